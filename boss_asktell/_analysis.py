@@ -1,0 +1,130 @@
+"""All that is derived from one history, each part made once and only when needed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from ._common import Array, LogDensity
+from ._default.acquisition import fill_gap, reduce_doubt
+from ._default.ensemble import Ensemble
+from ._default.errors import edge_masses, plausible_errors, prediction_error
+from ._default.gaps import Gaps
+from ._default.survey import Survey
+from ._diagnostics import Diagnostics
+from ._paper_gp import PaperGP
+from ._state import State
+from ._support import without_sentinels
+from ._surface import Observations, Surface, WarmStart, widest_gap
+
+_FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE = range(2, 8)  # streams of random numbers
+EVERY, RTH, ETOL = 3, 0.5, 2.0
+
+
+@attrs.frozen(eq=False)
+class Analysis:
+    state: State
+
+    def generator(self, purpose: int) -> np.random.Generator:
+        return self.state.generator(purpose, len(self.state.evaluations))
+
+    @cached_property
+    def observations(self) -> Observations:
+        return self.state.observations()
+
+    @property
+    def least_data(self) -> int:
+        return self.state.box.dimension + 1
+
+    @cached_property
+    def n_usable(self) -> int:
+        return (
+            len(without_sentinels(self.observations).values) if len(self.observations.values) else 0
+        )
+
+    @property
+    def has_enough(self) -> bool:
+        return self.n_usable >= self.least_data
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        """It also judges the paper's surrogate, whose own SD is too readily sure."""
+        return Ensemble.fit(self.observations, self.state.warm_start, self.generator(_FIT))
+
+    @cached_property
+    def _fitted(self) -> Ensemble | PaperGP:
+        state = self.state
+        if state.strategy is None:
+            return self._ensemble
+        return PaperGP.fit(self.observations, state.strategy, state.n_initial, state.warm_start)
+
+    @property
+    def surface(self) -> Surface:
+        return self._fitted
+
+    @property
+    def warm_start(self) -> WarmStart:
+        return self._fitted.warm_start
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey.of(self._ensemble, self.generator(_SURVEY))
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps.of(self._ensemble, self.generator(_GAPS))
+
+    def diagnose(self, reported: LogDensity | None) -> Diagnostics:
+        """Of a given log density on the cube; None is the default surrogate."""
+        ensemble, survey, box = self._ensemble, self._survey, self.state.box
+        distance, evidence = plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
+        edges = edge_masses(survey)
+        axis, side = np.unravel_index(np.argmax(edges), edges.shape)
+        return Diagnostics(
+            tolerance=self.state.tolerance,
+            distance_error=distance,
+            evidence_error=evidence,
+            prediction_error=prediction_error(ensemble, survey),
+            widest_gap=self._gaps.widest(self.observations.visited),
+            allowed_gap=self._gaps.allowed,
+            bound_mass=float(edges.max()),
+            bound=f"the {('lower', 'upper')[side]} bound of {box.names[axis]}",
+            n_evaluations=self.n_usable,
+            min_evaluations=_least_to_converge(box.dimension),
+        )
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        if not self.has_enough:
+            least = _least_to_converge(self.state.box.dimension)
+            return Diagnostics(
+                tolerance=self.state.tolerance, n_evaluations=self.n_usable, min_evaluations=least
+            )
+        return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
+
+    def propose(self, pending: Array, n_asked: int, rng: np.random.Generator) -> Array:
+        if isinstance(self._fitted, PaperGP):
+            point = self._fitted.propose(pending, rng)
+            return (
+                widest_gap(np.vstack([self.observations.visited, pending]), rng)
+                if point is None
+                else point
+            )
+        ensemble, gaps, status = self._ensemble, self._gaps, self.diagnostics
+        taken = np.vstack([self.observations.visited, pending])
+        error = max(status.distance_error, status.evidence_error / 2) / status.tolerance
+        # Once the mass that is known is resolved, the best use of an ask is to look for more.
+        if gaps.widest(taken) > gaps.allowed and (error < 1 or (error < ETOL and n_asked % 2)):
+            return fill_gap(ensemble, gaps, taken, near_top=False)
+        rough = ensemble.roughness > RTH and self.observations.dimension <= 2
+        if (rough or error < 1) and n_asked % EVERY == 0:
+            return fill_gap(ensemble, gaps, taken, near_top=True)
+        point = reduce_doubt(ensemble, self._survey, pending, rng)
+        return fill_gap(ensemble, gaps, taken, near_top=False) if point is None else point
+
+
+def _least_to_converge(dimension: int) -> int:
+    """Enough to fix a quadratic and then to test it."""
+    return (dimension + 1) * (dimension + 2) // 2 + 2 * dimension + 5

@@ -1,0 +1,82 @@
+"""How wrong the surrogate may be, judged by the GPs' own draws and by recent evaluations."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from .._common import Array, LogDensity
+from .._gp import draw_paths
+from .._posterior.importance import log_sum, normalised, resample
+from .ensemble import Ensemble
+from .survey import Survey
+
+_NODES = 200
+_PATHS = 100
+_QUANTILE = 0.8
+SAFETY = 1.5
+
+
+def plausible_errors(
+    ensemble: Ensemble, survey: Survey, rng: np.random.Generator, reported: LogDensity | None = None
+) -> tuple[float, float]:
+    """Total variation and log-evidence error that a share _QUANTILE of the GPs' draws stay under.
+
+    They are measured against `reported`, by default the ensemble's own surrogate.
+    """
+    with np.errstate(divide="ignore"):
+        log_volumes = survey.log_volumes + np.log(survey.inside)
+    density = survey.log_density if reported is None else reported(survey.points)
+    chances = normalised(density + log_volumes) + normalised(survey.log_doubt + log_volumes)
+    chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
+    node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
+    paths = [
+        model.expand(draw_paths(*model.predict_jointly(survey.points[chosen]), n, rng))
+        for model, n in zip(
+            ensemble.models, np.ceil(_PATHS * ensemble.weights).astype(int), strict=True
+        )
+    ]
+    distances, shifts = _compare(np.vstack(paths) + node_volumes, density[chosen] + node_volumes)
+    unsure = np.minimum(survey.inside, 1 - survey.inside)
+    edge = 0.0
+    if unsure.any():
+        with np.errstate(divide="ignore"):
+            log_edge = log_sum(survey.log_density + survey.log_volumes + np.log(unsure))
+        edge = float(np.exp(min(log_edge - log_sum(survey.log_density + log_volumes), 0)))
+    distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
+    return min(SAFETY * float(distance) + edge, 1.0), SAFETY * float(shift) + edge
+
+
+def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
+    totals = log_sum(log_masses)
+    gaps = np.exp(log_masses - totals[:, None]) - normalised(reference)
+    return np.abs(gaps).sum(axis=1) / 2, np.abs(totals - log_sum(reference))
+
+
+def prediction_error(ensemble: Ensemble, survey: Survey) -> float:
+    """The total variation by which the latest evaluations moved the posterior.
+
+    It compares the GPs with and without them, so it is small only if they were foreseen
+    wherever that matters, whatever the GPs claim about their own SD.
+    """
+    data = ensemble.observations
+    n_recent = max(data.dimension + 2, len(data.values) // 15)
+    if len(data.values) < n_recent + 2:
+        return 1.0
+    earlier = data.subset(data.order < np.sort(data.order)[-n_recent])
+    models = tuple(attrs.evolve(model, observations=earlier) for model in ensemble.models)
+    before = attrs.evolve(ensemble, models=models)
+    with np.errstate(divide="ignore"):
+        log_volumes = survey.log_volumes + np.log(survey.inside)
+    then = before.guarded(before.predict_each(survey.points))
+    return float(_compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0])
+
+
+def edge_masses(survey: Survey) -> Array:
+    """(d, 2): the mass within a quarter of an SD, and 2% of the width, of each bound."""
+    weights = normalised(
+        np.where(survey.inside > 0.5, survey.log_density + survey.log_volumes, -1e300)
+    )
+    points = survey.points
+    reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
+    return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])

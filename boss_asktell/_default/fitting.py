@@ -1,0 +1,163 @@
+"""Priors for the GP's hyperparameters, and their maximum a posteriori values."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+from scipy import optimize
+
+from .._common import Array
+from .._surface import Observations, WarmStart
+from .model import (
+    COMPRESSION,
+    FADE,
+    FAMILIES,
+    LENGTHS,
+    NOISE,
+    RATIO,
+    ROUGH,
+    SMOOTH,
+    TREND,
+    Family,
+    Model,
+)
+
+_DEGREES_OF_FREEDOM = 4
+_FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
+_MAX_FITTING_POINTS = 400
+_HOPELESS = 30.0  # a family this far behind in log score is refitted only with the restarts
+LEN, LENW, TILT, RAT, NOI, NOIW, RPEN, CPEN, CMIN, FMIN, RMAX, AMPW, NMAX = (
+    0.25,
+    1.0,
+    0.4,
+    0.12,
+    1e-3,
+    2.0,
+    0.0,
+    0.0,
+    5.0,
+    100.0,
+    0.5,
+    1.5,
+    1.0,
+)
+
+
+@attrs.frozen(eq=False)
+class Prior:
+    """Independent Student t densities, cut to a range."""
+
+    centre: Array
+    width: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, observations: Observations) -> Prior:
+        d, depths = observations.dimension, -observations.values
+        typical, deepest = max(np.median(depths), 1.0), max(depths.max(), 1.0)
+        table = np.empty((LENGTHS + d * (d + 1) // 2, 4))
+
+        def log_scale(centre: float, width: float, low: float, high: float) -> list[float]:
+            return [np.log(np.clip(centre, low, high)), width, np.log(low), np.log(high)]
+
+        table[SMOOTH] = log_scale(typical, AMPW, 1e-3, 1e4 * deepest)
+        table[TREND] = log_scale(typical, 1.5, 1e-2, 1e4 * deepest)
+        table[NOISE] = log_scale(NOI, NOIW, 1e-4, NMAX)
+        table[FADE] = log_scale(1e3 * typical, 3.0, FMIN, 1e6 * deepest)
+        table[COMPRESSION] = log_scale(30.0, 1.5, CMIN, 1e4 * deepest)
+        table[ROUGH] = log_scale(0.2 * min(typical, 100), 1.5, 1e-3, 10 * deepest)
+        table[RATIO] = log_scale(RAT, 0.8, 1e-3, RMAX)
+        table[LENGTHS : LENGTHS + d] = log_scale(LEN * np.sqrt(d), LENW, 1e-5, 20.0)
+        table[LENGTHS + d :] = [0.0, TILT, -30.0, 30.0]
+        return cls(*table.T)
+
+    def log_density(self, parameters: Array) -> tuple[float, Array]:
+        """Up to a constant, 0 at the centre; and its gradient."""
+        t, nu = (parameters - self.centre) / self.width, _DEGREES_OF_FREEDOM
+        value = -(nu + 1) / 2 * np.log1p(t * t / nu).sum()
+        return float(value), -(nu + 1) * t / (nu + t * t) / self.width
+
+
+def score(model: Model, prior: Prior) -> float:
+    return (
+        model.log_likelihood
+        + prior.log_density(model.parameters)[0]
+        - RPEN * model.family.rough
+        - CPEN * model.family.compressed
+    )
+
+
+def _climb(model: Model, prior: Prior, steps: int) -> Model:
+    """Maximise the score from the model's own parameters."""
+    data = model.observations
+    if len(data.values) > _MAX_FITTING_POINTS:
+        ranks = np.linspace(0, 1, _MAX_FITTING_POINTS) * (len(data.values) - 1)
+        chosen = np.argsort(-data.values, kind="stable")[ranks.astype(int)]
+        data = data.subset(np.isin(np.arange(len(data.values)), chosen))
+
+    def loss(parameters: Array) -> tuple[float, Array]:
+        value, gradient = Model(model.family, parameters, data).log_likelihood_and_gradient()
+        prior_value, prior_gradient = prior.log_density(parameters)
+        return -value - prior_value, -gradient - prior_gradient
+
+    result = optimize.minimize(
+        loss,
+        model.parameters,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(prior.low, prior.high),
+        options={"maxfun": steps, "maxls": 8, "ftol": 1e-5, "gtol": 0.03},
+    )
+    return Model(model.family, result.x, model.observations)
+
+
+def _fresh_start(
+    family: Family, data: Observations, prior: Prior, rng: np.random.Generator
+) -> Model:
+    """The best of the prior's centre and a few draws from it."""
+    n_draws = int(np.clip(400 // len(data.values), 3, 12))
+    shifts = rng.standard_normal((n_draws, len(prior.centre))) * prior.width
+    shifts[:, LENGTHS + data.dimension :] = shifts[0] = 0
+    starts = np.clip(prior.centre + shifts, prior.low, prior.high)
+    # A quadratic alone, and a quadratic with noise, are optima that descent seldom reaches.
+    starts[1:3] = prior.centre
+    starts[1:3, [SMOOTH, ROUGH]] = np.log(0.01)
+    starts[2, NOISE] = np.log(0.1)
+    return max((Model(family, start, data) for start in starts), key=lambda m: score(m, prior))
+
+
+def fit_models(
+    data: Observations, warm: WarmStart, rng: np.random.Generator
+) -> tuple[list[Model], Array, WarmStart]:
+    """One model of each family, their log scores, and the warm start for the next fit."""
+    prior, n = Prior.of(data), len(data.values)
+    models = {
+        family: Model(family, np.clip(warm[family.name], prior.low, prior.high), data)
+        for family in FAMILIES
+        if len(warm.get(family.name, ())) == len(prior.centre)
+    }
+    record = warm.get(_FITTED_TO, [])
+    n_fitted, n_restarted, top = record if len(record) == 3 else (0.0, 0.0, 0.0)
+    stale = len(models) < len(FAMILIES) or abs(n - n_fitted) > n // 30 or abs(top - data.offset) > 1
+    if stale:
+        restart = n >= 1.15 * n_restarted
+        scores = {family: score(model, prior) for family, model in models.items()}
+        leader = models[max(scores, key=scores.__getitem__)] if scores else None
+        for position, family in enumerate(FAMILIES):
+            starts = [models[family]] if family in models else []
+            if leader is not None and starts and scores[family] < scores[leader.family] - 3:
+                # Families differ in few parameters, so the leader's are a good start for any.
+                borrowed = Model(family, leader.parameters, data)
+                starts = [max([*starts, borrowed], key=lambda m: score(m, prior))]
+            if not starts or restart or (n < 60 and n % len(FAMILIES) == position):
+                starts.append(_fresh_start(family, data, prior, rng))
+            elif scores[family] < max(scores.values()) - _HOPELESS and n > 40:
+                continue
+            steps = 25 if family in models else 100
+            climbed = [_climb(start, prior, steps) for start in starts]
+            models[family] = max(climbed, key=lambda m: score(m, prior))
+        warm = {family.name: models[family].parameters.tolist() for family in FAMILIES}
+        warm[_FITTED_TO] = [float(n), float(n if restart else n_restarted), data.offset]
+    ordered = [models[family] for family in FAMILIES]
+    return ordered, np.array([score(model, prior) for model in ordered]), warm

@@ -1,0 +1,82 @@
+"""A map of where posterior mass is, or may be. Asks and diagnostics both read it."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from .._common import Array
+from .._posterior.importance import adapt, log_sum
+from .._posterior.modes import find_peaks
+from .ensemble import Ensemble
+from .model import Model
+
+U, CAP, UR = 2.5, 3.0, 2.5
+
+
+def log_spread(model: Model, mean: Array, sd: Array, ceiling: float) -> Array:
+    """log(high - low) of the density's plausible range: m + log sinh(u s) if not compressed.
+
+    Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
+    """
+    u = UR if model.family.rough else U
+    high, low = model.expand(mean + u * sd), model.expand(mean - u * sd)
+    excess = np.maximum(high - ceiling, 0)
+    damped = np.minimum(high, ceiling) + CAP * np.log1p(excess / CAP)
+    return damped + np.log(-np.expm1(np.minimum(low - high, -1e-12)))
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    points: Array  # (n, d)
+    log_volumes: Array  # (n,), the share of the cube that each point stands for
+    log_density: Array  # (n,), the surrogate, before it is cut to its support
+    log_doubt: Array  # (n,), how much the density could differ
+    inside: Array  # (n,), the chance of lying in the support
+    ceiling: float
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Survey:
+        data = ensemble.observations
+
+        def unbounded(unit: Array) -> Array:
+            return ensemble.guarded(ensemble.predict_each(unit))
+
+        peaks = find_peaks(unbounded, data, most=3)
+        in_support = ensemble.support.contains(peaks[0].point[None])[0]
+        ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
+
+        def measure(unit: Array) -> Array:
+            each = ensemble.predict_each(unit)
+            spreads = [
+                log_spread(m, z, sd, ceiling)
+                for m, (z, sd) in zip(ensemble.models, each, strict=True)
+            ]
+            doubt = log_sum(np.array(spreads) + np.log(ensemble.weights)[:, None], 0)
+            density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
+            with np.errstate(divide="ignore"):
+                return np.array(
+                    [np.logaddexp(density, doubt) + np.log(inside), density, doubt, inside]
+                )
+
+        if data.dimension == 1:
+            around = [p.point + p.root[0] * np.linspace(-5, 5, 41) for p in peaks]
+            points, log_volumes = _line(
+                np.concatenate([data.visited[:, 0], *around]).clip(0, 1), len(data.values), rng
+            )
+            measured = measure(points)
+        else:
+            sizes = (1024, 512) if data.dimension == 2 else (1024, 1024, 512)
+            points, log_volumes, measured = adapt(measure, peaks, sizes, rng)
+        return cls(points, log_volumes, measured[1], measured[2], measured[3], ceiling)
+
+
+def _line(knots: Array, n_told: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A grid on [0, 1] that is finer wherever the knots are, with trapezoid weights."""
+    knots = np.unique(np.concatenate([knots, [0, 1], (np.arange(32) + rng.random()) / 32]))
+    parts = 6 if n_told < 200 else 2
+    grid = np.unique(
+        np.interp(np.arange(parts * (len(knots) - 1) + 1) / parts, np.arange(len(knots)), knots)
+    )
+    widths = np.diff(grid)
+    return grid[:, None], np.log((np.append(widths, 0) + np.append(0, widths)) / 2)

@@ -1,0 +1,1 @@
+"""From a fitted surface to a normalised posterior and a quadrature rule."""

@@ -1,0 +1,59 @@
+"""The paper's adaptive Gauss-Hermite rule, through the logistic map from R^d to the cube."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+from scipy import optimize, special
+
+from .._common import Array, LogDensity, read_only
+from .modes import Peak, differences
+
+_MAX_NODES = 10**6
+
+
+@functools.lru_cache(maxsize=16)
+def gauss_hermite(k: int, dimension: int) -> tuple[Array, Array]:
+    """Nodes (k^d, d) and log weights (k^d,) for the integral over R^d, exact for exp(-|z|^2 / 2)."""
+    nodes, weights = special.roots_hermitenorm(k)
+    index = np.array(list(itertools.product(range(k), repeat=dimension)), dtype=np.intp)
+    return read_only(nodes[index]), read_only((np.log(weights) + nodes**2 / 2)[index].sum(axis=1))
+
+
+def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, Array]:
+    """Points (k^d, d) in the cube, and the log of each one's share of the integral (k^d,)."""
+    d = len(peak.point)
+    if k**d > _MAX_NODES or k > 200:
+        raise ValueError(
+            f"k={k} makes {k**d:,} AGHQ nodes in {d} dimensions. Lower k, or use the default method."
+        )
+
+    def transformed(z: Array) -> Array:
+        log_jacobian = (special.log_expit(z) + special.log_expit(-z)).sum(axis=1)
+        return np.asarray(log_density(special.expit(z)) + log_jacobian)
+
+    margin = np.minimum(np.linalg.norm(peak.root, axis=1), 0.25)
+    start = np.clip(peak.point, margin, 1 - margin)
+    centre, root = special.logit(start), peak.root / (start * (1 - start))[:, None]
+    # Search in units of the peak's width, so that one tolerance suits a needle and a hill.
+    shift = optimize.minimize(
+        lambda w: -max(transformed((centre + root @ w)[None])[0], -1e100),
+        np.zeros(d),
+        method="BFGS",
+        jac="3-point",
+        options={"finite_diff_rel_step": None, "gtol": 1e-5},
+    ).x
+    centre, steps = centre + root @ shift, 0.02 * root
+    curvature = -differences(transformed, centre, steps)[1]
+    if np.isnan(curvature).any() or np.linalg.eigvalsh(curvature).min() <= 0:
+        raise ValueError(
+            "method='aghq' needs a smooth peak, but the surrogate's is flat or borders on zero "
+            "density. Use the default method."
+        )
+    # The nodes need the factor of the inverse Hessian.
+    root = np.linalg.cholesky(steps @ np.linalg.inv(curvature) @ steps.T)
+    nodes, log_weights = gauss_hermite(k, d)
+    z = centre + nodes @ root.T
+    return special.expit(z), transformed(z) + log_weights + np.log(root.diagonal()).sum()

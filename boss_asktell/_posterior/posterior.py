@@ -1,0 +1,370 @@
+"""The surrogate posterior, in the user's units."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+
+from .. import _checkpoint, _plot
+from .._analysis import INTEGRAL, RULE, Analysis
+from .._box import Box
+from .._common import (
+    Array,
+    Indices,
+    LogDensity,
+    Seed,
+    one_of,
+    optional_import,
+    read_only,
+    single_threaded,
+    whole_number,
+)
+from .._diagnostics import Diagnostics
+from .._format import Report, interval_labels, summary_row, table
+from .._marginal import Marginal, from_sample, tabulate
+from .._surface import Surface
+from .aghq import adaptive_rule
+from .importance import log_sum, normalised
+from .integrals import GRID_CELLS, Integral, by_grid, by_importance, by_mcmc
+from .modes import Peak, climb, find_peaks
+from .quadrature import QuadratureRule, basins_around, basins_on_line, gauss_rule, moment_rule
+
+
+def _spline_through(surface: Surface) -> LogDensity:
+    x, where = np.unique(surface.observations.points[:, 0], return_inverse=True)
+    if len(x) < 2:
+        raise ValueError("interpolant='spline' needs evaluations at two or more places.")
+    spline = CubicSpline(
+        x, np.bincount(where, surface.observations.values) / np.bincount(where), bc_type="natural"
+    )
+
+    def log_density(unit: Array) -> Array:
+        within = unit[:, 0].clip(x[0], x[-1])
+        values = spline(within) + spline(within, 1) * (unit[:, 0] - within)
+        return np.where(np.isfinite(surface.log_density(unit)), values, -np.inf)
+
+    return log_density
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, getstate_setstate=False)
+class Posterior:
+    """An immutable snapshot, from `BossSampler.surrogate()`. Points are (n, d), or one point (d,)."""
+
+    __module__ = "boss_asktell"
+
+    _analysis: Analysis
+    _method: str = attrs.field(
+        converter=lambda m: one_of(m, "method", ("auto", "grid", "importance", "aghq", "mcmc"))
+    )
+    _k: int = attrs.field(converter=lambda k: whole_number(k, "k"))
+    _interpolant: str = attrs.field(converter=lambda i: one_of(i, "interpolant", ("gp", "spline")))
+
+    def __attrs_post_init__(self) -> None:
+        d = self._box.dimension
+        if self._interpolant == "spline" and d > 1:
+            raise ValueError("interpolant='spline' is for one dimension only. Leave it out.")
+        if self._method == "grid" and d not in GRID_CELLS:
+            raise ValueError(
+                f"method='grid' goes up to {max(GRID_CELLS)} dimensions. Use the default method."
+            )
+
+    @single_threaded
+    def __getstate__(self) -> dict[str, Any]:
+        state = attrs.evolve(self._analysis.state, warm_start=self._analysis.warm_start)
+        options = {"method": self._method, "k": self._k, "interpolant": self._interpolant}
+        return _checkpoint.to_pickled(state) | {"surrogate": options}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update(
+            Posterior(Analysis(_checkpoint.from_pickled(saved)), **saved["surrogate"]).__dict__
+        )
+
+    @property
+    def _box(self) -> Box:
+        return self._analysis.state.box
+
+    @cached_property
+    def _function(self) -> LogDensity:
+        surface = self._analysis.surface
+        return _spline_through(surface) if self._interpolant == "spline" else surface.log_density
+
+    @cached_property
+    def _peaks(self) -> list[Peak]:
+        return find_peaks(self._function, self._analysis.surface.observations, most=10)
+
+    @cached_property
+    @single_threaded
+    def _integral(self) -> Integral:
+        function, peaks, rng = self._function, self._peaks, self._analysis.generator(INTEGRAL)
+        if self._method == "mcmc":
+            return by_mcmc(function, peaks, rng)
+        if self._method == "grid" or (self._method != "importance" and self._box.dimension <= 2):
+            integral = by_grid(function, peaks, self._analysis.observations.visited)
+            if self._method == "grid" or integral.doubt is None:
+                return integral
+        return by_importance(function, peaks, rng)
+
+    @cached_property
+    @single_threaded
+    def _log_total(self) -> float:
+        if self._method == "aghq":
+            return float(log_sum(adaptive_rule(self._function, self._peaks[0], self._k)[1]))
+        return self._integral.log_total
+
+    @cached_property
+    def _nodes(self) -> Array:
+        return self._box.from_unit(self._integral.points)
+
+    @cached_property
+    def _basins(self) -> Indices:
+        integral = self._integral
+        if self._box.dimension == 1 and integral.edges is not None:
+            return basins_on_line(integral.log_density, integral.weights)
+        return basins_around(self._peaks, integral.points, integral.weights)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters."""
+        return self._box.names
+
+    @cached_property
+    @single_threaded
+    def diagnostics(self) -> Diagnostics:
+        """How far this posterior can be trusted."""
+        return (
+            self._analysis.diagnose(self._function)
+            if self._interpolant == "spline"
+            else self._analysis.diagnostics
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Everything doubtful about it."""
+        own = [self._integral.doubt] if self._integral.doubt else []
+        if self._method == "aghq":
+            own += self._aghq_doubts(self._log_total)
+        data = self._analysis.observations
+        if len(data.failed) and (share := self._mass_nearest(data.failed)) > 0.02:
+            own.append(
+                f"{share:.0%} of the mass lies nearest to failed evaluations, where the surrogate is a guess. "
+                "Mend and retry them, or tell -inf there if the density is zero."
+            )
+        return (*self.diagnostics.warnings, *own)
+
+    def _mass_nearest(self, failed: Array) -> float:
+        data, integral = self._analysis.observations, self._integral
+        nearest = KDTree(np.vstack([failed, data.points])).query(integral.points)[1]
+        return float(integral.weights @ (nearest < len(failed)))
+
+    def _aghq_doubts(self, log_total: float) -> list[str]:
+        if n_others := self._basins.max():
+            return [
+                f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest. Use the default method."
+            ]
+        if abs(error := log_total - self._integral.log_total) > 0.1:
+            return [
+                f"AGHQ misses the surrogate's log evidence by {error:+.2f}. Raise k, or use the default method."
+            ]
+        return []
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the integral of exp(logpost) over the box."""
+        return self._log_total + self._analysis.observations.offset
+
+    @single_threaded
+    def logpdf(self, points: ArrayLike) -> Array:
+        """(n,): the normalised log density, -inf outside the box."""
+        at = self._box.points(points, "points")
+        inside, values = self._box.contains(at), np.full(len(at), -np.inf)
+        if inside.any():
+            at = at[inside]
+            values[inside] = (
+                self._function(self._box.to_unit(at)) - self._box.log_jacobian(at) - self._log_total
+            )
+        return values
+
+    def _inside(self, points: ArrayLike) -> Array:
+        at = self._box.points(points, "points")
+        if not len(at) or not self._box.contains(at).all():
+            raise ValueError(
+                f"points must be one or more, all in the box ({self._box.describe()})."
+            )
+        return at
+
+    @single_threaded
+    def predict(self, points: ArrayLike) -> tuple[Array, Array]:
+        """The GP's mean (n,) and SD (n,) for `logpost`, which is not normalised.
+
+        Where the SD is large, `logpdf` is deliberately lower than this mean implies.
+        """
+        at = self._inside(points)
+        mean, sd = self._analysis.surface.predict(self._box.to_unit(at))
+        return mean - self._box.log_jacobian(at) + self._analysis.observations.offset, sd
+
+    @single_threaded
+    def gradient(self, points: ArrayLike) -> Array:
+        """(n, d): of `logpdf`, by central differences. It is NaN beside zero density."""
+        at, box = self._inside(points), self._box
+        steps = 2e-3 / np.linalg.norm(np.linalg.inv(self._peaks[0].root), axis=0)
+        unit, slopes = box.to_unit(at), []
+        with np.errstate(invalid="ignore"):
+            for move, step in zip(np.diag(steps), steps, strict=True):
+                slopes.append(
+                    (self._function(unit + move) - self._function(unit - move)) / (2 * step)
+                )
+        in_cube = np.column_stack(slopes) - box.log_jacobian_slope
+        return np.where(np.isfinite(in_cube), in_cube / box.stretch(at), np.nan)
+
+    @cached_property
+    @single_threaded
+    def mode(self) -> Array:
+        """(d,): where the density in the user's units is highest."""
+        slope, integral = self._box.log_jacobian_slope, self._integral
+        best = integral.points[np.argmax(integral.log_density - integral.points @ slope)]
+        starts = [best, *(peak.point for peak in self._peaks[:3])]
+        peaks = [
+            climb(lambda unit: self._function(unit) - unit @ slope, start, 1e-9) for start in starts
+        ]
+        return read_only(self._box.from_unit(max(peaks, key=lambda peak: peak.height).point))
+
+    @cached_property
+    def mean(self) -> Array:
+        """(d,)"""
+        return read_only(self._box.low + self._integral.weights @ (self._nodes - self._box.low))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(d, d)"""
+        weighted = (self._nodes - self.mean) * np.sqrt(self._integral.weights)[:, None]
+        return read_only(weighted.T @ weighted)
+
+    @property
+    def sd(self) -> Array:
+        """(d,)"""
+        return np.sqrt(self.covariance.diagonal())
+
+    def marginal(self, parameter: str | int | None = None) -> Marginal:
+        """One parameter's density, CDF, quantiles and intervals. In one dimension it needs no name."""
+        axis, integral = self._box.axis(parameter), self._integral
+        if integral.edges is None:
+            return from_sample(self._nodes[:, axis], integral.weights, *self._box.bounds[axis])
+        return tabulate(
+            self._box.along(axis).from_unit(integral.edges[axis][:, None])[:, 0],
+            integral.cell_masses(axis),
+        )
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """Of each parameter: (d,) for one level, or (len(q), d)."""
+        return np.stack([self.marginal(name).quantile(q) for name in self.names], axis=-1)
+
+    def interval(self, level: float = 0.95) -> Array:
+        """(d, 2): each parameter's central interval. `marginal(name).hdi()` is the densest region."""
+        return np.array([self.marginal(name).interval(level) for name in self.names])
+
+    @single_threaded
+    def sample(self, n: int, seed: Seed = None) -> Array:
+        """(n, d) draws of equal weight."""
+        unit = self._integral.draw(
+            self._function, whole_number(n, "n"), np.random.default_rng(seed)
+        )
+        return self._box.from_unit(unit)
+
+    def to_pandas(self, n: int = 4000, seed: Seed = None) -> Any:
+        """Draws as a DataFrame, one column a parameter."""
+        return optional_import("pandas", "pandas").DataFrame(
+            self.sample(n, seed), columns=list(self.names)
+        )
+
+    def to_arviz(self, n: int = 4000, seed: Seed = None) -> Any:
+        """Draws as ArviZ data of one chain. Their ESS says nothing about the surrogate's error."""
+        arviz = optional_import("arviz", "arviz")
+        if reserved := {"chain", "draw"} & set(self.names):
+            raise ValueError(
+                f"ArviZ reserves the names {sorted(reserved)}. Use to_pandas(), or rename the parameters."
+            )
+        draws = dict(zip(self.names, self.sample(n, seed).T[:, None], strict=True))
+        return (
+            arviz.from_dict(posterior=draws)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict({"posterior": draws})
+        )
+
+    @single_threaded
+    def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[str, ...]]:
+        if method == "aghq":
+            unit, log_masses = adaptive_rule(self._function, self._peaks[0], k)
+            points, weights = self._box.from_unit(unit), normalised(log_masses)
+            doubts = self._aghq_doubts(float(log_sum(log_masses)))
+        else:
+            points, weights = self._moment_rule(k)
+            doubts = []
+            spread = (points - self.mean) / self.sd
+            target = self.covariance / np.outer(self.sd, self.sd)
+            if (
+                k > 1
+                and max(
+                    np.abs(weights @ spread).max() / 0.02,
+                    np.abs((spread.T * weights) @ spread - target).max() / 0.05,
+                )
+                > 1
+            ):
+                doubts.append(
+                    "The rule does not match the surrogate's mean and covariance. Try another k."
+                )
+        kept = weights > 0
+        return QuadratureRule(points[kept], weights[kept] / weights[kept].sum()), tuple(doubts)
+
+    def _moment_rule(self, k: int) -> tuple[Array, Array]:
+        box, masses, rng = self._box, self._integral.weights, self._analysis.generator(RULE)
+        points, weights = [], []
+        for basin in np.unique(self._basins):
+            member = (self._basins == basin) & (masses > 1e-13)
+            nodes, share = self._nodes[member], masses[member].sum()
+            if box.dimension == 1:
+                where, how_much = gauss_rule(nodes[:, 0], masses[member] / share, k)
+                where = where.clip(box.low, box.high)
+            if (
+                box.dimension > 1 or not np.isfinite(self.logpdf(where)).all()
+            ):  # a Gauss node may fall in a hole
+                where, how_much = moment_rule(nodes, masses[member] / share, k, rng)
+            points.append(where)
+            weights.append(share * how_much)
+        return np.vstack(points), np.concatenate(weights)
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the parameters, with the evidence and any warnings."""
+        rows = [["", "mode", "mean", "sd", *interval_labels(level)]]
+        for name, mode, mean, sd, ends in zip(
+            self.names, self.mode, self.mean, self.sd, self.interval(level), strict=True
+        ):
+            rows.append(summary_row(name, sd, [mode, mean], ends))
+        status, n = self.diagnostics, int(np.sum(~np.isnan(self._analysis.state.values)))
+        lines = [
+            f"Posterior from {n} evaluations, {'converged' if status.converged else 'not converged'}",
+            table(rows),
+            f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}",
+        ]
+        if self._basins.max():
+            shares = sorted(np.bincount(self._basins, self._integral.weights), reverse=True)
+            lines.append(
+                f"{len(shares)} modes, with {', '.join(f'{share:.0%}' for share in shares)} of the mass"
+            )
+        return Report("\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)]))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, *, ax: Any = None, figure: Any = None) -> Any:
+        """Draw it with the evaluations, on `figure` or a new one, and return the figure.
+
+        In one dimension: the density and the log surrogate; in more, a corner plot. Given `ax`,
+        it draws the density alone (the joint one, in two dimensions) and returns `ax`.
+        """
+        return _plot.posterior(self, ax, figure)

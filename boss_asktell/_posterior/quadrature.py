@@ -1,0 +1,137 @@
+"""Small rules with positive weights that stand in for a whole posterior."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import linalg, optimize
+
+from .._common import Array, Indices, as_floats, read_only
+from .importance import resample
+from .modes import Peak
+
+MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
+_MAX_MOMENTS = 300
+
+
+def _points(value: Any) -> Array:
+    points = as_floats(value, "points")
+    return read_only(points[:, None] if points.ndim == 1 else points)
+
+
+@attrs.frozen(eq=False, slots=False)
+class QuadratureRule:
+    """E f(alpha) is about weights @ f(points). `points` is (m, d); `weights` (m,) sum to 1."""
+
+    __module__ = "boss_asktell"
+
+    points: Array = attrs.field(converter=_points)
+    weights: Array = attrs.field(converter=lambda w: read_only(as_floats(w, "weights")))
+
+    def __attrs_post_init__(self) -> None:
+        if (
+            self.points.ndim != 2
+            or self.weights.shape != self.points.shape[:1]
+            or not np.isfinite(self.points).all()
+        ):
+            raise ValueError(
+                f"points must be finite and (m, d), and weights (m,); got {self.points.shape} and {self.weights.shape}."
+            )
+        if not ((self.weights > 0).all() and abs(self.weights.sum() - 1) < 1e-8):
+            raise ValueError(
+                "weights must be positive and sum to 1. Drop any zeros, and divide by their sum."
+            )
+
+
+def basins_on_line(log_density: Array, weights: Array) -> Indices:
+    """Label the cells of a grid by mode, cutting at valleys under half the height of both sides."""
+    from scipy import signal  # slow to import, and workers never need it
+
+    heights = np.maximum(log_density, log_density.max() - 700)
+    tops = (
+        signal.find_peaks(np.pad(heights, 1, constant_values=-1e300), prominence=np.log(2))[0] - 1
+    )
+    cuts = [a + int(np.argmin(heights[a:b])) for a, b in itertools.pairwise(tops)]
+    while cuts and (masses := np.add.reduceat(weights, [0, *cuts])).min() < MIN_MODE_MASS:
+        lightest = int(np.argmin(masses))
+        cuts.remove(max(cuts[max(lightest - 1, 0) : lightest + 1], key=lambda cut: heights[cut]))
+    return np.searchsorted(cuts, np.arange(len(weights)), side="right")
+
+
+def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
+    """Label points by the peak whose Gaussian is highest there."""
+    scores = np.array(
+        [
+            p.height - (np.linalg.solve(p.root, (points - p.point).T) ** 2).sum(axis=0) / 2
+            for p in peaks
+        ]
+    )
+    heavy = np.bincount(scores.argmax(axis=0), weights, len(peaks)) >= MIN_MODE_MASS
+    return np.asarray(scores[heavy].argmax(axis=0))
+
+
+def gauss_rule(x: Array, weights: Array, k: int) -> tuple[Array, Array]:
+    """The k-point Gauss rule of a discrete distribution: exact to degree 2k - 1, and within its range."""
+    mean = weights @ x
+    scale = np.sqrt(weights @ (x - mean) ** 2) or 1.0
+    z, vectors = (x - mean) / scale, [np.sqrt(weights)]
+    diagonal, beside = [0.0], []
+    for _ in range(k - 1):  # Lanczos
+        basis, new = np.array(vectors), z * vectors[-1]
+        for _ in range(2):
+            new = new - (basis @ new) @ basis
+        if (norm := np.linalg.norm(new)) < 1e-10:
+            break
+        vectors.append(new / norm)
+        beside.append(norm)
+        diagonal.append(z @ vectors[-1] ** 2)
+    nodes, axes = linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside))
+    return (mean + scale * nodes)[:, None], axes[0] ** 2
+
+
+def _degree(k: int, d: int) -> int:
+    degree = k if d == 2 else max(k - 1, 2)
+    while degree > 2 and math.comb(d + degree, d) > _MAX_MOMENTS:
+        degree -= 1
+    return degree
+
+
+def moment_rule(
+    points: Array, weights: Array, k: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """A subset of the points, reweighted to keep every moment up to a degree.
+
+    Non-negative least squares keeps at most one point a moment (Tchakaloff's theorem).
+    """
+    d, mean = points.shape[1], weights @ points
+    if k == 1:
+        return mean[None], np.ones(1)
+    scaled = (points - mean) / np.sqrt(weights @ (points - mean) ** 2 + 1e-300)
+    root = np.linalg.cholesky((scaled.T * weights) @ scaled + 1e-12 * np.eye(d))
+    z, degree = linalg.solve_triangular(root, scaled.T, lower=True), _degree(k, d)
+    powers = [
+        list(p)
+        for n in range(degree + 1)
+        for p in itertools.combinations_with_replacement(range(d), n)
+    ]
+    target = np.array([z[power].prod(axis=0) @ weights for power in powers])
+    # Far, light points may carry much of a moment, so some must be among the candidates.
+    radius = 1 + (z**2).sum(axis=0)
+    chosen = np.unique(
+        [
+            resample(weights * radius**p, 4 * len(powers) + 200, rng)
+            for p in (0, 1, degree / 2 + 0.5)
+        ]
+    )
+    moments = np.array([z[:, chosen][power].prod(axis=0) for power in powers])
+    priority = np.array([100.0 if len(power) <= 2 else 1.0 for power in powers]) / np.sqrt(
+        (moments**2).mean(axis=1)
+    )
+    moments *= priority[:, None]
+    norms = np.linalg.norm(moments, axis=0)
+    solved = optimize.nnls(moments / norms, target * priority, maxiter=50 * len(chosen))[0] / norms
+    return points[chosen][solved > 0], solved[solved > 0] / solved.sum()

@@ -1,0 +1,1 @@
+"""Evaluating the asks: workers, signals, locks and progress. No statistics."""

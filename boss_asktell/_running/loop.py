@@ -1,0 +1,284 @@
+"""`run`: ask, evaluate and tell until the posterior has converged or a budget is spent."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .. import _checkpoint, _telling
+from .._common import BossWarning, positive, whole_number
+from .._parallel import count_workers
+from .._sampler import BossSampler
+from .._state import MAX_EVALUATIONS, Evaluation, Point, State
+from .lock import exclusive
+from .progress import Progress
+from .signals import Interrupts
+from .workers import Evaluate, Outcome, Worker, make_workers
+
+logger = logging.getLogger("boss_asktell")
+logger.addHandler(logging.NullHandler())
+
+_FAILURES_TO_STOP = 5
+_POLL_SECONDS = 0.005
+
+
+class EvaluationError(RuntimeError):
+    """The first evaluations of a run all failed. The message holds the first traceback."""
+
+    __module__ = "boss_asktell"
+
+
+@attrs.define(kw_only=True)
+class _Loop:
+    sampler: BossSampler
+    idle: list[Worker]
+    budget: int
+    deadline: float
+    checkpoint: Path | None
+    retries: int
+    noise_sd: float
+    stop_when_converged: bool
+    callback: Callable[[BossSampler], Any] | None
+    progress: Progress
+    interrupts: Interrupts
+    busy: dict[Worker, Point] = attrs.Factory(dict)
+    tries: Counter[Point] = attrs.Factory(Counter)
+    outcomes: dict[Point, Outcome] = attrs.Factory(dict)
+    called_off: bool = False
+
+    @property
+    def spent(self) -> int:
+        return sum(e.attempts for e in self.sampler._state.evaluations)
+
+    @property
+    def waiting(self) -> list[Point]:
+        """Pending but not running: left by an earlier run, or to be tried again."""
+        return [point for point in self.sampler._state.pending if point not in self.busy.values()]
+
+    def save(self) -> None:
+        if self.checkpoint is not None:
+            self.sampler.save(self.checkpoint)
+
+    def reason_to_stop(self) -> str | None:
+        if self.called_off:
+            return "callback"
+        if not self.sampler.n_evaluations and len(self.outcomes) >= _FAILURES_TO_STOP:
+            return "failures"
+        if self.stop_when_converged and not self.waiting and self.sampler.converged:
+            return "converged"
+        if self.spent + len(self.busy) >= self.budget:
+            return "budget"
+        return "time_budget" if time.monotonic() >= self.deadline else None
+
+    def start_one(self) -> None:
+        point = self.waiting[0] if self.waiting else tuple(self.sampler.ask().tolist())
+        self.save()
+        worker = self.idle.pop()
+        self.busy[worker] = point
+        with self.interrupts.allowed():
+            worker.start(np.array(point))
+
+    def keep(self, worker: Worker, outcome: Outcome) -> None:
+        point = self.busy.pop(worker)
+        self.idle.append(worker)
+        self.outcomes[point] = outcome
+        self.tries[point] += 1
+        message = _telling.shorten(outcome.message)
+        self.sampler._record(
+            [Evaluation(point, outcome.logpost, self.noise_sd, 1, message, outcome.extras)]
+        )
+        if outcome.logpost is None and self.tries[point] <= self.retries:
+            self.sampler._reopen([point])
+        self.save()
+        if outcome.logpost is None:
+            logger.warning("Evaluation %d at %s failed: %s", self.spent, list(point), message)
+        else:
+            logger.info(
+                "Evaluation %d at %s: %r %s", self.spent, list(point), outcome.logpost, message
+            )
+
+    def collect(self) -> bool:
+        """Record every result that has arrived; say whether any had."""
+        arrived = False
+        for worker in list(self.busy):
+            if (outcome := worker.poll()) is not None:
+                self.keep(worker, outcome)
+                arrived = True
+                failures = len(self.sampler.failed)
+                self.progress.show(self.spent, f"{failures} failed" if failures else "")
+                if self.callback is not None:
+                    with self.interrupts.allowed():
+                        answer = self.callback(self.sampler)
+                    self.called_off |= isinstance(answer, bool | np.bool_) and bool(answer)
+        return arrived
+
+    def work(self) -> str:
+        while True:
+            reason = self.reason_to_stop() if self.idle else None
+            if self.idle and reason is None:
+                self.start_one()
+                self.collect()
+            elif reason is not None and not self.busy:
+                return reason
+            else:
+                while not self.collect():
+                    with self.interrupts.allowed():
+                        time.sleep(_POLL_SECONDS)
+
+    def run(self) -> str:
+        reason = "interrupted"
+        with contextlib.ExitStack() as stack:
+            for worker in self.idle:
+                stack.callback(worker.close)
+            try:
+                self.progress.show(self.spent, "")
+                reason = self.work()
+            finally:
+                # A failure now is most likely the signal's doing, so that point stays pending.
+                for worker in list(self.busy):
+                    if (outcome := worker.poll()) is not None and outcome.logpost is not None:
+                        self.keep(worker, outcome)
+                self.progress.show(self.spent, f"stopped: {reason}", last=True)
+                logger.info("Stopped after %d evaluations: %s", self.spent, reason)
+        if self.outcomes and not self.sampler.n_evaluations and reason != "callback":
+            self.sampler.retry_failed()  # the fault is in the function, not in these points
+            self.save()
+            point, outcome = next(iter(self.outcomes.items()))
+            raise EvaluationError(
+                f"The first {len(self.outcomes)} evaluations all failed. At alpha = {list(point)}: {outcome.message}"
+            )
+        return reason
+
+    def doubts(self, reason: str) -> list[str]:
+        found = []
+        if (
+            self.stop_when_converged
+            and reason in ("budget", "time_budget")
+            and (why := self.sampler.diagnostics.reasons)
+        ):
+            found.append(
+                f"The {reason} ran out before convergence: {'; '.join(why)}. Run again with a larger one."
+            )
+        for verb, failed in (("failed", True), ("raised a doubt", False)):
+            noted = {
+                p: o.message
+                for p, o in self.outcomes.items()
+                if o.message and (o.logpost is None) == failed
+            }
+            if noted:
+                point = max(noted, key=lambda p: self.outcomes[p].logpost or 0.0)
+                found.append(
+                    f"{len(noted)} of {len(self.outcomes)} evaluations {verb}; see sampler.history['message']. "
+                    f"At alpha = {list(point)}: {noted[point].splitlines()[0]}"
+                )
+        return found
+
+
+def _resumed(state: State, path: Path) -> State:
+    saved = _checkpoint.read(path, state.strategy)
+    ours, theirs = state.box, saved.box
+    related = (
+        ours.bounds in (theirs.bounds, *saved.former_bounds) or theirs.bounds in state.former_bounds
+    )
+    if not related or (ours.names, ours.log_scale) != (theirs.names, theirs.log_scale):
+        raise _checkpoint.CheckpointError(
+            f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another file; or, to "
+            "keep its evaluations in a wider box, load it and call widen()."
+        )
+    logger.info("Resuming from %s, with %d evaluations", path, len(saved.evaluations))
+    return _telling.merge(state, saved)
+
+
+def run(
+    sampler: BossSampler,
+    evaluate: Evaluate,
+    budget: int = 100,
+    *,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+    time_budget: float | None = None,
+    noise_sd: float = 0.0,
+    stop_when_converged: bool = True,
+    callback: Callable[[BossSampler], Any] | None = None,
+    progress: bool | None = None,
+) -> BossSampler:
+    """Evaluate the sampler's asks until it converges, and return it. See its `stop_reason`.
+
+    Parameters
+    ----------
+    evaluate
+        From alpha (d,) to the log posterior, or to (log posterior, {name: small extra output}).
+        An exception, NaN, a time-out or a dead worker is recorded as a failure.
+    budget
+        The most evaluations in all, counting earlier ones, failures and retries.
+    n_jobs
+        Workers, as in joblib; a free one gets a new point at once. Under
+        `joblib.parallel_config(backend="dask")` they are the cluster's.
+    checkpoint
+        A file that is written as each result arrives, and resumed from if it exists.
+    timeout, retries
+        Seconds allowed for one evaluation, and how often to try a failed point again.
+    time_budget
+        Seconds after which no evaluation is started. Those running are finished.
+    noise_sd
+        The SD of each evaluation's Monte Carlo error.
+    stop_when_converged
+        False spends the whole budget.
+    callback
+        Called with the sampler once each result is saved. Returning True stops the run.
+    progress
+        Whether to show a bar. By default it is shown on a terminal and in a notebook.
+    """
+    if not isinstance(sampler, BossSampler):
+        raise TypeError(f"sampler must be a BossSampler; got {type(sampler).__name__}.")
+    if not callable(evaluate) or not (callback is None or callable(callback)):
+        raise TypeError(
+            "evaluate must be a function of alpha, and callback a function of the sampler or None."
+        )
+    if whole_number(budget, "budget") > MAX_EVALUATIONS:
+        raise ValueError(
+            f"budget must be at most {MAX_EVALUATIONS:,}, the most points that a sampler holds."
+        )
+    loop = _Loop(
+        sampler=sampler,
+        idle=make_workers(
+            evaluate,
+            count_workers(n_jobs),
+            None if timeout is None else positive(timeout, "timeout"),
+        ),
+        budget=budget,
+        deadline=np.inf
+        if time_budget is None
+        else time.monotonic() + positive(time_budget, "time_budget"),
+        checkpoint=None if checkpoint is None else Path(checkpoint).absolute(),
+        retries=whole_number(retries, "retries", 0),
+        noise_sd=0.0 if noise_sd == 0 else positive(noise_sd, "noise_sd"),
+        stop_when_converged=stop_when_converged,
+        callback=callback,
+        progress=Progress(budget, progress),
+        interrupts=Interrupts(),
+    )
+    sampler._stop_reason = None
+    with (
+        loop.interrupts,
+        contextlib.nullcontext() if loop.checkpoint is None else exclusive(loop.checkpoint),
+    ):
+        if loop.checkpoint is not None and loop.checkpoint.exists():
+            sampler._start(_resumed(sampler._state, loop.checkpoint))
+        loop.save()
+        sampler._stop_reason = reason = loop.run()
+    for doubt in loop.doubts(reason):
+        warnings.warn(doubt, BossWarning, stacklevel=2)
+    return sampler

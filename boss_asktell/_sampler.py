@@ -1,0 +1,349 @@
+"""The ask/tell object: the only mutable thing in the package."""
+
+from __future__ import annotations
+
+import copy
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checkpoint, _plot, _telling
+from ._analysis import Analysis
+from ._asking import ask_one, default_design_size
+from ._box import Box
+from ._common import Array, BossWarning, fraction, one_of, single_threaded, whole_number
+from ._diagnostics import Diagnostics
+from ._format import Report, table
+from ._posterior.posterior import Posterior
+from ._posterior.quadrature import QuadratureRule
+from ._state import MAX_EVALUATIONS, Evaluation, State
+from .paper import PaperStrategy
+
+Bounds = Mapping[str, Sequence[float]] | ArrayLike
+Points = Mapping[str, ArrayLike] | ArrayLike
+
+
+class BossSampler:
+    """Chooses where to evaluate an expensive log posterior, and builds the posterior from that.
+
+    Parameters
+    ----------
+    bounds
+        (low, high) for each of 1 to 10 parameters: a list, or a mapping by name.
+    seed
+        Of the sampler's own random numbers. None draws a fresh one.
+    strategy
+        "default" seeks the whole posterior; "paper", or a `PaperStrategy`, is the paper's.
+    tolerance
+        The total-variation error at which the posterior counts as converged.
+    log_scale
+        The parameters to search on a log scale. Everything stays in the user's units.
+    n_initial, initial_points
+        How many equally spaced points to start with, or (n, d) starting points of your own.
+
+    Examples
+    --------
+    >>> sampler = BossSampler({"mu": (-5, 5)}, seed=0)
+    >>> while not sampler.converged:
+    ...     alpha = sampler.ask()
+    ...     sampler.tell(alpha, -((alpha[0] - 1) ** 2) / 2)
+    >>> sampler.surrogate().mean.round(2)
+    array([1.])
+    """
+
+    __module__ = "boss_asktell"
+
+    def __init__(
+        self,
+        bounds: Bounds,
+        *,
+        seed: int | None = None,
+        strategy: str | PaperStrategy = "default",
+        tolerance: float = 0.05,
+        log_scale: Sequence[str | int] = (),
+        n_initial: int | None = None,
+        initial_points: Points | None = None,
+    ) -> None:
+        box = Box.parse(bounds, log_scale)
+        paper = strategy if isinstance(strategy, PaperStrategy) else None
+        if paper is None and one_of(strategy, "strategy", ("default", "paper")) == "paper":
+            paper = PaperStrategy()
+        queued = box.points(
+            np.empty((0, box.dimension)) if initial_points is None else initial_points,
+            "initial_points",
+        )
+        if not box.contains(queued).all():
+            raise ValueError(f"initial_points must lie in the box ({box.describe()}).")
+        if n_initial is not None and len(queued):
+            raise ValueError("Give n_initial or initial_points, not both.")
+        size = len(queued) or (
+            default_design_size(box.dimension)
+            if n_initial is None
+            else whole_number(n_initial, "n_initial")
+        )
+        if size > MAX_EVALUATIONS:
+            raise ValueError(
+                f"n_initial and initial_points allow at most {MAX_EVALUATIONS:,} points."
+            )
+        entropy = int.from_bytes(os.urandom(16)) if seed is None else whole_number(seed, "seed", 0)
+        self._start(
+            State(
+                box,
+                paper,
+                entropy,
+                fraction(tolerance, "tolerance"),
+                size,
+                tuple(map(tuple, queued.tolist())),
+            )
+        )
+
+    def _start(self, state: State) -> None:
+        self._state = state
+        self._cached = Analysis(state)
+        self._stop_reason: str | None = None
+
+    @property
+    def _analysis(self) -> Analysis:
+        old, new = self._cached.state, self._state
+        if old.evaluations is not new.evaluations or old.box is not new.box:
+            self._cached = Analysis(new)
+        return self._cached
+
+    @single_threaded
+    def ask(self, n: int | None = None) -> Array:
+        """The next point to evaluate, (d,), or the next n, (n, d). They are pending until told."""
+        state, count = self._state, 1 if n is None else whole_number(n, "n")
+        if count > MAX_EVALUATIONS:
+            raise ValueError(
+                f"n must be at most {MAX_EVALUATIONS:,}, the most points that a sampler holds."
+            )
+        for _ in range(count):
+            state = ask_one(state, self._analysis)
+        self._state = state
+        points = state.stack(state.pending[-count:])
+        return points[0] if n is None else points
+
+    def tell(
+        self,
+        alpha: Points,
+        logpost: ArrayLike,
+        *,
+        noise_sd: ArrayLike = 0.0,
+        extras: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    ) -> None:
+        """Record log p(y | alpha) + log p(alpha) at a point (d,), or at points (n, d).
+
+        The points need not have been asked, and may be rounded. -inf is zero density; NaN is a
+        failed evaluation. `noise_sd` declares Monte Carlo error, and `extras` are small outputs to
+        keep in the history. Bad input raises, and nothing of the batch is recorded.
+
+        The same result told twice counts once. A different value at the same point replaces the
+        old one with a warning, unless both declare noise: then both are kept. A failure never
+        replaces a value.
+        """
+        self._record(_telling.read_results(self._state.box, alpha, logpost, noise_sd, extras))
+
+    def fail(self, alpha: Points, reason: str) -> None:
+        """Tell NaN, with a reason to keep in the history."""
+        points = self._state.box.points(alpha, "alpha").tolist()
+        self._record(
+            [
+                Evaluation(tuple(point), None, message=_telling.shorten(str(reason)))
+                for point in points
+            ]
+        )
+
+    def _record(self, results: Sequence[Evaluation]) -> None:
+        self._state, notes = _telling.record(self._state, results)
+        for note in notes:
+            warnings.warn(note, BossWarning, stacklevel=3)
+
+    def give_up(self, alpha: Points) -> None:
+        """Stop waiting for pending points. Nothing is recorded, and their region may be asked again."""
+        pending = list(self._state.pending)
+        for point in self._state.box.points(alpha, "alpha"):
+            if (index := _telling.find_pending(self._state, point, pending)) is None:
+                raise ValueError(
+                    f"alpha = {point.tolist()} is not pending. See sampler.pending for those that are."
+                )
+            del pending[index]
+        self._state = attrs.evolve(self._state, pending=tuple(pending))
+
+    def retry_failed(self) -> Array:
+        """Make the failed points pending again, and return them (n, d). `run` evaluates them first."""
+        self._reopen([e.point for e in self._state.evaluations if e.logpost is None])
+        return self.failed
+
+    def _reopen(self, points: Sequence[tuple[float, ...]]) -> None:
+        self._state = attrs.evolve(
+            self._state, pending=tuple(dict.fromkeys([*self._state.pending, *points]))
+        )
+
+    def widen(self, bounds: Bounds) -> None:
+        """Enlarge the box, keeping every evaluation. A mapping need name only what changes."""
+        old = self._state.box
+        if isinstance(bounds, Mapping):
+            bounds = self.bounds | {
+                old.names[old.axis(name, "bounds")]: pair for name, pair in bounds.items()
+            }
+        new = Box.parse(bounds)
+        if (
+            new.dimension != old.dimension
+            or (new.low > old.low).any()
+            or (new.high < old.high).any()
+        ):
+            raise ValueError(
+                f"bounds must contain the present box ({old.describe()}). To narrow it, start a new sampler."
+            )
+        if new.bounds != old.bounds:
+            former = (*self._state.former_bounds, old.bounds)
+            self._state = attrs.evolve(
+                self._state,
+                box=attrs.evolve(old, bounds=new.bounds),
+                former_bounds=former,
+                warm_start={},
+            )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters, in the order of alpha."""
+        return self._state.box.names
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """(low, high) by name."""
+        return dict(zip(self.names, self._state.box.bounds, strict=True))
+
+    @property
+    def n_evaluations(self) -> int:
+        """The successful ones, -inf included."""
+        return sum(e.logpost is not None for e in self._state.evaluations)
+
+    @property
+    def pending(self) -> Array:
+        """(n, d): asked, and neither told nor given up."""
+        return self._state.stack(self._state.pending)
+
+    @property
+    def failed(self) -> Array:
+        """(n, d): where the evaluation failed. The reasons are in `history`."""
+        return self._state.points[np.isnan(self._state.values)]
+
+    @property
+    def history(self) -> dict[str, Any]:
+        """Columns by name, one row an evaluation, as `pandas.DataFrame` takes them."""
+        return copy.deepcopy(self._state.table())
+
+    @property
+    @single_threaded
+    def diagnostics(self) -> Diagnostics:
+        """Why the posterior has converged, or has not."""
+        return self._analysis.diagnostics
+
+    @property
+    def converged(self) -> bool:
+        """Whether every test in `diagnostics` is passed."""
+        return self.diagnostics.converged
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why `run` last returned this object: "converged", "budget", "time_budget" or "callback"."""
+        return self._stop_reason
+
+    def _posterior(self, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:
+        analysis = self._analysis
+        if not analysis.has_enough:
+            raise ValueError(
+                f"A surrogate needs at least {analysis.least_data} evaluations with a finite logpost; there are "
+                f"{analysis.n_usable}. Ask and tell more points."
+            )
+        return Posterior(analysis, method, k, interpolant)
+
+    def surrogate(self, *, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:
+        """The posterior as now known: an immutable snapshot. It warns if it is doubtful.
+
+        `method` normalises it: "grid", "importance", "aghq" (with k nodes an axis) or "mcmc".
+        "auto" is a grid up to two dimensions and importance sampling above. In one dimension,
+        `interpolant="spline"` joins the evaluations by a natural cubic spline and not by the GP.
+        """
+        posterior = self._posterior(method, k, interpolant)
+        _warn(posterior.warnings)
+        return posterior
+
+    def quadrature_points(self, k: int = 4, *, method: str = "moments") -> QuadratureRule:
+        """Points and weights with which to average the conditional fits over alpha.
+
+        "moments" gives each mode its share of the mass: k Gauss nodes a mode in one dimension,
+        and in more, positive weights that match each mode's moments. "aghq" is the paper's rule,
+        with k^d nodes round the highest mode.
+        """
+        posterior = self._posterior()
+        rule, doubts = posterior._rule(
+            whole_number(k, "k"), one_of(method, "method", ("moments", "aghq"))
+        )
+        _warn(posterior.warnings + doubts)
+        return rule
+
+    def plot_convergence(self, *, ax: Any = None) -> Any:
+        """The diagnostics as evaluations grew, refitted at a dozen stages. Returns the axes."""
+        self._posterior()
+        return _plot.convergence(self._state, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sampler as JSON, atomically."""
+        _checkpoint.write(Path(path), self._state)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, strategy: PaperStrategy | None = None
+    ) -> BossSampler:
+        """Read what `save` wrote; it runs no code. `strategy` supplies your own kernel or acquisition."""
+        if not isinstance(strategy, PaperStrategy | None):
+            raise TypeError(
+                "strategy must be the PaperStrategy that holds your own functions, or be left out."
+            )
+        sampler = cls.__new__(cls)
+        sampler._start(_checkpoint.read(Path(path), strategy))
+        return sampler
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _checkpoint.to_pickled(self._state)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._start(_checkpoint.from_pickled(saved))
+
+    def __repr__(self) -> str:
+        state, values = self._state, self._state.values
+        rows = [
+            ["box", state.box.describe()],
+            [
+                "evaluations",
+                f"{self.n_evaluations} told, {len(self.failed)} failed, {len(state.pending)} pending",
+            ],
+        ]
+        if np.isfinite(values).any():
+            best = np.nanargmax(values)
+            rows.append(
+                [
+                    "highest",
+                    f"{values[best]:.3f} at " + ", ".join(f"{x:.7g}" for x in state.points[best]),
+                ]
+            )
+        if self._stop_reason:
+            rows.append(["run stopped", self._stop_reason])
+        return f"BossSampler, {'default' if state.strategy is None else 'paper'} strategy\n{table(rows, numeric=False)}"
+
+    def summary(self) -> str:
+        """The state of the run, and the diagnostics."""
+        return Report(f"{self!r}\n\n{self.diagnostics!r}")
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, BossWarning, stacklevel=3)
