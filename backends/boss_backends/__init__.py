@@ -1,0 +1,15 @@
+"""Things that turn alpha into a log posterior. Any callable from alpha to a float is one."""
+
+from ._averaging import average_draws, average_summaries
+from ._command import CommandBackend, CommandError
+from ._laplace_backend import LaplaceBackend
+from ._mixture import NormalMixture
+
+__all__ = [
+    "CommandBackend",
+    "CommandError",
+    "LaplaceBackend",
+    "NormalMixture",
+    "average_draws",
+    "average_summaries",
+]

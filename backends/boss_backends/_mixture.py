@@ -1,0 +1,78 @@
+"""Mixtures of Gaussians, elementwise over an array of quantities."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from boss_asktell._common import Array, as_floats, fraction, probabilities
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class NormalMixture:
+    """For each element, a mixture of N(means[c], sds[c]^2) with the given weights."""
+
+    __module__ = "boss_backends"
+
+    weights: Array  # (c,), summing to 1
+    means: Array  # (c, ...)
+    sds: Array  # (c, ...)
+
+    def _average(self, values: Array) -> Any:
+        return np.tensordot(self.weights, values, 1)[()]
+
+    @cached_property
+    def mean(self) -> Any:
+        return self._average(self.means)
+
+    @cached_property
+    def sd(self) -> Any:
+        """It counts the spread between the components as well as that within them."""
+        return np.sqrt(self._average(self.sds**2 + (self.means - self.mean) ** 2))
+
+    def _standardised(self, x: Array) -> Array:
+        return np.asarray(np.clip((x - self.means) / np.maximum(self.sds, 1e-150), -38, 38))
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(value <= x), for one x or one an element."""
+        at = as_floats(x, "x")
+        return self._average(
+            np.where(self.sds > 0, special.ndtr(self._standardised(at)), at >= self.means)
+        )
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The shape is that of q, then that of the mean."""
+        levels = probabilities(q, "q")
+        found = [self._quantile(level) for level in np.clip(levels.ravel(), 1e-16, 1 - 1e-16)]
+        return np.reshape(found, levels.shape + self.means.shape[1:])[()]
+
+    def _quantile(self, level: float) -> Array:
+        """Newton's method, kept within a bracket by bisection."""
+        each = self.means + special.ndtri(level) * self.sds
+        low, high, x = each.min(axis=0), each.max(axis=0), self._average(each)
+        tolerance = 1e-8 * self.sd + 1e-15 * np.abs(x)
+        for _ in range(100):
+            z = self._standardised(x)
+            excess = self._average(special.ndtr(z)) - level
+            density = self._average(np.exp(-z * z / 2) / np.maximum(self.sds, 1e-150)) / np.sqrt(
+                2 * np.pi
+            )
+            low, high = np.where(excess <= 0, x, low), np.where(excess >= 0, x, high)
+            newton = x - excess / np.maximum(density, 1e-150)
+            x, before = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2), x
+            if (np.abs(x - before) <= tolerance).all():
+                break
+        return np.asarray(x)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The central interval of each element."""
+        tail = (1 - fraction(level, "level")) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def __repr__(self) -> str:
+        return f"NormalMixture({len(self.weights)} components, shape {self.means.shape[1:]})"

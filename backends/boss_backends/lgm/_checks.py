@@ -1,0 +1,99 @@
+"""Checks on a model's data, made when it is built so that no fit starts on bad input."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from boss_asktell._common import Array, Mask, as_floats
+
+Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+def refuse(bad: Mask, values: Array, name: str, mend: str) -> None:
+    if bad.any():
+        first = tuple(np.argwhere(bad)[0])
+        others = f" and {bad.sum() - 1} more like it" if bad.sum() > 1 else ""
+        shown = "NaN" if np.isnan(values[first]) else f"{values[first]:g}"
+        raise ValueError(f"{name} has {shown} in row {first[0]}{others}. {mend}")
+
+
+def vector(value: Any, name: str, *, allow_nan: bool = False) -> Array:
+    values = np.atleast_1d(as_floats(value, name))
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1 or not len(values):
+        raise ValueError(
+            f"{name} must hold one number a row, shape (n,); got shape {values.shape}."
+        )
+    bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
+    refuse(bad, values, name, "Fill in or drop such rows.")
+    return values
+
+
+def per_row(value: Any, name: str, n_rows: int) -> Array:
+    """A vector of n_rows, from that or from one number."""
+    values = vector(value, name)
+    if np.ndim(value) == 0:
+        return np.full(n_rows, values[0])
+    if len(values) != n_rows:
+        raise ValueError(
+            f"{name} has length {len(values)}, but there are {n_rows} rows. Give one a row."
+        )
+    return values
+
+
+def whole_counts(values: Array, name: str) -> Array:
+    refuse(values < 0, values, name, "Counts cannot be negative.")
+    refuse(values % 1 > 0, values, name, "Counts must be whole numbers.")
+    return values
+
+
+def matrix(value: Any, name: str) -> Matrix:
+    """(n, p), dense or CSR; a vector is one column."""
+    if sparse.issparse(value):
+        result = sparse.csr_array(value, dtype=float, copy=True)
+        result.sum_duplicates()
+        if not np.isfinite(result.data).all():
+            raise ValueError(f"{name} has NaN or infinite entries. Fill in or drop such rows.")
+        return result
+    values = as_floats(value, name)
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"{name} must have shape (n,) or (n, p); got shape {values.shape}.")
+    refuse(~np.isfinite(values), values, name, "Fill in or drop such rows.")
+    return values.reshape(len(values), -1)
+
+
+def coordinates(value: Any, name: str) -> Array:
+    values = as_floats(value, name)
+    if values.ndim != 2 or values.shape[1] != 2:
+        raise ValueError(f"{name} must have shape (n, 2); got shape {values.shape}.")
+    refuse(~np.isfinite(values), values, name, "Fill in or drop such rows.")
+    return values
+
+
+def to_dense(value: Matrix) -> Array:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value)
+
+
+def _memory_limit() -> float:
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(n_floats: float, what: str, mend: str) -> None:
+    needed = 8 * n_floats
+    if needed > 2e8 and needed > 0.8 * (limit := _memory_limit()):
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} GB. {mend}"
+        )

@@ -1,0 +1,90 @@
+"""A Gaussian likelihood with a dense design, reduced once to its sufficient statistics.
+
+The Laplace approximation is then exact, costs nothing a row, and has an exact Hessian in theta.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from boss_asktell._common import Array
+
+from ._dense import DenseFactor, robust_cholesky
+from ._laplace import Conditional, Slopes
+from ._latent import Layout
+
+
+class GaussianEngine:
+    def __init__(self, y: Array, design: Array, layout: Layout) -> None:
+        seen = ~np.isnan(y)
+        self.layout = layout
+        self._y, self._design = (y, design) if seen.all() else (y[seen], design[seen])
+        self._gram = self._design.T @ self._design
+        # Sums of squares about a rough fit, since those about 0 would cancel.
+        ridge = layout.base * (self._y.var() or 1.0) + 1e-10 * self._gram.diagonal()
+        self._pilot = self._factor(ridge, 1.0).solve(self._design.T @ self._y)
+        residual = self._y - self._design @ self._pilot
+        self._moment, self._squares = self._design.T @ residual, float(residual @ residual)
+
+    @cached_property
+    def _gram_root(self) -> Array:
+        return np.linalg.qr(self._design, mode="r")
+
+    def _factor(self, prior: Array, noise_precision: float) -> DenseFactor:
+        def root() -> Array:
+            return np.vstack(
+                [math.sqrt(noise_precision) * self._gram_root, np.diag(np.sqrt(prior))]
+            )
+
+        matrix = noise_precision * self._gram
+        matrix.flat[:: len(matrix) + 1] += prior
+        return DenseFactor(robust_cholesky(matrix, root), self._design)
+
+    def _noise_precision(self, theta: Array) -> float:
+        return float(self.layout.hyperparameters.values(None, theta)["sd"] ** -2)
+
+    def _residual_squares(self, u: Array) -> float:
+        shift = u - self._pilot
+        squares = self._squares + float(shift @ (self._gram @ shift - 2 * self._moment))
+        if squares < 1e-9 * (self._squares + shift**2 @ self._gram.diagonal()):  # it has cancelled
+            return float(np.sum((self._y - self._design @ u) ** 2))
+        return squares
+
+    def condition(self, theta: Array, start: Array | None = None) -> Conditional:
+        precision, tau = self.layout.precision(theta), self._noise_precision(theta)
+        factor = self._factor(precision.diagonal, tau)
+        u = self._pilot + factor.solve(tau * self._moment - precision.diagonal * self._pilot)
+        log_joint = (
+            len(self._y) * math.log(tau / (2 * math.pi))
+            - tau * self._residual_squares(u)
+            - float(precision.diagonal @ u**2)
+            + precision.log_det
+            - factor.log_det
+        ) / 2 + self.layout.hyperparameters.log_prior(theta)
+        return Conditional(theta, log_joint, u, factor, precision)
+
+    def slopes(self, at: Conditional) -> Slopes:
+        """Each theta[j] scales one summand M_j of H; the noise's is H - Q."""
+        assert isinstance(at.factor, DenseFactor)
+        layout, u, covariance, q = self.layout, at.mode, at.factor.covariance, at.precision.diagonal
+        parts, counts = layout.groups * q, layout.group_sizes.copy()
+        noise = layout.hyperparameters.indices(None)
+        parts[noise] = -q
+        forces = parts * u
+        traces, squares = parts @ covariance.diagonal(), forces @ u
+        products = parts @ covariance**2 @ parts.T  # tr(inv(H) M_j inv(H) M_k)
+        for j in noise:
+            products[j] += traces
+            products[:, j] += traces
+            products[j, j] += layout.size
+            traces[j] += layout.size
+            counts[j] = len(self._y)
+            squares[j] = self._noise_precision(at.theta) * self._residual_squares(u)
+        slope, bend = layout.hyperparameters.log_prior_slopes(at.theta)
+        curvature = (
+            np.diag((squares + traces) / 2 - bend) - forces @ covariance @ forces.T - products / 2
+        )
+        return Slopes((counts - squares - traces) / 2 + slope, curvature, True)

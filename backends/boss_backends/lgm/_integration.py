@@ -1,0 +1,156 @@
+"""Integrate the hyperparameters out, and say when the result should not be trusted."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from boss_asktell._common import Array
+from boss_asktell._posterior.importance import log_sum
+
+from ._checks import require_memory
+from ._designs import choose_design, standard_rule
+from ._laplace import Engine
+from ._likelihoods import Gaussian, Likelihood
+from ._search import FLAT, Mode, ascend, attempt, find_modes
+
+_NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
+_NOTABLE = 0.02  # the share of a second mode that earns a warning
+
+
+@attrs.frozen(eq=False, slots=False)
+class Nodes:
+    """The posterior as a mixture over theta. Factorisations are made again when needed."""
+
+    theta: Array  # (m, s)
+    weights: Array  # (m,)
+    latent: Array  # (m, p), the conditional modes
+    centres: Array  # (modes, s)
+    roots: Array  # (modes, s, s)
+    shares: Array  # (modes,)
+
+
+def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
+    """The priors' modes; and terms large enough to explain all the data, where that differs.
+
+    A variance often has one mode where its term is off and one where it is on.
+    """
+    layout = engine.layout
+    hyperparameters, log_scale = layout.hyperparameters, np.log(likelihood._predictor_scale())
+    first = hyperparameters.modes()
+    second = first.copy()
+    for j, name in enumerate(hyperparameters.names):
+        if name.endswith("sd"):
+            second[j] = -2 * log_scale - 1
+    if isinstance(likelihood, Gaussian):
+        noise = hyperparameters.indices(None)
+        first[noise], second[noise] = -2 * log_scale + 1, -2 * log_scale + 4
+    return [first, second] if np.abs(first - second).max(initial=0) > 2.5 else [first]
+
+
+def _log_responsibility(modes: list[Mode], index: int, theta: Array) -> Array:
+    """Share the space out among the modes, so that where two rules overlap nothing counts twice."""
+    parts = np.array(
+        [
+            m.log_joint - (np.linalg.solve(m.root, (theta - m.theta).T) ** 2).sum(axis=0) / 2
+            for m in modes
+        ]
+    )
+    return np.asarray(parts[index] - log_sum(parts, 0))
+
+
+def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, Array]:
+    """The log joint (m,), latent modes (m, p), and whether each fit succeeded (m,)."""
+    values, latent = np.full(len(thetas), -np.inf), np.zeros((len(thetas), len(mode.latent)))
+    succeeded = np.zeros(len(thetas))
+    for i, theta in enumerate(thetas):
+        guess = mode.guess(theta)
+        if (at := attempt(engine, theta, guess)) is not None:
+            values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
+    return values, latent, succeeded
+
+
+def integrate(
+    engine: Engine, starts: list[Array], k: int, design: str
+) -> tuple[float, tuple[str, ...], Nodes]:
+    """The log marginal likelihood, the warnings and the nodes."""
+    names = engine.layout.hyperparameters.names
+    s = len(names)
+    standard, log_weights = standard_rule(choose_design(design, k, s), k, s)
+    require_memory(
+        3.0 * len(standard) * engine.layout.size, f"A fit with {len(standard):,} nodes", "Lower k."
+    )
+    modes = find_modes(engine, starts)
+    for attempts_left in (2, 1, 0):
+        modes = [m for m in modes if m.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+        thetas = [mode.theta + standard @ mode.root.T for mode in modes]
+        results = [
+            _evaluate(engine, mode, theta) for mode, theta in zip(modes, thetas, strict=True)
+        ]
+        theta = np.concatenate(thetas)
+        values, latent, succeeded = (np.concatenate(part) for part in zip(*results, strict=True))
+        # A node above every mode shows that the search has missed one.
+        top = int(np.argmax(values))
+        if not attempts_left or values[top] < max(m.log_joint for m in modes) + 0.01:
+            break
+        if (missed := ascend(engine, engine.condition(theta[top], latent[top]), modes)) is None:
+            break
+        modes = sorted([*modes, missed], key=lambda mode: -mode.log_mass)
+
+    log_masses = values.reshape(len(modes), -1) + log_weights
+    for i, mode in enumerate(modes):
+        log_masses[i] += np.log(mode.root.diagonal()).sum()
+        if len(modes) > 1:
+            log_masses[i] += _log_responsibility(modes, i, thetas[i])
+    total = float(log_sum(log_masses.ravel()))
+    if not np.isfinite(total):
+        raise np.linalg.LinAlgError("The fit failed at every quadrature node. Use firmer priors.")
+    weights = np.exp(log_masses - total)
+    shares, kept = weights.sum(axis=1), weights.ravel() > 0
+    nodes = Nodes(
+        theta[kept],
+        weights.ravel()[kept],
+        latent[kept],
+        np.array([mode.theta for mode in modes]),
+        np.array([mode.root for mode in modes]),
+        shares,
+    )
+    return total, _doubts(names, modes, shares, int((succeeded == 0).sum()), total), nodes
+
+
+def _doubts(
+    names: list[str], modes: list[Mode], shares: Array, n_failed: int, total: float
+) -> tuple[str, ...]:
+    doubts, main = [], modes[0]
+    if n_failed:
+        doubts.append(
+            f"The latent field did not converge at {n_failed} quadrature nodes. Rescale the "
+            "covariates or use firmer priors; check the derivatives of a likelihood of your own."
+        )
+    if not main.converged:
+        doubts.append(
+            "The search for the hyperparameters' mode did not converge. Use firmer priors."
+        )
+    if not names:
+        return tuple(doubts)
+    curvatures, axes = np.linalg.eigh(main.curvature)
+    laplace = float(log_sum(np.array([m.log_mass for m in modes]))) + len(names) / 2 * np.log(
+        2 * np.pi
+    )
+    if curvatures[0] < 2 * FLAT:
+        shape = "indefinite" if curvatures[0] < -1e-3 else "flat"
+        name = names[np.argmax(np.abs(axes[:, 0]))]
+        doubts.append(
+            f"The hyperparameters' posterior is {shape} along {name}. Fix it, or give it a firmer prior."
+        )
+    elif abs(total - laplace) > 0.5 + 0.1 * len(names):
+        doubts.append(
+            "The hyperparameters' posterior is far from Gaussian. Check that a larger k agrees."
+        )
+    if len(modes) > 1 and np.sort(shares)[-2] > _NOTABLE:
+        name = names[np.argmax(np.abs(modes[1].theta - main.theta))]
+        doubts.append(
+            f"The hyperparameters' posterior has several modes, which differ most in {name}. Those "
+            "found are all integrated, but there may be more. A firmer prior would settle it."
+        )
+    return tuple(doubts)
