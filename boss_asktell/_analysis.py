@@ -20,7 +20,7 @@ from ._support import without_sentinels
 from ._surface import Observations, Surface, WarmStart, widest_gap
 
 _FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE = range(2, 8)  # streams of random numbers
-EVERY, RTH, ETOL = 3, 0.5, 2.0
+EVERY, RTH, ETOL, IMP, PIN = 3, 0.8, 1.0, 0, 0
 
 
 @attrs.frozen(eq=False)
@@ -119,7 +119,11 @@ class Analysis:
         if gaps.widest(taken) > gaps.allowed and (error < 1 or (error < ETOL and n_asked % 2)):
             return fill_gap(ensemble, gaps, taken, near_top=False)
         rough = ensemble.roughness > RTH and self.observations.dimension <= 2
-        if (rough or error < 1) and n_asked % EVERY == 0:
+        data = ensemble.observations
+        last = np.argmax(data.order)
+        climbing = IMP and data.values[last] == 0 and np.sort(data.values)[-2] < -IMP
+        due = n_asked % (2 if PIN and status.evidence_error < PIN else EVERY) == 0
+        if (rough or error < 1) and due and not climbing:
             return fill_gap(ensemble, gaps, taken, near_top=True)
         point = reduce_doubt(ensemble, self._survey, pending, rng)
         return fill_gap(ensemble, gaps, taken, near_top=False) if point is None else point

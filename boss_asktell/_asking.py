@@ -53,8 +53,8 @@ def ask_one(state: State, analysis: Analysis) -> State:
     """The state with one more pending point, which comes last."""
     if len(state.evaluations) + len(state.pending) >= MAX_EVALUATIONS:
         raise ValueError(
-            f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs n^3. "
-            "Give up pending points, or start a new sampler on a narrower box."
+            f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs "
+            "n^3. Give up pending points, or start a new sampler on a narrower box."
         )
     box, rng = state.box, state.generator(_ASK, state.n_asked)
     pending = box.to_unit(state.stack(state.pending))

@@ -81,9 +81,8 @@ class Box:
             return 0
         if isinstance(parameter, str) and parameter in self.names:
             return self.names.index(parameter)
-        is_index = isinstance(parameter, int | np.integer) and not isinstance(parameter, bool)
-        if is_index and parameter in range(self.dimension):
-            return int(parameter)
+        if not isinstance(parameter, bool) and parameter in range(self.dimension):
+            return int(parameter or 0)
         raise ValueError(
             f"{argument} takes a name from {list(self.names)} or its position; got {parameter!r}."
         )
@@ -94,7 +93,8 @@ class Box:
     def points(self, value: Any, argument: str) -> Array:
         """Read one point or many as (n, d). Labelled data is matched by parameter name."""
         if hasattr(value, "keys"):
-            labels = {str(key): key for key in value.keys()}  # noqa: SIM118  (a Series iterates values)
+            keys = value.keys()  # iterating a Series would give its values
+            labels = {str(key): key for key in keys}
             if set(self.names) <= set(labels):
                 columns = [as_floats(value[labels[name]], argument) for name in self.names]
                 value = as_floats(columns, argument).T

@@ -82,7 +82,13 @@ def to_document(state: State) -> dict[str, Any]:
             role: "custom" if role in own else getattr(state.strategy, role).__name__
             for role in _BUILT_IN
         }
-        strategy = {"name": "paper", **attrs.asdict(state.strategy, recurse=False), **functions}
+        strategy = {
+            "name": "paper",
+            **functions,
+            "nugget": float(state.strategy.nugget),
+            "refit_every": int(state.strategy.refit_every),
+            "delta": float(state.strategy.delta),
+        }
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -253,8 +259,8 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
         root = _Field(document, "")
         if (version := root["version"].count(1)) > VERSION:
             raise CheckpointError(
-                f"is in format version {version}, newer than the {VERSION} that this release reads. "
-                "Upgrade boss-asktell"
+                f"is in format version {version}, newer than the {VERSION} that this release "
+                "reads. Upgrade boss-asktell"
             )
         return _state(root, own)
     except CheckpointError as error:
@@ -311,8 +317,9 @@ def write(path: Path, state: State) -> None:
     except OSError as error:
         raise OSError(
             error.errno,
-            f"Could not write the checkpoint {path} ({error.strerror or error}). Any earlier checkpoint "
-            "there is intact, and the sampler still holds every result: save it elsewhere",
+            f"Could not write the checkpoint {path} ({error.strerror or error}). Any earlier "
+            "checkpoint there is intact, and the sampler still holds every result: save it "
+            "elsewhere",
         ) from error
     finally:
         with contextlib.suppress(OSError):

@@ -35,7 +35,7 @@ def as_floats(value: Any, name: str) -> Array:
         if value is None or np.iscomplexobj(value):
             raise TypeError
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         if hasattr(value, "isna") and hasattr(value, "to_numpy"):
             if getattr(getattr(value, "dtype", None), "kind", "") in ("M", "m"):
                 raise TypeError
@@ -87,6 +87,16 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def validator(check: Callable[..., Any], *arguments: Any) -> Callable[[Any, Any, Any], None]:
+    """One of the checks above, for an attrs field."""
+
+    def validate(_instance: Any, field: Any, value: Any) -> None:
+        if value is not None or field.default is not None:
+            check(value, field.alias, *arguments)
+
+    return validate
+
+
 def read_only(array: Any) -> Array:
     frozen = np.array(array, dtype=float)
     frozen.flags.writeable = False
@@ -98,7 +108,7 @@ def optional_import(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'This needs {module.split(".")[0]}. Install it with: pip install "boss-asktell[{extra}]"'
+            f'This needs {module.split(".")[0]}: pip install "boss-asktell[{extra}]"'
         ) from error
 
 

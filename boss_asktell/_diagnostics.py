@@ -45,7 +45,8 @@ class Diagnostics:
         """Why it has not converged; empty if it has."""
         if self.n_evaluations < self.min_evaluations:
             return (
-                f"it has {self.n_evaluations} finite evaluations, and needs at least {self.min_evaluations}",
+                f"it has {self.n_evaluations} finite evaluations, and needs at least "
+                f"{self.min_evaluations}",
             )
         return tuple(
             f"the {name} is {value:.2g}, above {limit:.2g}"
@@ -67,8 +68,8 @@ class Diagnostics:
             )
         if self.bound_mass > _NOTABLE_BOUND_MASS:
             found.append(
-                f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against {self.bound}. "
-                "Unless the prior ends there, call sampler.widen(...) and go on."
+                f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against "
+                f"{self.bound}. Unless the prior ends there, call sampler.widen(...) and go on."
             )
         return tuple(found)
 

@@ -117,8 +117,8 @@ def _pair(posterior: Posterior, ax: Any, i: int, j: int) -> None:
         masses = np.exp(posterior.logpdf(np.column_stack([x.ravel(), y.ravel()]))).reshape(x.shape)
         masses *= np.outer(*map(np.diff, edges))
     else:
-        counted = np.histogram2d(
-            *posterior._nodes[:, [i, j]].T, bins=edges, weights=posterior._integral.weights
+        counted = np.histogramdd(
+            posterior._nodes[:, [i, j]], edges, weights=posterior._integral.weights
         )[0]
         masses = ndimage.gaussian_filter(counted, 1.0)
     ordered = np.sort(masses.ravel())[::-1]
@@ -145,7 +145,8 @@ def posterior(posterior: Posterior, ax: Any, figure: Any) -> Any:
     if ax is not None:
         if d > 2 or figure is not None:
             raise ValueError(
-                "ax takes one or two parameters, and no figure. Pass figure= alone for a corner plot."
+                "ax takes one or two parameters, and no figure. Pass figure= alone for a corner "
+                "plot."
             )
         _density(posterior, ax, 0) if d == 1 else _pair(posterior, ax, 0, 1)
         return ax

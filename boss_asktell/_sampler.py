@@ -165,18 +165,19 @@ class BossSampler:
             warnings.warn(note, BossWarning, stacklevel=3)
 
     def give_up(self, alpha: Points) -> None:
-        """Stop waiting for pending points. Nothing is recorded, and their region may be asked again."""
+        """Drop pending points. Nothing is recorded; their region may be asked again."""
         pending = list(self._state.pending)
         for point in self._state.box.points(alpha, "alpha"):
             if (index := _telling.find_pending(self._state, point, pending)) is None:
                 raise ValueError(
-                    f"alpha = {point.tolist()} is not pending. See sampler.pending for those that are."
+                    f"alpha = {point.tolist()} is not pending. See sampler.pending for those that "
+                    "are."
                 )
             del pending[index]
         self._state = attrs.evolve(self._state, pending=tuple(pending))
 
     def retry_failed(self) -> Array:
-        """Make the failed points pending again, and return them (n, d). `run` evaluates them first."""
+        """Make the failed points pending, and return them (n, d). `run` evaluates them first."""
         self._reopen([e.point for e in self._state.evaluations if e.logpost is None])
         return self.failed
 
@@ -199,7 +200,8 @@ class BossSampler:
             or (new.high < old.high).any()
         ):
             raise ValueError(
-                f"bounds must contain the present box ({old.describe()}). To narrow it, start a new sampler."
+                f"bounds must contain the present box ({old.describe()}). To narrow it, start a "
+                "new sampler."
             )
         if new.bounds != old.bounds:
             former = (*self._state.former_bounds, old.bounds)
@@ -253,15 +255,15 @@ class BossSampler:
 
     @property
     def stop_reason(self) -> str | None:
-        """Why `run` last returned this object: "converged", "budget", "time_budget" or "callback"."""
+        """Why `run` last stopped: "converged", "budget", "time_budget" or "callback"."""
         return self._stop_reason
 
     def _posterior(self, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:
         analysis = self._analysis
         if not analysis.has_enough:
             raise ValueError(
-                f"A surrogate needs at least {analysis.least_data} evaluations with a finite logpost; there are "
-                f"{analysis.n_usable}. Ask and tell more points."
+                f"A surrogate needs at least {analysis.least_data} evaluations with a finite "
+                f"logpost; there are {analysis.n_usable}. Ask and tell more points."
             )
         return Posterior(analysis, method, k, interpolant)
 
@@ -303,7 +305,7 @@ class BossSampler:
     def load(
         cls, path: str | os.PathLike[str], *, strategy: PaperStrategy | None = None
     ) -> BossSampler:
-        """Read what `save` wrote; it runs no code. `strategy` supplies your own kernel or acquisition."""
+        """Read what `save` wrote; it runs no code. `strategy` supplies any functions of yours."""
         if not isinstance(strategy, PaperStrategy | None):
             raise TypeError(
                 "strategy must be the PaperStrategy that holds your own functions, or be left out."
@@ -324,7 +326,8 @@ class BossSampler:
             ["box", state.box.describe()],
             [
                 "evaluations",
-                f"{self.n_evaluations} told, {len(self.failed)} failed, {len(state.pending)} pending",
+                f"{self.n_evaluations} told, {len(self.failed)} failed, {len(state.pending)} "
+                "pending",
             ],
         ]
         if np.isfinite(values).any():
@@ -337,7 +340,8 @@ class BossSampler:
             )
         if self._stop_reason:
             rows.append(["run stopped", self._stop_reason])
-        return f"BossSampler, {'default' if state.strategy is None else 'paper'} strategy\n{table(rows, numeric=False)}"
+        strategy = "default" if state.strategy is None else "paper"
+        return f"BossSampler, {strategy} strategy\n{table(rows, numeric=False)}"
 
     def summary(self) -> str:
         """The state of the run, and the diagnostics."""

@@ -53,12 +53,14 @@ def clean_extras(extras: Any) -> dict[str, Any]:
 
     if not isinstance(extras, Mapping) or not all(isinstance(key, str) for key in extras):
         raise ValueError(
-            f"extras must map names to values, or be a list of such for a batch; got {extras!r:.80}."
+            "extras must map names to values, or be a list of such for a batch; got "
+            f"{extras!r:.80}."
         )
     cleaned = {str(key): plain(value) for key, value in extras.items()}
     if len(json.dumps(cleaned)) > MAX_EXTRAS_CHARACTERS:
         raise ValueError(
-            f"extras exceed {MAX_EXTRAS_CHARACTERS:,} characters. Save large outputs to a file, and keep its name."
+            f"extras exceed {MAX_EXTRAS_CHARACTERS:,} characters. Save large outputs to a file, "
+            "and keep its name."
         )
     return cleaned
 
@@ -77,12 +79,13 @@ def read_results(
     n = len(points)
     if values.shape not in ((n,), (n, 1)) and not (n == 1 and values.ndim == 0):
         raise ValueError(
-            f"logpost must hold one value for each of the {n} points in alpha; got shape {values.shape}."
+            f"logpost must hold one value for each of the {n} points in alpha; got shape "
+            f"{values.shape}."
         )
     if (values == np.inf).any():
         raise ValueError(
-            f"logpost is +inf at alpha = {points[np.argmax(values == np.inf)].tolist()}. Tell NaN if the "
-            "evaluation failed, or -inf for zero density."
+            f"logpost is +inf at alpha = {points[np.argmax(values == np.inf)].tolist()}. Tell NaN "
+            "if the evaluation failed, or -inf for zero density."
         )
     noise = as_floats(noise_sd, "noise_sd")
     if noise.shape not in ((), (n,)) or not ((noise >= 0) & (noise < 1e100)).all():
@@ -150,8 +153,8 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
         else:
             if old.logpost is not None and not _same_value(new.logpost, old.logpost):
                 notes.append(
-                    f"alpha = {point.tolist()} was told again: {new.logpost!r} replaces {old.logpost!r}. "
-                    "If evaluations are noisy, pass noise_sd and both are kept."
+                    f"alpha = {point.tolist()} was told again: {new.logpost!r} replaces "
+                    f"{old.logpost!r}. If evaluations are noisy, pass noise_sd and both are kept."
                 )
             evaluations[same[-1]] = attrs.evolve(
                 new, attempts=old.attempts + (new.attempts if asked is not None else 0)

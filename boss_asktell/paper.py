@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from ._common import Array, fraction, positive, whole_number
+from ._common import Array, fraction, positive, validator, whole_number
 
 __all__ = [
     "Candidates",
@@ -84,6 +84,6 @@ class PaperStrategy:
     acquisition: Callable[[Candidates], Array] = attrs.field(
         default=upper_confidence_bound, validator=attrs.validators.is_callable()
     )
-    nugget: float = attrs.field(default=1e-6, converter=lambda v: positive(v, "nugget"))
-    refit_every: int = attrs.field(default=10, converter=lambda v: whole_number(v, "refit_every"))
-    delta: float = attrs.field(default=0.01, converter=lambda v: fraction(v, "delta"))
+    nugget: float = attrs.field(default=1e-6, validator=validator(positive))
+    refit_every: int = attrs.field(default=10, validator=validator(whole_number))
+    delta: float = attrs.field(default=0.01, validator=validator(fraction))

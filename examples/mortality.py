@@ -37,7 +37,8 @@ def load(path: Path | None, country: str) -> tuple[pd.DatetimeIndex, Array]:
     if len(rows) < 104:
         names = ", ".join(sorted(set(weekly.country_name)))
         raise SystemExit(
-            f"--country {country} has {len(rows)} weekly rows, and needs 104. Weekly countries: {names}."
+            f"--country {country} has {len(rows)} weekly rows, and needs 104. Weekly countries: "
+            f"{names}."
         )
     dates = pd.to_datetime(rows.year.astype(int).astype(str), format="%Y") + pd.to_timedelta(
         7 * rows.time, unit="D"
@@ -79,7 +80,8 @@ if __name__ == "__main__":
     summary = summarise(sampler)
     change = dates[0] + summary["mode"][0] * YEAR
     print(
-        f"Most likely change: {change.day} {change:%B %Y}, {summary['mode'][0]:.3f} years after the first row"
+        f"Most likely change: {change.day} {change:%B %Y}, {summary['mode'][0]:.3f} years after "
+        "the first row"
     )
 
     figure, ax = panels(1, 1)

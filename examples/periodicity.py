@@ -1,4 +1,4 @@
-"""An unknown period in overdispersed counts, under a misleading prior (the paper's simulation 2)."""
+"""An unknown period in noisy counts, under a misleading prior (the paper's simulation 2)."""
 
 from collections.abc import Callable
 from pathlib import Path

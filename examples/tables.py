@@ -63,8 +63,8 @@ def to_numbers(column: pd.Series, name: str, decimal_comma: bool) -> pd.Series:
     if not np.isfinite(numbers).all():
         line = numbers.index[~np.isfinite(numbers)][0]
         raise ValueError(
-            f"line {line}: {name} is {column[line]!r}. Give a number, with {mark!r} as the decimal mark and "
-            "no thousands separator, or delete the row"
+            f"line {line}: {name} is {column[line]!r}. Give a number, with {mark!r} as the decimal "
+            "mark and no thousands separator, or delete the row"
         )
     return plain.str.replace(mark, ".").map(float)  # to_numeric may be off in the last digit
 

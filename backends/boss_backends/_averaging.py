@@ -18,7 +18,8 @@ from ._mixture import NormalMixture
 def at_nodes(rule: QuadratureRule, function: Callable[[Array], T], n_jobs: int | None) -> list[T]:
     if not isinstance(rule, QuadratureRule):
         raise TypeError(
-            "rule must come from sampler.quadrature_points(k), or be a QuadratureRule(points, weights)."
+            "rule must come from sampler.quadrature_points(k), or be a QuadratureRule(points, "
+            "weights)."
         )
 
     def evaluate(alpha: Array) -> T:
@@ -35,7 +36,8 @@ def _finite(value: Any, name: str, alpha: Array) -> Array:
     values = as_floats(value, name)
     if not np.isfinite(values).all():
         raise ValueError(
-            f"{name} is not finite at alpha = {alpha.tolist()}. Mend that fit; no node can be left out."
+            f"{name} is not finite at alpha = {alpha.tolist()}. Mend that fit; no node can be left "
+            "out."
         )
     return values
 
@@ -43,8 +45,9 @@ def _finite(value: Any, name: str, alpha: Array) -> Array:
 def _same_shape(shapes: list[tuple[int, ...]], name: str) -> None:
     if len(set(shapes)) > 1:
         raise ValueError(
-            f"{name} must describe the same quantities at every alpha, but has shapes {sorted(set(shapes))}. "
-            "Return function values on one grid, not coefficients of a basis that changes."
+            f"{name} must describe the same quantities at every alpha, but has shapes "
+            f"{sorted(set(shapes))}. Return function values on one grid, not coefficients of a "
+            "basis that changes."
         )
 
 
@@ -66,7 +69,8 @@ def average_summaries(
         sds.append(_finite(result[1], "summarise's sd", alpha))
         if (sds[-1] < 0).any():
             raise ValueError(
-                f"summarise's sd is negative at alpha = {alpha.tolist()}. Return (mean, sd) in that order."
+                f"summarise's sd is negative at alpha = {alpha.tolist()}. Return (mean, sd) in "
+                "that order."
             )
     _same_shape([values.shape for values in means + sds], "summarise")
     return NormalMixture(rule.weights, np.array(means), np.array(sds))
@@ -98,7 +102,8 @@ def average_draws(
         lengths = {len(values) if values.ndim else 0 for values in arrays.values()}
         if len(lengths) != 1 or 0 in lengths or (parts and set(arrays) != set(parts)):
             raise ValueError(
-                "draw must return the same names at every alpha, with equally many draws on the first axis."
+                "draw must return the same names at every alpha, with equally many draws on the "
+                "first axis."
             )
         chosen = np.resize(rng.permutation(lengths.pop()), count)
         for key, values in arrays.items():

@@ -16,14 +16,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boss_asktell._common import as_floats, positive, whole_number
+from boss_asktell._common import as_floats, positive, validator, whole_number
 from boss_asktell._running.workers import child_groups, thread_limits
 
 _KEPT_BYTES = 16_384
 _QUOTED_CHARACTERS = 600
 # Fortran writes D for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(
-    r"(?P<mantissa>[+-]?(?:\d+\.?\d*|\.\d+))(?:[ed](?P<exponent>[+-]?\d+)|(?<=\.\d|\d\d)(?P<bare>[+-]\d{3}))?",
+    r"(?P<mantissa>[+-]?(?:\d+\.?\d*|\.\d+))"
+    r"(?:[ed](?P<exponent>[+-]?\d+)|(?<=\.\d|\d\d)(?P<bare>[+-]\d{3}))?",
     re.ASCII,
 )
 
@@ -86,7 +87,8 @@ def _end_group(process: subprocess.Popen[bytes]) -> None:
 def _arguments(command: Any) -> tuple[str, ...]:
     if isinstance(command, str | bytes | os.PathLike) or not command:
         raise TypeError(
-            f"command must be a list such as ['Rscript', 'fit.R'], as no shell is used; got {command!r}."
+            "command must be a list such as ['Rscript', 'fit.R'], as no shell is used; got "
+            f"{command!r}."
         )
     return tuple(
         os.fsdecode(part) if isinstance(part, bytes | os.PathLike) else str(part)
@@ -108,14 +110,14 @@ class CommandBackend:
     timeout: float | None = attrs.field(
         default=None,
         kw_only=True,
-        converter=lambda t: None if t is None else positive(t, "timeout"),
+        validator=validator(positive),
     )
     cwd: str | os.PathLike[str] | None = attrs.field(default=None, kw_only=True)
     env: Mapping[str, str] | None = attrs.field(default=None, kw_only=True, repr=False)
     threads: int | None = attrs.field(
         default=None,
         kw_only=True,
-        converter=lambda n: None if n is None else whole_number(n, "threads"),
+        validator=validator(whole_number),
     )
 
     def __attrs_post_init__(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell import BossWarning, QuadratureRule
-from boss_asktell._common import Array, as_floats, one_of, whole_number
+from boss_asktell._common import Array, as_floats, one_of, validator, whole_number
 
 from ._averaging import at_nodes
 from .lgm import LGM, AveragedFit, Fit
@@ -28,10 +28,8 @@ class LaplaceBackend:
 
     model: Callable[[Array], LGM]
     log_prior: Callable[[Array], ArrayLike] | None = None
-    k: int = attrs.field(default=4, kw_only=True, converter=lambda k: whole_number(k, "k"))
-    design: str = attrs.field(
-        default="auto", kw_only=True, converter=lambda d: one_of(d, "design", DESIGNS)
-    )
+    k: int = attrs.field(default=4, kw_only=True, validator=validator(whole_number))
+    design: str = attrs.field(default="auto", kw_only=True, validator=validator(one_of, DESIGNS))
 
     def __attrs_post_init__(self) -> None:
         if not callable(self.model):

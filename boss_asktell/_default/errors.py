@@ -42,7 +42,7 @@ def plausible_errors(
     if unsure.any():
         with np.errstate(divide="ignore"):
             log_edge = log_sum(survey.log_density + survey.log_volumes + np.log(unsure))
-        edge = float(np.exp(min(log_edge - log_sum(survey.log_density + log_volumes), 0)))
+        edge = float(np.exp(np.minimum(log_edge - log_sum(survey.log_density + log_volumes), 0)))
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
     return min(SAFETY * float(distance) + edge, 1.0), SAFETY * float(shift) + edge
 

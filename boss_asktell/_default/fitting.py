@@ -42,6 +42,8 @@ LEN, LENW, TILT, RAT, NOI, NOIW, RPEN, CPEN, CMIN, FMIN, RMAX, AMPW, NMAX = (
     1.0,
 )
 
+RAMP, RAMPW = 0.2, 1.5
+
 
 @attrs.frozen(eq=False)
 class Prior:
@@ -66,7 +68,7 @@ class Prior:
         table[NOISE] = log_scale(NOI, NOIW, 1e-4, NMAX)
         table[FADE] = log_scale(1e3 * typical, 3.0, FMIN, 1e6 * deepest)
         table[COMPRESSION] = log_scale(30.0, 1.5, CMIN, 1e4 * deepest)
-        table[ROUGH] = log_scale(0.2 * min(typical, 100), 1.5, 1e-3, 10 * deepest)
+        table[ROUGH] = log_scale(RAMP * min(typical, 100), RAMPW, 1e-3, 10 * deepest)
         table[RATIO] = log_scale(RAT, 0.8, 1e-3, RMAX)
         table[LENGTHS : LENGTHS + d] = log_scale(LEN * np.sqrt(d), LENW, 1e-5, 20.0)
         table[LENGTHS + d :] = [0.0, TILT, -30.0, 30.0]

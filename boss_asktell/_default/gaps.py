@@ -11,9 +11,9 @@ from .._surface import nearest_distance, sobol
 from .ensemble import Ensemble
 
 PPOW, PREL, PFLOOR, G1S, G1R, G2S, G2R, GFLOOR, GPOW = (
-    3.0,
+    4.0,
     1.0,
-    0.02,
+    0.005,
     0.1,
     0.03,
     0.45,
@@ -21,6 +21,8 @@ PPOW, PREL, PFLOOR, G1S, G1R, G2S, G2R, GFLOOR, GPOW = (
     0.3,
     0.5,
 )
+
+NEAR = 1.5
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +38,7 @@ class Gaps:
         probes = sobol(512, d, rng)
         distances = cdist(probes, data.points)
         # A peak often stands at the edge of a cliff, where the mean runs down too early.
-        near = distances <= 1.5 * distances.min(axis=1, keepdims=True)
+        near = distances <= NEAR * distances.min(axis=1, keepdims=True)
         heights = np.maximum(
             ensemble.predict(probes)[0], np.where(near, data.values, -np.inf).max(axis=1)
         )

@@ -11,7 +11,7 @@ from .._posterior.modes import find_peaks
 from .ensemble import Ensemble
 from .model import Model
 
-U, CAP, UR = 2.5, 3.0, 2.5
+U, CAP, UR = 2.0, 5.0, 2.0
 
 
 def log_spread(model: Model, mean: Array, sd: Array, ceiling: float) -> Array:
@@ -19,7 +19,7 @@ def log_spread(model: Model, mean: Array, sd: Array, ceiling: float) -> Array:
 
     Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
     """
-    u = UR if model.family.rough else U
+    u = U
     high, low = model.expand(mean + u * sd), model.expand(mean - u * sd)
     excess = np.maximum(high - ceiling, 0)
     damped = np.minimum(high, ceiling) + CAP * np.log1p(excess / CAP)

@@ -16,7 +16,7 @@ _MAX_NODES = 10**6
 
 @functools.lru_cache(maxsize=16)
 def gauss_hermite(k: int, dimension: int) -> tuple[Array, Array]:
-    """Nodes (k^d, d) and log weights (k^d,) for the integral over R^d, exact for exp(-|z|^2 / 2)."""
+    """Nodes (k^d, d) and log weights (k^d,) to integrate over R^d, exact for exp(-|z|^2 / 2)."""
     nodes, weights = special.roots_hermitenorm(k)
     index = np.array(list(itertools.product(range(k), repeat=dimension)), dtype=np.intp)
     return read_only(nodes[index]), read_only((np.log(weights) + nodes**2 / 2)[index].sum(axis=1))
@@ -27,7 +27,8 @@ def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, A
     d = len(peak.point)
     if k**d > _MAX_NODES or k > 200:
         raise ValueError(
-            f"k={k} makes {k**d:,} AGHQ nodes in {d} dimensions. Lower k, or use the default method."
+            f"k={k} makes {k**d:,} AGHQ nodes in {d} dimensions. Lower k, or use the default "
+            "method."
         )
 
     def transformed(z: Array) -> Array:
@@ -53,7 +54,7 @@ def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, A
             "density. Use the default method."
         )
     # The nodes need the factor of the inverse Hessian.
-    root = np.linalg.cholesky(steps @ np.linalg.inv(curvature) @ steps.T)
+    root = np.asarray(np.linalg.cholesky(steps @ np.linalg.inv(curvature) @ steps.T), dtype=float)
     nodes, log_weights = gauss_hermite(k, d)
     z = centre + nodes @ root.T
     return special.expit(z), transformed(z) + log_weights + np.log(root.diagonal()).sum()

@@ -47,7 +47,8 @@ def _weighted(
     total = float(log_sum(values + log_volumes))
     if not np.isfinite(total):
         raise FloatingPointError(
-            "The surrogate has no mass that can be found. Evaluate more points near the highest value."
+            "The surrogate has no mass that can be found. Evaluate more points near the highest "
+            "value."
         )
     return Integral(total, points, normalised(values + log_volumes), values, edges)
 
@@ -103,7 +104,7 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array) -> Integral:
 def by_importance(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
     integral = _weighted(*adapt(function, peaks, (4096, 4096, 8192, 65536), rng))
     if (size := 1 / (integral.weights @ integral.weights)) < 1000:
-        doubt = f"The surrogate is hard to integrate: only {size:.0f} draws count. Compare with method='mcmc'."
+        doubt = f"The surrogate is hard to integrate ({size:.0f} useful draws). Try method='mcmc'."
         return attrs.evolve(integral, doubt=doubt)
     return integral
 

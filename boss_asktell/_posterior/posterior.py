@@ -23,6 +23,7 @@ from .._common import (
     optional_import,
     read_only,
     single_threaded,
+    validator,
     whole_number,
 )
 from .._diagnostics import Diagnostics
@@ -54,16 +55,16 @@ def _spline_through(surface: Surface) -> LogDensity:
 
 @attrs.frozen(eq=False, slots=False, repr=False, getstate_setstate=False)
 class Posterior:
-    """An immutable snapshot, from `BossSampler.surrogate()`. Points are (n, d), or one point (d,)."""
+    """A frozen snapshot from `BossSampler.surrogate()`. Points are (n, d), or (d,) for one."""
 
     __module__ = "boss_asktell"
 
     _analysis: Analysis
     _method: str = attrs.field(
-        converter=lambda m: one_of(m, "method", ("auto", "grid", "importance", "aghq", "mcmc"))
+        validator=validator(one_of, ("auto", "grid", "importance", "aghq", "mcmc"))
     )
-    _k: int = attrs.field(converter=lambda k: whole_number(k, "k"))
-    _interpolant: str = attrs.field(converter=lambda i: one_of(i, "interpolant", ("gp", "spline")))
+    _k: int = attrs.field(validator=validator(whole_number))
+    _interpolant: str = attrs.field(validator=validator(one_of, ("gp", "spline")))
 
     def __attrs_post_init__(self) -> None:
         d = self._box.dimension
@@ -152,8 +153,8 @@ class Posterior:
         data = self._analysis.observations
         if len(data.failed) and (share := self._mass_nearest(data.failed)) > 0.02:
             own.append(
-                f"{share:.0%} of the mass lies nearest to failed evaluations, where the surrogate is a guess. "
-                "Mend and retry them, or tell -inf there if the density is zero."
+                f"{share:.0%} of the mass lies nearest to failed evaluations, where the surrogate "
+                "is a guess. Mend and retry them, or tell -inf there if the density is zero."
             )
         return (*self.diagnostics.warnings, *own)
 
@@ -165,11 +166,13 @@ class Posterior:
     def _aghq_doubts(self, log_total: float) -> list[str]:
         if n_others := self._basins.max():
             return [
-                f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest. Use the default method."
+                f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest. Use "
+                "the default method."
             ]
         if abs(error := log_total - self._integral.log_total) > 0.1:
             return [
-                f"AGHQ misses the surrogate's log evidence by {error:+.2f}. Raise k, or use the default method."
+                f"AGHQ misses the surrogate's log evidence by {error:+.2f}. Raise k, or use the "
+                "default method."
             ]
         return []
 
@@ -251,7 +254,7 @@ class Posterior:
         return np.sqrt(self.covariance.diagonal())
 
     def marginal(self, parameter: str | int | None = None) -> Marginal:
-        """One parameter's density, CDF, quantiles and intervals. In one dimension it needs no name."""
+        """One parameter's density, CDF, quantiles and intervals. A lone one needs no name."""
         axis, integral = self._box.axis(parameter), self._integral
         if integral.edges is None:
             return from_sample(self._nodes[:, axis], integral.weights, *self._box.bounds[axis])
@@ -265,7 +268,7 @@ class Posterior:
         return np.stack([self.marginal(name).quantile(q) for name in self.names], axis=-1)
 
     def interval(self, level: float = 0.95) -> Array:
-        """(d, 2): each parameter's central interval. `marginal(name).hdi()` is the densest region."""
+        """(d, 2): each parameter's central interval. See also `marginal(name).hdi()`."""
         return np.array([self.marginal(name).interval(level) for name in self.names])
 
     @single_threaded
@@ -287,7 +290,8 @@ class Posterior:
         arviz = optional_import("arviz", "arviz")
         if reserved := {"chain", "draw"} & set(self.names):
             raise ValueError(
-                f"ArviZ reserves the names {sorted(reserved)}. Use to_pandas(), or rename the parameters."
+                f"ArviZ reserves the names {sorted(reserved)}. Use to_pandas(), or rename the "
+                "parameters."
             )
         draws = dict(zip(self.names, self.sample(n, seed).T[:, None], strict=True))
         return (
@@ -347,14 +351,16 @@ class Posterior:
             rows.append(summary_row(name, sd, [mode, mean], ends))
         status, n = self.diagnostics, int(np.sum(~np.isnan(self._analysis.state.values)))
         lines = [
-            f"Posterior from {n} evaluations, {'converged' if status.converged else 'not converged'}",
+            f"Posterior from {n} evaluations, "
+            f"{'converged' if status.converged else 'not converged'}",
             table(rows),
             f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}",
         ]
         if self._basins.max():
             shares = sorted(np.bincount(self._basins, self._integral.weights), reverse=True)
             lines.append(
-                f"{len(shares)} modes, with {', '.join(f'{share:.0%}' for share in shares)} of the mass"
+                f"{len(shares)} modes, with {', '.join(f'{share:.0%}' for share in shares)} of the "
+                "mass"
             )
         return Report("\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)]))
 

@@ -23,6 +23,10 @@ def _points(value: Any) -> Array:
     return read_only(points[:, None] if points.ndim == 1 else points)
 
 
+def _weights(value: Any) -> Array:
+    return read_only(as_floats(value, "weights"))
+
+
 @attrs.frozen(eq=False, slots=False)
 class QuadratureRule:
     """E f(alpha) is about weights @ f(points). `points` is (m, d); `weights` (m,) sum to 1."""
@@ -30,7 +34,7 @@ class QuadratureRule:
     __module__ = "boss_asktell"
 
     points: Array = attrs.field(converter=_points)
-    weights: Array = attrs.field(converter=lambda w: read_only(as_floats(w, "weights")))
+    weights: Array = attrs.field(converter=_weights)
 
     def __attrs_post_init__(self) -> None:
         if (
@@ -39,7 +43,8 @@ class QuadratureRule:
             or not np.isfinite(self.points).all()
         ):
             raise ValueError(
-                f"points must be finite and (m, d), and weights (m,); got {self.points.shape} and {self.weights.shape}."
+                f"points must be finite and (m, d), and weights (m,); got {self.points.shape} and "
+                f"{self.weights.shape}."
             )
         if not ((self.weights > 0).all() and abs(self.weights.sum() - 1) < 1e-8):
             raise ValueError(
@@ -75,7 +80,7 @@ def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
 
 
 def gauss_rule(x: Array, weights: Array, k: int) -> tuple[Array, Array]:
-    """The k-point Gauss rule of a discrete distribution: exact to degree 2k - 1, and within its range."""
+    """A discrete distribution's k-point Gauss rule: exact to degree 2k - 1, and in its range."""
     mean = weights @ x
     scale = np.sqrt(weights @ (x - mean) ** 2) or 1.0
     z, vectors = (x - mean) / scale, [np.sqrt(weights)]

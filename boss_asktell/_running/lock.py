@@ -1,4 +1,4 @@
-"""One run to a checkpoint. The system holds the lock, so it ends with the process, however that ends."""
+"""One run to a checkpoint. The system holds the lock, so it ends with the process."""
 
 from __future__ import annotations
 

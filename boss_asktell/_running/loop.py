@@ -23,13 +23,12 @@ from .._state import MAX_EVALUATIONS, Evaluation, Point, State
 from .lock import exclusive
 from .progress import Progress
 from .signals import Interrupts
-from .workers import Evaluate, Outcome, Worker, make_workers
+from .workers import POLL_SECONDS, Evaluate, Outcome, Worker, make_workers
 
 logger = logging.getLogger("boss_asktell")
 logger.addHandler(logging.NullHandler())
 
 _FAILURES_TO_STOP = 5
-_POLL_SECONDS = 0.005
 
 
 class EvaluationError(RuntimeError):
@@ -133,7 +132,7 @@ class _Loop:
             else:
                 while not self.collect():
                     with self.interrupts.allowed():
-                        time.sleep(_POLL_SECONDS)
+                        time.sleep(POLL_SECONDS)
 
     def run(self) -> str:
         reason = "interrupted"
@@ -155,7 +154,8 @@ class _Loop:
             self.save()
             point, outcome = next(iter(self.outcomes.items()))
             raise EvaluationError(
-                f"The first {len(self.outcomes)} evaluations all failed. At alpha = {list(point)}: {outcome.message}"
+                f"The first {len(self.outcomes)} evaluations all failed. At alpha = {list(point)}: "
+                f"{outcome.message}"
             )
         return reason
 
@@ -167,7 +167,8 @@ class _Loop:
             and (why := self.sampler.diagnostics.reasons)
         ):
             found.append(
-                f"The {reason} ran out before convergence: {'; '.join(why)}. Run again with a larger one."
+                f"The {reason} ran out before convergence: {'; '.join(why)}. Run again with a "
+                "larger one."
             )
         for verb, failed in (("failed", True), ("raised a doubt", False)):
             noted = {
@@ -178,8 +179,9 @@ class _Loop:
             if noted:
                 point = max(noted, key=lambda p: self.outcomes[p].logpost or 0.0)
                 found.append(
-                    f"{len(noted)} of {len(self.outcomes)} evaluations {verb}; see sampler.history['message']. "
-                    f"At alpha = {list(point)}: {noted[point].splitlines()[0]}"
+                    f"{len(noted)} of {len(self.outcomes)} evaluations {verb}; see "
+                    f"sampler.history['message']. At alpha = {list(point)}: "
+                    f"{noted[point].splitlines()[0]}"
                 )
         return found
 
@@ -192,8 +194,8 @@ def _resumed(state: State, path: Path) -> State:
     )
     if not related or (ours.names, ours.log_scale) != (theirs.names, theirs.log_scale):
         raise _checkpoint.CheckpointError(
-            f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another file; or, to "
-            "keep its evaluations in a wider box, load it and call widen()."
+            f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another "
+            "file; or, to keep its evaluations in a wider box, load it and call widen()."
         )
     logger.info("Resuming from %s, with %d evaluations", path, len(saved.evaluations))
     return _telling.merge(state, saved)

@@ -23,7 +23,8 @@ class Progress:
         if self._shown:
             filled = _WIDTH * min(spent, self._budget) // self._budget
             minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
-            line = f"[{'#' * filled:-<{_WIDTH}}] {spent}/{self._budget}  {minutes}:{seconds:02}  {note}"
+            bar = ("#" * filled).ljust(_WIDTH, "-")
+            line = f"[{bar}] {spent}/{self._budget}  {minutes}:{seconds:02}  {note}"
             print(
                 f"\r{line:<{self._length}}", end="\n" if last else "", file=self._stream, flush=True
             )

@@ -27,6 +27,8 @@ from .signals import Terminated
 
 Evaluate = Callable[[Array], Any]
 
+POLL_SECONDS = 0.005
+
 # Process groups started by evaluations in this process, to be ended if the run is killed.
 child_groups: set[int] = set()
 
@@ -261,6 +263,13 @@ class Subprocess:
             self._executor = self._future = None
 
 
+def finish(worker: Worker, alpha: Array) -> Outcome:
+    worker.start(alpha)
+    while (outcome := worker.poll()) is None:
+        time.sleep(POLL_SECONDS)
+    return outcome
+
+
 def make_workers(evaluate: Evaluate, n: int, timeout: float | None) -> list[Worker]:
     if (client := dask_client()) is not None:
         return [
@@ -281,13 +290,14 @@ def make_workers(evaluate: Evaluate, n: int, timeout: float | None) -> list[Work
         ]
     if backend not in ("LokyBackend", "MultiprocessingBackend", "SequentialBackend"):
         raise ValueError(
-            f"run works on joblib's loky, threading and dask backends, not {backend}. Use ask and tell with it."
+            f"run works on joblib's loky, threading and dask backends, not {backend}. Use ask and "
+            "tell with it."
         )
     try:
         payload = cloudpickle.dumps(evaluate)
     except Exception as error:
         raise TypeError(
-            f"evaluate cannot be sent to a worker ({error}). Open files and connections inside it, or use "
-            "n_jobs=1 without a timeout."
+            f"evaluate cannot be sent to a worker ({error}). Open files and connections inside it, "
+            "or use n_jobs=1 without a timeout."
         ) from error
     return [Subprocess(payload, max(joblib.cpu_count() // n, 1), timeout) for _ in range(n)]

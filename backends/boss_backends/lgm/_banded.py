@@ -59,7 +59,9 @@ def _selected_inverse(factor: Array) -> Array:
         top = lapack.dtrtri(panel[:k], lower=1)[0]
         multipliers = panel[k:] @ top
         below = -later @ multipliers
-        panel[:k], panel[k:] = top.T @ top - multipliers.T @ below, below
+        block = top.T @ top - multipliers.T @ below
+        # Any asymmetry from rounding would grow from block to block.
+        panel[:k], panel[k:] = (block + block.T) / 2, below
         inverse[:, start:end] = _skewed(panel, height)
         later = np.block([[panel[:k], below.T], [below, later]])[: height - 1, : height - 1]
     return inverse
@@ -91,7 +93,8 @@ class BandedSystem:
         self.border = np.concatenate([thin_nodes[spare], np.flatnonzero(~is_sparse)])
         require_memory(
             6.0 * self.size * (self.width + 1 + len(self.border)),
-            f"A model of {self.size:,} latent values (bandwidth {self.width:,}, border {len(self.border):,})",
+            f"A model of {self.size:,} latent values (bandwidth {self.width:,}, border "
+            f"{len(self.border):,})",
             "Use a coarser mesh or fewer levels.",
         )
         self.position = np.argsort(np.concatenate([self.band, self.border]))

@@ -95,5 +95,6 @@ def require_memory(n_floats: float, what: str, mend: str) -> None:
     needed = 8 * n_floats
     if needed > 2e8 and needed > 0.8 * (limit := _memory_limit()):
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} GB. {mend}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} "
+            f"GB. {mend}"
         )

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from boss_asktell._common import Array, Indices
+from boss_asktell._common import Array, Indices, Mask
 from boss_asktell._gp import solve_lower
 
 from ._checks import Matrix, to_dense
@@ -31,7 +31,7 @@ class Factor(Protocol):
         """Of each of (m, p) linear combinations."""
 
     def predictor_variances(self) -> Array:
-        """Of A u. It need only be right in rows whose curvature is not 0."""
+        """Of A u."""
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """(p, n), with mean 0."""
@@ -56,6 +56,11 @@ def row_norms(matrix: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
 
 
+def triangular_root(matrix: Array) -> Array:
+    """The R of its QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def robust_cholesky(matrix: Array, root: Callable[[], Array] | None = None) -> Array:
     """The lower factor. It overwrites `matrix`, which must be symmetric.
 
@@ -68,7 +73,7 @@ def robust_cholesky(matrix: Array, root: Callable[[], Array] | None = None) -> A
         return np.asarray(factor)
     if root is None:
         raise np.linalg.LinAlgError("the precision matrix is not positive definite")
-    upper = np.linalg.qr(root(), mode="r")
+    upper = triangular_root(root())
     return np.asfortranarray(upper.T * np.sign(upper.diagonal()))
 
 
@@ -139,66 +144,73 @@ class DenseSystem:
 
 
 class ObservationFactor:
-    """By Woodbury, from B = I + sqrt(W) A inv(Q) A' sqrt(W). Q must be diagonal."""
+    """By Woodbury, from B = A inv(Q) A' + inv(W). Q must be diagonal."""
 
-    def __init__(self, lower: Array, design: Array, prior: Array, curvature: Array) -> None:
-        self._lower, self._design, self._curvature = lower, design, curvature
-        self._prior_variance, self._scale = 1 / prior, np.sqrt(curvature)
-        self.log_det = 2 * float(np.log(lower.diagonal()).sum()) + float(np.log(prior).sum())
+    def __init__(self, lower: Array, design: Array, prior: Array, noise: Array) -> None:
+        self._lower, self._design, self._noise = lower, design, noise
+        self._prior_variance = 1 / prior
+        self.log_det = float(np.log(lower.diagonal() ** 2 / noise).sum() + np.log(prior).sum())
 
     def _update(self, residual: Array) -> Array:
-        """inv(Q) A' sqrt(W) inv(B) residual, transposed."""
-        solved = lapack.dpotrs(self._lower, residual.T, lower=1)[0].T
-        return np.asarray((solved * self._scale) @ self._design * self._prior_variance)
+        """inv(Q) A' inv(B) residual, transposed."""
+        solved = solve_lower(self._lower, solve_lower(self._lower, residual.T), transpose=True)
+        return np.asarray(solved.T @ self._design * self._prior_variance)
 
     def solve(self, right: Array) -> Array:
         prior_part = right.T * self._prior_variance
-        return (prior_part - self._update(prior_part @ self._design.T * self._scale)).T
+        return (prior_part - self._update(prior_part @ self._design.T)).T
 
     @cached_property
     def _inverse(self) -> Array:
         return np.asarray(lapack.dtrtri(self._lower, lower=1)[0])
 
     def covariances(self, rows: Indices, columns: Indices) -> Array:
-        explained = row_norms(self._design.T @ (self._inverse * self._scale).T)
+        explained = row_norms(blas.dtrmm(1.0, self._inverse, self._design, lower=1).T)
         return np.asarray((self._prior_variance - explained * self._prior_variance**2)[rows])
 
     def variances(self, rows: Matrix) -> Array:
         dense = to_dense(rows)
         weighted = dense * self._prior_variance
-        explained = solve_lower(self._lower, (weighted @ self._design.T * self._scale).T)
+        explained = solve_lower(self._lower, self._design @ weighted.T)
         return np.asarray(np.maximum((weighted * dense).sum(axis=1) - row_norms(explained.T), 0))
 
     def predictor_variances(self) -> Array:
-        return (1 - row_norms(self._inverse.T)) / np.maximum(self._curvature, 1e-200)
+        variances = self._noise * (1 - self._noise * row_norms(self._inverse.T))
+        # The difference cancels in rows that say next to nothing, such as missing ones.
+        faint = variances < 1e-8 * self._noise
+        variances[faint] = self.variances(self._design[faint]) if faint.any() else 0
+        return variances
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         prior = rng.standard_normal((n, len(self._prior_variance))) * np.sqrt(self._prior_variance)
-        noise = rng.standard_normal((n, len(self._scale)))
-        return (prior - self._update(prior @ self._design.T * self._scale + noise)).T
+        noise = rng.standard_normal((n, len(self._noise))) * np.sqrt(self._noise)
+        return (prior - self._update(prior @ self._design.T + noise)).T
 
 
 class ObservationSystem(DenseSystem):
-    """For fewer rows than latent values. A inv(Q) A' is a sum of a few matrices made once."""
+    """For fewer rows than latent values. A inv(Q) A' is a sum of a few blocks, made once."""
 
     def __init__(self, design: Array, layout: Layout) -> None:
         super().__init__(design, layout)
-        p = design.shape[1]
-        groups = layout.groups[:, :p]
-        members = [m for m in np.vstack([groups, 1 - groups.sum(axis=0)]) > 0 if m.any()]
-        self._samples = np.array([np.argmax(member) for member in members])
-        roots = [design[:, member] / np.sqrt(layout.base[:p][member]) for member in members]
-        self._kernels = np.array([(root @ root.T).ravel() for root in roots])
+        n, p = design.shape
+        groups, base = layout.groups[:, :p] > 0, layout.base[:p]
+
+        def kernel(columns: Mask, rows: slice) -> Array:
+            root = design[rows][:, columns] / np.sqrt(base[columns])
+            return np.asarray(root @ root.T)
+
+        self._constant = kernel(groups.sum(axis=0) == 0, slice(n))
+        self._blocks = []
+        for columns in groups:
+            if len(touched := np.flatnonzero(design[:, columns].any(axis=1))):
+                rows = slice(touched[0], touched[-1] + 1)
+                self._blocks.append((int(np.argmax(columns)), rows, kernel(columns, rows)))
 
     def factor(self, precision: Precision, curvature: Any) -> Factor:
-        n, scale = len(curvature), np.sqrt(curvature)
-        variances = self.layout.base[self._samples] / precision.diagonal[self._samples]
-        matrix = (variances @ self._kernels).reshape(n, n)
-        matrix *= scale
-        matrix *= scale[:, None]
-        matrix.flat[:: n + 1] += 1
-        if matrix.diagonal().max() > 1e10:  # the identity would be lost in rounding
+        matrix, noise = self._constant.copy(), 1 / np.maximum(curvature, 1e-100)
+        for column, rows, block in self._blocks:
+            matrix[rows, rows] += self.layout.base[column] / precision.diagonal[column] * block
+        if (matrix.diagonal() * curvature).max() > 1e10:  # the noise would be lost in rounding
             return super().factor(precision, curvature)
-        return ObservationFactor(
-            robust_cholesky(matrix), self.design, precision.diagonal, curvature
-        )
+        matrix.flat[:: len(matrix) + 1] += noise
+        return ObservationFactor(robust_cholesky(matrix), self.design, precision.diagonal, noise)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from boss_asktell._common import Array, Seed, as_floats, single_threaded, whole_number
+from boss_asktell._common import Array, Mask, Seed, as_floats, single_threaded, whole_number
 from boss_asktell._format import Report, interval_labels, summary_row, table
 
 from .._mixture import NormalMixture
@@ -37,7 +37,7 @@ class Readout:
     blocks: dict[str, Matrix]
     offset: Array  # (m,)
 
-    def conditionals(self, chosen: Array) -> Iterator[tuple[int, Matrix, Conditional]]:
+    def conditionals(self, chosen: Mask) -> Iterator[tuple[int, Matrix, Conditional]]:
         """For each chosen node: its index, the rows (m, p), and the fit, factorised afresh."""
         if not chosen.any():
             return
@@ -208,7 +208,7 @@ class Estimate:
     def plot_field(
         self, locations: ArrayLike, *, points: ArrayLike | None = None, ax: Any = None
     ) -> Any:
-        """A map of the median at (m, 2) locations, with any (n, 2) points on it. Returns the axes."""
+        """A map of the median at (m, 2) locations, and of any (n, 2) points. Returns the axes."""
         return _plot.field(self.quantile(0.5), locations, points, "posterior median", ax)
 
     def plot_exceedance(

@@ -151,7 +151,8 @@ class _Results(abc.ABC):
         keys = {t.levels if isinstance(t, IID) else tuple(range(t._shape[1])) for t in own}
         if len(keys) > 1:
             raise ValueError(
-                f"The coefficients of {term!r} differ from one alpha to another. Use effect({term!r})."
+                f"The coefficients of {term!r} differ from one alpha to another. Use "
+                f"effect({term!r})."
             )
         levels = keys.pop()
         rows = sparse.eye_array(len(levels), format="csr")
@@ -171,18 +172,19 @@ class _Results(abc.ABC):
 
     @single_threaded
     def hyperparameter(self, name: str) -> Marginal:
-        """The marginal posterior of one, on its own scale. It costs some dozens of factorisations."""
+        """The marginal posterior of one, on its own scale. It costs dozens of factorisations."""
         curves = []
         for weight, fit, _ in self._parts:
             if name not in fit.hyperparameter_names:
                 raise ValueError(
-                    f"There is no hyperparameter {name!r}. They are {list(fit.hyperparameter_names)}."
+                    f"There is no hyperparameter {name!r}. They are "
+                    f"{list(fit.hyperparameter_names)}."
                 )
             engine, j = fit.model._engine(), fit.hyperparameter_names.index(name)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 curves += [
-                    (weight * share, *curve)
-                    for share, *curve in log_density_curves(engine, fit._nodes, j)
+                    (weight * share, theta, values)
+                    for share, theta, values in log_density_curves(engine, fit._nodes, j)
                 ]
         return mix_curves(curves, engine.layout.hyperparameters.priors[j])
 
@@ -256,7 +258,8 @@ class AveragedFit(_Results):
 
     @property
     def _heading(self) -> str:
-        return f"{type(self._model.likelihood).__name__} fit, averaged over {len(self.fits)} values of alpha"
+        kind = type(self._model.likelihood).__name__
+        return f"{kind} fit, averaged over {len(self.fits)} values of alpha"
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the fixed effects and the hyperparameters."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from boss_asktell._common import Array
 
-from ._dense import DenseFactor, robust_cholesky
+from ._dense import DenseFactor, robust_cholesky, triangular_root
 from ._laplace import Conditional, Slopes
 from ._latent import Layout
 
@@ -31,7 +31,7 @@ class GaussianEngine:
 
     @cached_property
     def _gram_root(self) -> Array:
-        return np.linalg.qr(self._design, mode="r")
+        return triangular_root(self._design)
 
     def _factor(self, prior: Array, noise_precision: float) -> DenseFactor:
         def root() -> Array:
@@ -53,7 +53,9 @@ class GaussianEngine:
             return float(np.sum((self._y - self._design @ u) ** 2))
         return squares
 
-    def condition(self, theta: Array, start: Array | None = None) -> Conditional:
+    def condition(
+        self, theta: Array, start: Array | None = None, variances: Array | None = None
+    ) -> Conditional:
         precision, tau = self.layout.precision(theta), self._noise_precision(theta)
         factor = self._factor(precision.diagonal, tau)
         u = self._pilot + factor.solve(tau * self._moment - precision.diagonal * self._pilot)

@@ -54,8 +54,8 @@ def _walk(
 
 
 def log_density_curves(engine: Engine, nodes: Nodes, j: int) -> list[tuple[float, Array, Array]]:
-    """For each mode: its share, and the log marginal density (up to a constant) at some theta[j]."""
-    curves, covered = [], []
+    """For each mode: its share, some theta[j], and the log marginal there, up to a constant."""
+    curves: list[tuple[float, Array, Array]] = []
     for centre, root, share in zip(nodes.centres, nodes.roots, nodes.shares, strict=True):
         latent = nodes.latent[np.argmin(np.abs(nodes.theta - centre).sum(axis=1))]
         floor = engine.condition(centre, latent).log_joint - _DEPTH

@@ -38,10 +38,7 @@ def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
     layout = engine.layout
     hyperparameters, log_scale = layout.hyperparameters, np.log(likelihood._predictor_scale())
     first = hyperparameters.modes()
-    second = first.copy()
-    for j, name in enumerate(hyperparameters.names):
-        if name.endswith("sd"):
-            second[j] = -2 * log_scale - 1
+    second = np.where(hyperparameters.term_sds(), -2 * log_scale - 1, first)
     if isinstance(likelihood, Gaussian):
         noise = hyperparameters.indices(None)
         first[noise], second[noise] = -2 * log_scale + 1, -2 * log_scale + 4
@@ -64,8 +61,7 @@ def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, 
     values, latent = np.full(len(thetas), -np.inf), np.zeros((len(thetas), len(mode.latent)))
     succeeded = np.zeros(len(thetas))
     for i, theta in enumerate(thetas):
-        guess = mode.guess(theta)
-        if (at := attempt(engine, theta, guess)) is not None:
+        if (at := attempt(engine, theta, mode.guess(theta), mode.slopes.variances)) is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
     return values, latent, succeeded
 
@@ -141,7 +137,8 @@ def _doubts(
         shape = "indefinite" if curvatures[0] < -1e-3 else "flat"
         name = names[np.argmax(np.abs(axes[:, 0]))]
         doubts.append(
-            f"The hyperparameters' posterior is {shape} along {name}. Fix it, or give it a firmer prior."
+            f"The hyperparameters' posterior is {shape} along {name}. Fix it, or give it a firmer "
+            "prior."
         )
     elif abs(total - laplace) > 0.5 + 0.1 * len(names):
         doubts.append(

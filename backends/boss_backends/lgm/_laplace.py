@@ -39,13 +39,20 @@ class Slopes:
     curvature: Array  # (s, s), minus its Hessian if `exact`, or else a guess
     exact: bool
     drift: Array | None = None  # (p, s), d mode / d theta
+    variances: Array | None = None  # (n,), of the predictors
 
 
 class Engine(Protocol):
     layout: Layout
 
-    def condition(self, theta: Array, start: Array | None = None) -> Conditional:
-        """`start` is a guess at the latent mode. Raises LinAlgError if H cannot be factorised."""
+    def condition(
+        self, theta: Array, start: Array | None = None, variances: Array | None = None
+    ) -> Conditional:
+        """Raises LinAlgError if H cannot be factorised.
+
+        `start` is a guess at the latent mode. The predictors' `variances` at a nearby theta may
+        save the last factorisation, in which case only the value and the mode are to be used.
+        """
 
     def slopes(self, at: Conditional) -> Slopes: ...
 
@@ -82,7 +89,9 @@ class NewtonEngine:
                 raise
             return self.system.factor(precision, np.abs(curvature)), False
 
-    def condition(self, theta: Array, start: Array | None = None) -> Conditional:
+    def condition(
+        self, theta: Array, start: Array | None = None, variances: Array | None = None
+    ) -> Conditional:
         hyperparameters, precision = self.layout.hyperparameters, self.layout.precision(theta)
         values = hyperparameters.values(None, theta)
         u = self._cold_start(precision, values) if start is None else start
@@ -93,11 +102,16 @@ class NewtonEngine:
             )
         gradient, factored = self.likelihood.derivatives(eta, **values)
         (factor, genuine), curvature = self._factor(precision, factored), factored
-        previous, converged = np.inf, False
+        previous, converged, log_det_change = np.inf, False, 0.0
         for _ in range(_MAX_STEPS):
             residual = self.system.transposed(gradient) - pull
             step = factor.solve(residual)
             decrement = float(step @ residual)
+            if decrement < _TOLERANCE and (
+                change := _slight_change(factored, curvature, variances)
+            ):
+                converged, log_det_change = genuine, change
+                break
             # An old factor serves while it gains fast, but the determinant needs one at the mode.
             spent = decrement < _TOLERANCE or decrement > 0.02 * previous
             if spent and not _same(curvature, factored):
@@ -116,9 +130,8 @@ class NewtonEngine:
                 break
             u, (objective, eta, pull), previous = u + length * step, trial, decrement
             gradient, curvature = self.likelihood.derivatives(eta, **values)
-        log_joint = (
-            objective + (precision.log_det - factor.log_det) / 2 + hyperparameters.log_prior(theta)
-        )
+        log_det_ratio = precision.log_det - factor.log_det - log_det_change
+        log_joint = objective + log_det_ratio / 2 + hyperparameters.log_prior(theta)
         return Conditional(theta, log_joint, u, factor, precision, converged)
 
     def slopes(self, at: Conditional) -> Slopes:
@@ -154,7 +167,7 @@ class NewtonEngine:
         drift = at.factor.solve(forces)
         # The mode moves with theta, and the determinant with the mode.
         gradient -= self.system.transposed(variances * third) @ drift / 2
-        return Slopes(gradient, np.diag(information - bend + 0.1), False, drift)
+        return Slopes(gradient, np.diag(information - bend + 0.1), False, drift, variances)
 
     def _slopes_by_differences(self, at: Conditional) -> Slopes:
         step = 5e-3
@@ -166,6 +179,14 @@ class NewtonEngine:
         )
         bend = np.abs(ahead + behind - 2 * at.log_joint) / step**2
         return Slopes((ahead - behind) / (2 * step), np.diag(bend + 0.1), False)
+
+
+def _slight_change(before: Array, after: Array, variances: Array | None) -> float | None:
+    """In log det H as the curvature changes, to first order, if that is accurate enough."""
+    if variances is None or (np.abs(after - before) > 0.02 * np.abs(before)).any():
+        return None
+    change = float(variances @ (after - before))
+    return change if abs(change) < 0.01 else None
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from boss_asktell._common import Array
+from boss_asktell._common import Array, Mask
 
 from ._likelihoods import Likelihood
 from ._priors import Prior
@@ -54,6 +54,11 @@ class Hyperparameters:
             name: float(self.priors[j]._natural(theta[j])) for name, j in self._index[owner].items()
         }
         return self._owned[owner] | free
+
+    def term_sds(self) -> Mask:
+        """Which of theta set the size of a term."""
+        sds = [name.endswith("sd") and not name.startswith("likelihood.") for name in self.names]
+        return np.array(sds, dtype=bool)
 
     def modes(self) -> Array:
         return np.array([prior._mode() for prior in self.priors])

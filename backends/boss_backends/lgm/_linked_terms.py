@@ -52,7 +52,8 @@ class AR1(Term):
         fixed = isinstance(correlation, numbers.Real) and -1 < float(correlation) < 1
         if not (fixed or isinstance(correlation, CorrelationPrior)):
             raise ValueError(
-                f"correlation must be a CorrelationPrior or lie strictly within (-1, 1); got {correlation!r}."
+                "correlation must be a CorrelationPrior or lie strictly within (-1, 1); got "
+                f"{correlation!r}."
             )
         self.__attrs_init__(
             _steps(time, "time"), sd_or_prior(sd), correlation, whole_number(ahead, "ahead", 0)

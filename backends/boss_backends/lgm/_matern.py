@@ -24,11 +24,15 @@ from ._terms import Linked, Term
 _SHEAR = np.array([[1.0, 0.0], [1e-4, 1.0]])
 
 
+def _vertices(value: ArrayLike) -> Array:
+    return coordinates(value, "vertices")
+
+
 @attrs.frozen(eq=False, slots=False)
 class Mesh:
     """The Delaunay triangulation of (p, 2) `vertices`."""
 
-    vertices: Array = attrs.field(converter=lambda v: coordinates(v, "vertices"))
+    vertices: Array = attrs.field(converter=_vertices)
 
     def __attrs_post_init__(self) -> None:
         if len(np.unique(self.triangles)) < len(self.vertices):
@@ -87,7 +91,7 @@ class Mesh:
         stiffness = sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(p, p))
         stiffness.data[np.abs(stiffness.data) < 1e-11] = 0  # across a right angle
         stiffness.eliminate_zeros()
-        return np.bincount(triangles.ravel(), np.repeat(areas / 3, 3), p), stiffness
+        return np.bincount(triangles.ravel(), np.repeat(areas / 3, 3), p).astype(float), stiffness
 
     def _interpolation(self, points: Array, name: str) -> Matrix:
         sheared, n = self._sheared(points), len(points)

@@ -40,7 +40,8 @@ class LGM:
     ) -> None:
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
-                f"likelihood must be a Likelihood, such as Poisson(y); got {type(likelihood).__name__}."
+                "likelihood must be a Likelihood, such as Poisson(y); got "
+                f"{type(likelihood).__name__}."
             )
         if not isinstance(terms, Mapping) or not terms:
             raise TypeError("terms must map names to terms, as in {'intercept': Intercept()}.")
@@ -53,8 +54,8 @@ class LGM:
                 )
             if term._shape[0] not in (None, likelihood.n_rows):
                 raise ValueError(
-                    f"terms[{name!r}] has length {term._shape[0]}, but the likelihood has {likelihood.n_rows} rows. "
-                    "Build both from the same rows."
+                    f"terms[{name!r}] has length {term._shape[0]}, but the likelihood has "
+                    f"{likelihood.n_rows} rows. Build both from the same rows."
                 )
         if not any(term._shape[1] for term in terms.values()):
             raise ValueError(

@@ -15,7 +15,7 @@ from ._checks import Matrix
 
 
 def narrowest_order(pattern: Matrix) -> tuple[Indices, int]:
-    """The given order or reverse Cuthill-McKee, whichever has less bandwidth; and that bandwidth."""
+    """The given order or reverse Cuthill-McKee, whichever is narrower; and its bandwidth."""
     entries = sparse.coo_array(pattern)
 
     def measured(order: Indices) -> tuple[Indices, int]:

@@ -59,7 +59,7 @@ def _cells(polygon: Array, spacing: float) -> tuple[Array, Array]:
     axes = [start + spacing * (np.arange(n) + 0.5) for start, n in zip(low, counts, strict=True)]
     centres = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     inside, distance = _locate(centres, polygon)
-    areas = inside * spacing**2
+    areas = np.where(inside, spacing**2, 0.0)
     for cell in np.flatnonzero(distance < spacing / np.sqrt(2)):
         part = polygon
         for axis, centre in enumerate(centres[cell]):

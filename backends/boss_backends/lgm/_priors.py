@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from boss_asktell._common import fraction, positive
+from boss_asktell._common import fraction, positive, validator
 
 
 class Prior:
@@ -34,12 +34,12 @@ class PCPrior(Prior):
     With `horizon=h`, the SD is that of an `IWP` or `Seasonal` term predicted h units ahead.
     """
 
-    upper: float = attrs.field(converter=lambda v: positive(v, "upper"))
-    probability: float = attrs.field(converter=lambda v: fraction(v, "probability"))
+    upper: float = attrs.field(validator=validator(positive))
+    probability: float = attrs.field(validator=validator(fraction))
     horizon: float | None = attrs.field(
         default=None,
         kw_only=True,
-        converter=lambda v: None if v is None else positive(v, "horizon"),
+        validator=validator(positive),
     )
 
     def _mode(self) -> float:
@@ -54,8 +54,8 @@ class PCPrior(Prior):
 class InverseGamma(Prior):
     """A prior on the *variance* v, with density proportional to v^(-shape - 1) exp(-scale / v)."""
 
-    shape: float = attrs.field(converter=lambda v: positive(v, "shape"))
-    scale: float = attrs.field(converter=lambda v: positive(v, "scale"))
+    shape: float = attrs.field(validator=validator(positive))
+    scale: float = attrs.field(validator=validator(positive))
 
     def _mode(self) -> float:
         return math.log(self.shape / self.scale)
@@ -73,8 +73,8 @@ class RangePrior(Prior):
     Simpson, Lindgren and Rue (2019).
     """
 
-    lower: float = attrs.field(converter=lambda v: positive(v, "lower"))
-    probability: float = attrs.field(converter=lambda v: fraction(v, "probability"))
+    lower: float = attrs.field(validator=validator(positive))
+    probability: float = attrs.field(validator=validator(fraction))
 
     def _mode(self) -> float:
         return -2 * math.log(-math.log(self.probability) * self.lower)
@@ -88,8 +88,8 @@ class RangePrior(Prior):
 class CorrelationPrior(Prior):
     """(1 + correlation) / 2 is Beta(a, b). The default is uniform on (-1, 1)."""
 
-    a: float = attrs.field(default=1.0, converter=lambda v: positive(v, "a"))
-    b: float = attrs.field(default=1.0, converter=lambda v: positive(v, "b"))
+    a: float = attrs.field(default=1.0, validator=validator(positive))
+    b: float = attrs.field(default=1.0, validator=validator(positive))
 
     def _mode(self) -> float:
         return math.log(self.a / self.b)

@@ -13,6 +13,7 @@ FLAT = 0.01  # the least curvature used: an SD of 10 in theta, or a factor of 15
 _LIMIT = 150.0
 _MAX_STEPS = 100
 _MAX_MOVE = 3.0
+_SWITCH_ON = 8.0  # in theta: an SD 55 times as large
 
 
 @attrs.frozen(eq=False)
@@ -21,7 +22,7 @@ class Mode:
     log_joint: float
     latent: Array
     curvature: Array  # (s, s), minus the Hessian of log_joint
-    drift: Array | None
+    slopes: Slopes
     converged: bool
 
     @property
@@ -36,11 +37,7 @@ class Mode:
         return self.log_joint + float(np.log(self.root.diagonal()).sum())
 
     def guess(self, theta: Array) -> Array:
-        return (
-            self.latent
-            if self.drift is None
-            else self.latent + self.drift @ _tamed(theta - self.theta)
-        )
+        return _predict(self.latent, self.slopes, theta - self.theta)
 
     def holds(self, at: Conditional, gradient: Array) -> bool:
         """Whether a search has entered this mode's basin: it is near, lower and heading in."""
@@ -52,18 +49,20 @@ class Mode:
         )
 
 
-def _tamed(move: Array) -> Array:
-    # The latent mode saturates as theta goes either way, so a long move is not linear.
-    return np.asarray(2 * np.tanh(move / 2))
+def _predict(latent: Array, slopes: Slopes, move: Array) -> Array:
+    """The latent mode after a move in theta. It saturates either way, so a long move is damped."""
+    return latent if slopes.drift is None else latent + slopes.drift @ (2 * np.tanh(move / 2))
 
 
-def attempt(engine: Engine, theta: Array, start: Array | None) -> Conditional | None:
+def attempt(
+    engine: Engine, theta: Array, start: Array | None, variances: Array | None = None
+) -> Conditional | None:
     """The fit at theta, or None where it is numerically out of reach even from a cold start."""
     found = None
     if np.abs(theta).max(initial=0) < _LIMIT:
         for guess in (start, None) if start is not None else (None,):
             try:
-                fit = engine.condition(theta, guess)
+                fit = engine.condition(theta, guess, variances)
             except np.linalg.LinAlgError:
                 continue
             if np.isfinite(fit.log_joint):
@@ -83,8 +82,7 @@ def _newton_move(gradient: Array, curvature: Array) -> Array:
 
 def _advance(engine: Engine, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
     for _ in range(12):
-        start = at.mode if slopes.drift is None else at.mode + slopes.drift @ _tamed(move)
-        trial = attempt(engine, at.theta + move, start)
+        trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move))
         # A step this short is judged by the gradient, which rounding harms less than the value.
         if trial is not None and trial.log_joint > at.log_joint - 1e-5 * (
             move @ slopes.gradient < 1e-3
@@ -100,12 +98,11 @@ def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: A
     for axis, step in zip(
         np.eye(len(guess)), np.minimum(0.1 / np.sqrt(guess.diagonal()), 0.05), strict=True
     ):
-        shift = 0 if slopes.drift is None else slopes.drift @ axis * step
         ahead, behind = (
             engine.slopes(
-                engine.condition(at.theta + sign * step * axis, at.mode + sign * shift)
+                engine.condition(at.theta + move, _predict(at.mode, slopes, move))
             ).gradient
-            for sign in (1, -1)
+            for move in (step * axis, -step * axis)
         )
         columns.append((behind - ahead) / (2 * step))
     return np.asarray((np.array(columns) + np.array(columns).T) / 2)
@@ -114,7 +111,14 @@ def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: A
 def ascend(engine: Engine, at: Conditional, known: list[Mode]) -> Mode | None:
     """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be."""
     if not len(at.theta):
-        return Mode(at.theta, at.log_joint, at.mode, np.empty((0, 0)), None, True)
+        return Mode(
+            at.theta,
+            at.log_joint,
+            at.mode,
+            np.empty((0, 0)),
+            Slopes(at.theta, np.empty((0, 0)), True),
+            True,
+        )
     slopes = engine.slopes(at)
     curvature, gain = slopes.curvature, np.inf
     for _ in range(_MAX_STEPS):
@@ -138,20 +142,23 @@ def ascend(engine: Engine, at: Conditional, known: list[Mode]) -> Mode | None:
         else:
             curvature = curvature / 2
         at, slopes = ahead, new
-    theta = at.theta
     if not slopes.exact:
         curvature = _measure_curvature(engine, at, slopes, curvature)
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
-    return Mode(theta, at.log_joint, at.mode, curvature, slopes.drift, gain < 1e-3)
+    return Mode(at.theta, at.log_joint, at.mode, curvature, slopes, gain < 1e-3)
 
 
 def find_modes(engine: Engine, starts: list[Array]) -> list[Mode]:
     """The modes reached from the starts, heaviest first."""
     modes: list[Mode] = []
-    for theta in starts:
+
+    def search(theta: Array) -> None:
         at = attempt(engine, theta, modes[0].latent if modes else None)
         if at is not None and (mode := ascend(engine, at, modes)) is not None:
             modes.append(mode)
+
+    for theta in starts:
+        search(theta)
     if not modes:
         try:
             engine.condition(starts[0])
@@ -162,4 +169,10 @@ def find_modes(engine: Engine, starts: list[Array]) -> list[Mode]:
         raise np.linalg.LinAlgError(
             "The fit is not finite at any start. Rescale the data or the priors."
         )
+    # A term that the data leave to its prior may have another mode, where it does another's job.
+    best = max(modes, key=lambda mode: mode.log_mass)
+    sizes = engine.layout.hyperparameters.term_sds()
+    idle = sizes & (best.curvature.diagonal() < 1)
+    for j in np.flatnonzero(idle):
+        search(best.theta + _SWITCH_ON * ((sizes & ~idle) / 2 - np.eye(len(sizes))[j]))
     return sorted(modes, key=lambda mode: -mode.log_mass)

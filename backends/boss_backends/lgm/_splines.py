@@ -33,7 +33,8 @@ def _within(x: Array, domain: Domain, name: str) -> Array:
         (x < domain[0] - slack) | (x > domain[1] + slack),
         x,
         name,
-        f"The term covers [{domain[0]:g}, {domain[1]:g}]; build it with a wider domain=(low, high).",
+        f"The term covers [{domain[0]:g}, {domain[1]:g}]; build it with a wider domain=(low, "
+        "high).",
     )
     return x
 
@@ -94,7 +95,9 @@ class _Smooth(Term):
         width, others = self._shape[1], self._sizes[1]
         scaled = np.arange(width) >= width - others
         unit = 1.0 if self._horizon is None else self._predictive_sd(self._horizon) ** 2
-        return Independent(np.where(scaled, unit, 1 / (self.boundary_variance or 1)), 1.0 * scaled)
+        return Independent(
+            np.where(scaled, unit, 1 / (self.boundary_variance or 1)), scaled.astype(float)
+        )
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -159,7 +162,7 @@ def _b_splines(size: int) -> BSpline:
 
 @functools.lru_cache(maxsize=32)
 def _whitener(frequency: float, size: int) -> Array:
-    """T such that {B cos, B sin, B} T is orthonormal in the integral of (g'' + a^2 g)^2 on [0, 1]."""
+    """T making {B cos, B sin, B} T orthonormal in the integral of (g'' + a^2 g)^2 on [0, 1]."""
     intervals, a = size - 3, frequency
     # Products oscillate at up to 2a. Gauss-Legendre on panels of 3 radians is exact to rounding.
     panels = intervals * math.ceil(a / intervals / 6)
@@ -176,7 +179,7 @@ def _whitener(frequency: float, size: int) -> Array:
     factor, failed = lapack.dpotrf(operated.T @ operated, clean=1)
     if not failed and np.abs(inverse := lapack.dtrtri(factor)[0]).max() < 3e3:
         return read_only(inverse / norms[:, None])
-    # A long period makes the basis nearly collinear: work on the root, and drop what rounding hides.
+    # A long period makes the basis nearly collinear: use the root, and drop what rounding hides.
     _, singular, axes = np.linalg.svd(np.linalg.qr(operated, mode="r"))
     scales = np.where(singular > 1e-9 * singular[0], 1 / np.maximum(singular, 1e-300), 0)
     return read_only(axes.T * scales / norms[:, None])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from boss_asktell._common import Array, Indices, positive
+from boss_asktell._common import Array, Indices, positive, validator
 
 from ._checks import Matrix, matrix, per_row, refuse
 from ._priors import DEFAULT_SD, SDPrior, sd_or_prior
@@ -84,7 +84,7 @@ def indicators(columns: Indices, width: int) -> Matrix:
 class Intercept(Term):
     """A constant, N(0, variance). It needs no covariate values to be predicted."""
 
-    variance: float = attrs.field(default=1000.0, converter=lambda v: positive(v, "variance"))
+    variance: float = attrs.field(default=1000.0, validator=validator(positive))
 
     @property
     def _shape(self) -> tuple[None, int]:

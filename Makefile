@@ -1,0 +1,31 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint test-oldest benchmarks
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/co2.py --out out/co2
+
+test: .venv/ready
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4
+
+benchmarks: .venv-benchmarks/ready
+	for name in fitter scale workers evaluations; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done
+
+.venv/ready: INSTALL = -e ".[dev]"
+.venv-demo/ready: INSTALL = -e ".[examples]"
+.venv-benchmarks/ready: INSTALL = -e ".[examples]" --group benchmarks
+.venv-oldest/ready: INSTALL = -e ".[dev]" $(shell grep -oE '[a-z]+(\[distributed\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/')
+
+%/ready: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet "pip>=25.1"
+	$*/bin/python -m pip install --quiet $(INSTALL)
+	touch $@

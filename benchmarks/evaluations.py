@@ -1,0 +1,104 @@
+"""How many evaluations each method needs, what it costs, and how honestly we stop."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from typing import Any
+
+from common import print_header, print_row
+
+# isort: split
+import numpy as np
+from joblib import Parallel, delayed
+
+import methods
+from own_targets import own_targets
+from shared_files import posteriors
+
+METHODS = {
+    "default": methods.boss,
+    "batch4": functools.partial(methods.boss, batch=4),
+    "paper": functools.partial(methods.boss, strategy="paper"),
+    "gpry": methods.gpry,
+    "pyvbmc": methods.pyvbmc,
+}
+
+
+@functools.cache
+def all_targets() -> dict[str, Any]:
+    return posteriors().TARGETS | own_targets()
+
+
+def one_run(method: str, name: str, seed: int) -> methods.Trace:
+    target = all_targets()[name]
+    budget = {1: 100, 2: 150, 3: 150, 4: 250}.get(len(target.bounds), 450)
+    if method == "default":
+        budget += budget // 2  # room to see when it stops
+    return METHODS[method](target, seed, budget)
+
+
+def count(value: float) -> str:
+    return f"{value:g}" if np.isfinite(value) else "–"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--targets", nargs="+", choices=all_targets(), default=list(all_targets()))
+    parser.add_argument("--seeds", type=int, default=10, help="for the default strategy")
+    parser.add_argument("--other-seeds", type=int, default=3, help="for each other method")
+    args = parser.parse_args()
+
+    results: dict[str, dict[str, list[methods.Trace]]] = {}
+    print_header(["posterior", *(f"{method}: count, ms a point" for method in args.methods)])
+    for name in args.targets:
+        jobs = [
+            (m, seed)
+            for m in args.methods
+            for seed in range(args.seeds if m == "default" else args.other_seeds)
+        ]
+        traces = Parallel(n_jobs=-1, batch_size=1)(
+            delayed(one_run)(m, name, seed) for m, seed in jobs
+        )
+        results[name] = {
+            m: [t for (used, _), t in zip(jobs, traces, strict=True) if used == m]
+            for m in args.methods
+        }
+        cells = [
+            f"{count(np.median([t.needed for t in runs]))}, "
+            f"{1e3 * np.median([t.seconds_per_point for t in runs]):.0f}"
+            + "".join(f" ({crash})" for crash in {t.crash for t in runs if t.crash})
+            for runs in results[name].values()
+        ]
+        print_row(name, *cells)
+    if "default" not in args.methods:
+        return
+
+    print_header(["posterior", "needed, each seed", "median stop", "right when stopped"])
+    for name, row in results.items():
+        runs = row["default"]
+        needed = " ".join(map(count, sorted(t.needed for t in runs)))
+        right = (
+            f"{sum(t.right_when_stopped for t in runs)} of {sum(t.stopped < np.inf for t in runs)}"
+        )
+        print_row(name, needed, count(np.median([t.stopped for t in runs])), right)
+    runs = [t for row in results.values() for t in row["default"]]
+    stopped = [t for t in runs if t.stopped < np.inf]
+    lateness = [
+        t.stopped / max(2 * t.needed, t.needed + 10) if t.needed < np.inf else np.inf for t in runs
+    ]
+    mean_error, covariance_error = np.max([t.rule_errors for t in runs], axis=0)
+    print(
+        f"\nRight when stopped: {sum(t.right_when_stopped for t in stopped)} of {len(stopped)} "
+        f"({len(runs)} runs)"
+    )
+    print(f"Median stop, over max(2 x needed, needed + 10): {np.median(lateness):.2f}")
+    print(
+        f"quadrature_points(4), worst error: mean {mean_error:.1g} SD, covariance "
+        f"{covariance_error:.1g}"
+    )
+
+
+if __name__ == "__main__":
+    main()
