@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 
 from ._common import Array, LogDensity
-from ._default.acquisition import fill_gap, reduce_doubt
 from ._default.ensemble import Ensemble
-from ._default.errors import edge_masses, plausible_errors, prediction_error
-from ._default.gaps import Gaps
+from ._default.errors import edge_masses, hindsight, plausible_errors
+from ._default.gaps import Gaps, allowed_gap
+from ._default.schedule import choose
 from ._default.survey import Survey
 from ._diagnostics import Diagnostics
 from ._paper_gp import PaperGP
@@ -20,7 +20,6 @@ from ._support import without_sentinels
 from ._surface import Observations, Surface, WarmStart, widest_gap
 
 _FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE = range(2, 8)  # streams of random numbers
-EVERY, RTH, ETOL, IMP, PIN = 3, 0.8, 1.0, 0, 0
 
 
 @attrs.frozen(eq=False)
@@ -80,15 +79,15 @@ class Analysis:
         """Of a given log density on the cube; None is the default surrogate."""
         ensemble, survey, box = self._ensemble, self._survey, self.state.box
         distance, evidence = plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
-        edges = edge_masses(survey)
+        (moved, miss), edges = hindsight(ensemble, survey), edge_masses(survey)
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
         return Diagnostics(
             tolerance=self.state.tolerance,
             distance_error=distance,
             evidence_error=evidence,
-            prediction_error=prediction_error(ensemble, survey),
+            prediction_error=moved,
             widest_gap=self._gaps.widest(self.observations.visited),
-            allowed_gap=self._gaps.allowed,
+            allowed_gap=allowed_gap(box.dimension, miss),
             bound_mass=float(edges.max()),
             bound=f"the {('lower', 'upper')[side]} bound of {box.names[axis]}",
             n_evaluations=self.n_usable,
@@ -112,21 +111,9 @@ class Analysis:
                 if point is None
                 else point
             )
-        ensemble, gaps, status = self._ensemble, self._gaps, self.diagnostics
-        taken = np.vstack([self.observations.visited, pending])
-        error = max(status.distance_error, status.evidence_error / 2) / status.tolerance
-        # Once the mass that is known is resolved, the best use of an ask is to look for more.
-        if gaps.widest(taken) > gaps.allowed and (error < 1 or (error < ETOL and n_asked % 2)):
-            return fill_gap(ensemble, gaps, taken, near_top=False)
-        rough = ensemble.roughness > RTH and self.observations.dimension <= 2
-        data = ensemble.observations
-        last = np.argmax(data.order)
-        climbing = IMP and data.values[last] == 0 and np.sort(data.values)[-2] < -IMP
-        due = n_asked % (2 if PIN and status.evidence_error < PIN else EVERY) == 0
-        if (rough or error < 1) and due and not climbing:
-            return fill_gap(ensemble, gaps, taken, near_top=True)
-        point = reduce_doubt(ensemble, self._survey, pending, rng)
-        return fill_gap(ensemble, gaps, taken, near_top=False) if point is None else point
+        return choose(
+            self._ensemble, self._survey, self._gaps, self.diagnostics, pending, n_asked, rng
+        )
 
 
 def _least_to_converge(dimension: int) -> int:

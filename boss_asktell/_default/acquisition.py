@@ -9,18 +9,9 @@ from .._gp import after_observing
 from .._posterior.importance import log_sum, normalised, resample
 from .._surface import MIN_SEPARATION, nearest_distance, success_chance
 from .ensemble import Ensemble
-from .gaps import Gaps
 from .survey import Survey, log_spread
 
 _NODES = 128
-POINTWISE = 0
-
-
-def fill_gap(ensemble: Ensemble, gaps: Gaps, taken: Array, *, near_top: bool) -> Array:
-    widths = gaps.widths(taken, near_top=near_top)
-    # A gap among failures is put off while any other is too wide, but not for ever.
-    appeal = 0.3 + 0.7 * success_chance(gaps.probes, ensemble.observations)
-    return np.asarray(gaps.probes[np.argmax(widths * appeal)])
 
 
 def reduce_doubt(
@@ -62,7 +53,7 @@ def _best_for_surface(
     log_gains = []
     for model, weight in zip(ensemble.models, ensemble.weights, strict=True):
         mean, covariance = model.predict_jointly(np.vstack([nodes, pending]))
-        hoped = mean + np.sqrt(np.maximum(covariance.diagonal(), 0)) * U2
+        hoped = mean + np.sqrt(np.maximum(covariance.diagonal(), 0))
         noise = model.noise_variance(model.expand(hoped), declared)
         covariance = after_observing(covariance, noise[m:])
         variance = np.maximum(covariance.diagonal(), 1e-20)
@@ -70,15 +61,10 @@ def _best_for_surface(
         before = log_spread(model, mean[:m], np.sqrt(variance), survey.ceiling)
         after = log_spread(model, mean[:m], np.sqrt(left), survey.ceiling)
         removed = np.log(-np.expm1(np.minimum(after - before, -1e-12)))
-        log_gains.append(
-            np.log(weight) + (before if POINTWISE else log_sum(log_volumes + before + removed))
-        )
+        log_gains.append(np.log(weight) + log_sum(log_volumes + before + removed))
     log_gain = log_sum(np.array(log_gains), 0)
     log_gain += np.log(success_chance(nodes, data) * survey.inside[chosen])
     return float(log_gain.max()), nodes[np.argmax(log_gain)]
-
-
-U2 = 1.0
 
 
 def _best_for_edge(

@@ -14,7 +14,6 @@ from .fitting import fit_models
 from .model import Model
 
 _MIN_WEIGHT = 0.05
-TEMP, GUARD, GK = 1.0, 1.0, 1.0
 
 
 @attrs.frozen(eq=False)
@@ -29,7 +28,7 @@ class Ensemble:
     def fit(cls, observations: Observations, warm: WarmStart, rng: np.random.Generator) -> Ensemble:
         data = without_sentinels(observations)
         models, scores, warm = fit_models(data, warm, rng)
-        weights = softmax(scores / TEMP)
+        weights = softmax(scores)
         kept = np.flatnonzero(weights > _MIN_WEIGHT)
         # Deep values count for little, so a GP may ride over a cliff. The support must not.
         best = models[int(np.argmax(scores))]
@@ -71,7 +70,7 @@ class Ensemble:
         has seen. Where the SD is small the guard is second order in it.
         """
         means, sds = self._in_log_units(each)
-        return np.asarray(self.weights @ (means - GUARD * (np.hypot(sds, GK) - GK)))
+        return np.asarray(self.weights @ (means - (np.hypot(sds, 1) - 1)))
 
     def log_density(self, unit: Array) -> Array:
         return np.where(self.support.contains(unit), self.guarded(self.predict_each(unit)), -np.inf)

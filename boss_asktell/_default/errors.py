@@ -14,7 +14,7 @@ from .survey import Survey
 _NODES = 200
 _PATHS = 100
 _QUANTILE = 0.8
-SAFETY = 1.5
+_SAFETY = 1.5  # a GP with fitted hyperparameters is somewhat too sure
 
 
 def plausible_errors(
@@ -44,7 +44,7 @@ def plausible_errors(
             log_edge = log_sum(survey.log_density + survey.log_volumes + np.log(unsure))
         edge = float(np.exp(np.minimum(log_edge - log_sum(survey.log_density + log_volumes), 0)))
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
-    return min(SAFETY * float(distance) + edge, 1.0), SAFETY * float(shift) + edge
+    return min(_SAFETY * float(distance) + edge, 1.0), _SAFETY * float(shift) + edge
 
 
 def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
@@ -53,23 +53,29 @@ def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
     return np.abs(gaps).sum(axis=1) / 2, np.abs(totals - log_sum(reference))
 
 
-def prediction_error(ensemble: Ensemble, survey: Survey) -> float:
-    """The total variation by which the latest evaluations moved the posterior.
+def hindsight(ensemble: Ensemble, survey: Survey) -> tuple[float, float]:
+    """How well the GPs would have done without the latest evaluations, whatever SD they claim.
 
-    It compares the GPs with and without them, so it is small only if they were foreseen
-    wherever that matters, whatever the GPs claim about their own SD.
+    Returns the total variation by which those evaluations moved the posterior, and the root mean
+    square error in predicting them: in log units, discounted with depth, beyond declared noise.
     """
     data = ensemble.observations
-    n_recent = max(data.dimension + 2, len(data.values) // 15)
-    if len(data.values) < n_recent + 2:
-        return 1.0
-    earlier = data.subset(data.order < np.sort(data.order)[-n_recent])
+    n, d = len(data.values), data.dimension
+    n_recent = max(d + 3, int(n * (0.4 if d <= 2 else 0.25)))
+    if n < n_recent + 2:
+        return 1.0, np.inf
+    recent = data.order >= np.sort(data.order)[-n_recent]
+    earlier = data.subset(~recent)
     models = tuple(attrs.evolve(model, observations=earlier) for model in ensemble.models)
     before = attrs.evolve(ensemble, models=models)
     with np.errstate(divide="ignore"):
         log_volumes = survey.log_volumes + np.log(survey.inside)
     then = before.guarded(before.predict_each(survey.points))
-    return float(_compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0])
+    moved = _compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0]
+    told, predicted = data.values[recent], before.predict(data.points[recent])[0]
+    misses = np.maximum(np.abs(told - predicted) - 2 * data.noise[recent], 0)
+    misses /= 1 + np.abs(np.minimum(told, predicted)) / 10
+    return float(moved), float(np.sqrt(np.mean(misses**2)))
 
 
 def edge_masses(survey: Survey) -> Array:

@@ -26,23 +26,6 @@ _DEGREES_OF_FREEDOM = 4
 _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
 _MAX_FITTING_POINTS = 400
 _HOPELESS = 30.0  # a family this far behind in log score is refitted only with the restarts
-LEN, LENW, TILT, RAT, NOI, NOIW, RPEN, CPEN, CMIN, FMIN, RMAX, AMPW, NMAX = (
-    0.25,
-    1.0,
-    0.4,
-    0.12,
-    1e-3,
-    2.0,
-    0.0,
-    0.0,
-    5.0,
-    100.0,
-    0.5,
-    1.5,
-    1.0,
-)
-
-RAMP, RAMPW = 0.2, 1.5
 
 
 @attrs.frozen(eq=False)
@@ -63,15 +46,15 @@ class Prior:
         def log_scale(centre: float, width: float, low: float, high: float) -> list[float]:
             return [np.log(np.clip(centre, low, high)), width, np.log(low), np.log(high)]
 
-        table[SMOOTH] = log_scale(typical, AMPW, 1e-3, 1e4 * deepest)
+        table[SMOOTH] = log_scale(typical, 1.5, 1e-3, 1e4 * deepest)
         table[TREND] = log_scale(typical, 1.5, 1e-2, 1e4 * deepest)
-        table[NOISE] = log_scale(NOI, NOIW, 1e-4, NMAX)
-        table[FADE] = log_scale(1e3 * typical, 3.0, FMIN, 1e6 * deepest)
-        table[COMPRESSION] = log_scale(30.0, 1.5, CMIN, 1e4 * deepest)
-        table[ROUGH] = log_scale(RAMP * min(typical, 100), RAMPW, 1e-3, 10 * deepest)
-        table[RATIO] = log_scale(RAT, 0.8, 1e-3, RMAX)
-        table[LENGTHS : LENGTHS + d] = log_scale(LEN * np.sqrt(d), LENW, 1e-5, 20.0)
-        table[LENGTHS + d :] = [0.0, TILT, -30.0, 30.0]
+        table[NOISE] = log_scale(1e-3, 2.0, 1e-4, 1.0)
+        table[FADE] = log_scale(1e3 * typical, 3.0, 100.0, 1e6 * deepest)
+        table[COMPRESSION] = log_scale(30.0, 1.5, 5.0, 1e4 * deepest)
+        table[ROUGH] = log_scale(0.4 * min(typical, 100), 1.5, 1e-3, 10 * deepest)
+        table[RATIO] = log_scale(0.12, 0.8, 1e-3, 0.5)
+        table[LENGTHS : LENGTHS + d] = log_scale(0.25 * np.sqrt(d), 1.0, 1e-5, 20.0)
+        table[LENGTHS + d :] = [0.0, 0.4, -30.0, 30.0]
         return cls(*table.T)
 
     def log_density(self, parameters: Array) -> tuple[float, Array]:
@@ -82,12 +65,7 @@ class Prior:
 
 
 def score(model: Model, prior: Prior) -> float:
-    return (
-        model.log_likelihood
-        + prior.log_density(model.parameters)[0]
-        - RPEN * model.family.rough
-        - CPEN * model.family.compressed
-    )
+    return model.log_likelihood + prior.log_density(model.parameters)[0]
 
 
 def _climb(model: Model, prior: Prior, steps: int) -> Model:

@@ -21,7 +21,6 @@ from .._surface import Observations
 # Positions in the vector of hyperparameters. All are logarithms but the tilts, which come last.
 SMOOTH, TREND, NOISE, FADE, COMPRESSION, ROUGH, RATIO, LENGTHS = range(8)
 
-KER = 5
 _RELATIVE_JITTER = 1e-13
 _LEVEL_SD = 30.0  # of the constant, in units of the other coefficients plus 1
 
@@ -114,24 +113,13 @@ class Model:
         return self._scales[SMOOTH] ** 2 * np.exp(-0.5 * np.minimum(squared, 200))
 
     def _rough(self, squared: Array) -> tuple[Array, Array]:
-        """Matern 5/2, and -2 times its derivative in the squared distance."""
-        rho, amp = self._scales[RATIO], self._scales[ROUGH] ** 2
-        if KER == 9:
-            k = amp * np.exp(-np.minimum(squared / rho**2 / 2, 100))
-            return k, k / rho**2
-        if KER == 7:
-            r = np.minimum(np.sqrt(7 * squared) / rho, 100)
-            e = amp * np.exp(-r)
-            return (1 + r + 0.4 * r * r + r**3 / 15) * e, (3 + 3 * r + r * r) * e * (
-                7 / 15 / rho**2
-            )
-        if KER == 1:
-            b = 1 / (1 + squared / rho**2 / 2)
-            return amp * b, amp * b * b / rho**2
-        r = np.minimum(np.sqrt(5 * squared) / self._scales[RATIO], 100)
-        decay = self._scales[ROUGH] ** 2 * np.exp(-r)
-        linear = (1 + r) * decay
-        return linear + r * r * decay / 3, linear * (5 / 3 / self._scales[RATIO] ** 2)
+        """Rational quadratic, and -2 times its derivative in the squared distance.
+
+        It is a mixture of squared exponentials, so it spans many scales and has round peaks.
+        """
+        variance, ratio_squared = self._scales[ROUGH] ** 2, self._scales[RATIO] ** 2
+        correlation = 1 / (1 + squared / (2 * ratio_squared))
+        return variance * correlation, variance / ratio_squared * correlation**2
 
     def kernel(self, a: Array, b: Array) -> Array:
         squared = self._squared_distances(a, b)

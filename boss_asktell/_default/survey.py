@@ -7,22 +7,22 @@ import numpy as np
 
 from .._common import Array
 from .._posterior.importance import adapt, log_sum
-from .._posterior.modes import find_peaks
+from .._posterior.modes import Peak, find_peaks
 from .ensemble import Ensemble
 from .model import Model
 
-U, CAP, UR = 2.0, 5.0, 2.0
+_SDS = 1.5  # the half-width of a plausible range
+_DAMPING = 5.0  # in log units above the ceiling
 
 
 def log_spread(model: Model, mean: Array, sd: Array, ceiling: float) -> Array:
-    """log(high - low) of the density's plausible range: m + log sinh(u s) if not compressed.
+    """log(high - low) of the density's plausible range: m + log sinh(1.5 s) if not compressed.
 
     Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
     """
-    u = U
-    high, low = model.expand(mean + u * sd), model.expand(mean - u * sd)
+    high, low = model.expand(mean + _SDS * sd), model.expand(mean - _SDS * sd)
     excess = np.maximum(high - ceiling, 0)
-    damped = np.minimum(high, ceiling) + CAP * np.log1p(excess / CAP)
+    damped = np.minimum(high, ceiling) + _DAMPING * np.log1p(excess / _DAMPING)
     return damped + np.log(-np.expm1(np.minimum(low - high, -1e-12)))
 
 
@@ -33,7 +33,8 @@ class Survey:
     log_density: Array  # (n,), the surrogate, before it is cut to its support
     log_doubt: Array  # (n,), how much the density could differ
     inside: Array  # (n,), the chance of lying in the support
-    ceiling: float
+    peaks: list[Peak]
+    ceiling: float  # the highest value that is known or firmly predicted
 
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Survey:
@@ -68,7 +69,7 @@ class Survey:
         else:
             sizes = (1024, 512) if data.dimension == 2 else (1024, 1024, 512)
             points, log_volumes, measured = adapt(measure, peaks, sizes, rng)
-        return cls(points, log_volumes, measured[1], measured[2], measured[3], ceiling)
+        return cls(points, log_volumes, measured[1], measured[2], measured[3], peaks, ceiling)
 
 
 def _line(knots: Array, n_told: int, rng: np.random.Generator) -> tuple[Array, Array]:

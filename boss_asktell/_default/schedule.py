@@ -1,0 +1,56 @@
+"""What each ask is for: resolving the mass that is known, testing it, or looking for more."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._common import Array
+from .._diagnostics import Diagnostics
+from .._surface import nearest_distance, success_chance
+from .acquisition import reduce_doubt
+from .ensemble import Ensemble
+from .gaps import Gaps
+from .survey import Survey
+
+
+def _untested_peak(ensemble: Ensemble, survey: Survey, taken: Array) -> Array | None:
+    """A peak of the surrogate with no evaluation on it. Its height is only the GP's guess."""
+    data = ensemble.observations
+    for peak in survey.peaks:
+        point, whiten = peak.point[None], np.linalg.inv(peak.root).T
+        distance = nearest_distance(point @ whiten, taken @ whiten)[0]
+        usable = ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
+        if usable and peak.height > -10 and distance > np.sqrt(data.dimension):
+            return peak.point
+    return None
+
+
+def choose(
+    ensemble: Ensemble,
+    survey: Survey,
+    gaps: Gaps,
+    status: Diagnostics,
+    pending: Array,
+    n_asked: int,
+    rng: np.random.Generator,
+) -> Array:
+    data = ensemble.observations
+    taken = np.vstack([data.visited, pending])
+
+    def fill_gap(*, near_top: bool) -> Array:
+        # A gap among failures is put off while any other is too wide, but not for ever.
+        appeal = 0.3 + 0.7 * success_chance(gaps.probes, data)
+        return np.asarray(gaps.probes[np.argmax(gaps.widths(taken, near_top=near_top) * appeal)])
+
+    if max(status.distance_error, status.evidence_error / 2) < status.tolerance:
+        # The GPs think that they are done. Try to prove them wrong, far from the mass and in it.
+        if (peak := _untested_peak(ensemble, survey, taken)) is not None:
+            return peak
+        if n_asked % 2 and gaps.widest(taken) > status.allowed_gap:
+            return fill_gap(near_top=False)
+        if n_asked % 4 in ((0, 1) if data.dimension <= 2 else (0,)):
+            return fill_gap(near_top=True)
+    elif n_asked % 3 == 0 and data.dimension <= 2 and ensemble.roughness > 0.8:
+        return fill_gap(near_top=True)  # a rough curve may hide a higher peak beside the best
+    point = reduce_doubt(ensemble, survey, pending, rng)
+    return fill_gap(near_top=False) if point is None else point
