@@ -90,6 +90,8 @@ class Analysis:
             allowed_gap=allowed_gap(box.dimension, miss),
             bound_mass=float(edges.max()),
             bound=f"the {('lower', 'upper')[side]} bound of {box.names[axis]}",
+            n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
+            min_in_bulk=2 * box.dimension + 2,
             n_evaluations=self.n_usable,
             min_evaluations=_least_to_converge(box.dimension),
         )

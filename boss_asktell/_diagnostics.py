@@ -24,6 +24,8 @@ class Diagnostics:
     tolerance: float
     n_evaluations: int
     min_evaluations: int
+    n_in_bulk: int = 0
+    min_in_bulk: int = 1
     distance_error: float = 1.0
     evidence_error: float = math.inf
     prediction_error: float = 1.0
@@ -40,19 +42,28 @@ class Diagnostics:
             ("widest unexplored gap", self.widest_gap, self.allowed_gap),
         ]
 
+    def _counts(self) -> list[tuple[str, int, int]]:
+        return [
+            ("finite evaluations", self.n_evaluations, self.min_evaluations),
+            ("evaluations where the mass is", self.n_in_bulk, self.min_in_bulk),
+        ]
+
     @property
     def reasons(self) -> tuple[str, ...]:
         """Why it has not converged; empty if it has."""
+        few = [
+            f"it has {n} {name}, and needs {least}"
+            for name, n, least in self._counts()
+            if n < least
+        ]
         if self.n_evaluations < self.min_evaluations:
-            return (
-                f"it has {self.n_evaluations} finite evaluations, and needs at least "
-                f"{self.min_evaluations}",
-            )
-        return tuple(
+            return tuple(few[:1])  # the other tests mean little yet
+        large = [
             f"the {name} is {value:.2g}, above {limit:.2g}"
             for name, value, limit in self._tests()
             if not value <= limit
-        )
+        ]
+        return (*large, *few)
 
     @property
     def converged(self) -> bool:
@@ -78,15 +89,10 @@ class Diagnostics:
             [name, f"{value:.2g}", f"{limit:.2g}", "ok" if value <= limit else "no"]
             for name, value, limit in self._tests()
         ]
-        enough = self.n_evaluations >= self.min_evaluations
-        rows.append(
-            [
-                "finite evaluations",
-                str(self.n_evaluations),
-                str(self.min_evaluations),
-                "ok" if enough else "no",
-            ]
-        )
+        rows += [
+            [name, str(n), str(least), "ok" if n >= least else "no"]
+            for name, n, least in self._counts()
+        ]
         cut = self.bound_mass > _NOTABLE_BOUND_MASS
         rows.append(
             [

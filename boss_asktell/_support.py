@@ -66,4 +66,4 @@ class Support:
             return np.ones(len(unit))
         to_inside, to_outside = (nearest_distance(unit, s) for s in (self.inside, self.outside))
         by_distance = np.clip(2 * to_outside / (to_inside + to_outside + 1e-300) - 0.5, 0, 1)
-        return 0.7 * np.clip((self._margin(unit) + 1) / 2, 0, 1) + 0.3 * by_distance
+        return 0.8 * np.clip((self._margin(unit) + 1) / 2, 0, 1) + 0.2 * by_distance

@@ -31,8 +31,9 @@ class Ensemble:
         weights = softmax(scores)
         kept = np.flatnonzero(weights > _MIN_WEIGHT)
         # Deep values count for little, so a GP may ride over a cliff. The support must not.
-        best = models[int(np.argmax(scores))]
-        fitted = best.expand(best.predict(data.points)[0])
+        fitted = np.max(
+            [models[i].expand(np.add(*models[i].predict(data.points))) for i in kept], axis=0
+        )
         cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
         support = Support(data.points[~cliff], np.vstack([data.zeros, data.points[cliff]]))
         return cls(

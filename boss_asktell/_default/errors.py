@@ -14,6 +14,7 @@ from .survey import Survey
 _NODES = 200
 _PATHS = 100
 _QUANTILE = 0.8
+_IRRELEVANT = 50.0  # a depth below which errors of prediction are not counted
 _SAFETY = 1.5  # a GP with fitted hyperparameters is somewhat too sure
 
 
@@ -72,17 +73,17 @@ def hindsight(ensemble: Ensemble, survey: Survey) -> tuple[float, float]:
         log_volumes = survey.log_volumes + np.log(survey.inside)
     then = before.guarded(before.predict_each(survey.points))
     moved = _compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0]
-    told, predicted = data.values[recent], before.predict(data.points[recent])[0]
+    told, predicted = np.maximum(
+        [data.values[recent], before.predict(data.points[recent])[0]], -_IRRELEVANT
+    )
     misses = np.maximum(np.abs(told - predicted) - 2 * data.noise[recent], 0)
+    misses *= ensemble.support.contains(data.points[recent])
     misses /= 1 + np.abs(np.minimum(told, predicted)) / 10
     return float(moved), float(np.sqrt(np.mean(misses**2)))
 
 
 def edge_masses(survey: Survey) -> Array:
     """(d, 2): the mass within a quarter of an SD, and 2% of the width, of each bound."""
-    weights = normalised(
-        np.where(survey.inside > 0.5, survey.log_density + survey.log_volumes, -1e300)
-    )
-    points = survey.points
+    weights, points = survey.masses, survey.points
     reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
     return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._common import Array
-from .._surface import nearest_distance, sobol
+from .._surface import nearest_distance, sobol, success_chance
 from .ensemble import Ensemble
 
 
@@ -18,15 +18,15 @@ def allowed_gap(dimension: int, miss: float) -> float:
     """
     if dimension > 2:
         return 0.42 * float(np.sqrt(dimension))
-    limits = (0.07, 0.027) if dimension == 1 else (0.28, 0.22)
-    return float(np.interp(np.log(miss + 1e-9), np.log([0.1, 0.6]), limits))
+    limits = (0.11, 0.07, 0.027) if dimension == 1 else (0.28, 0.28, 0.22)
+    return float(np.interp(np.log(miss + 1e-9), np.log([0.01, 0.1, 0.6]), limits))
 
 
 @attrs.frozen(eq=False)
 class Gaps:
     probes: Array  # (n, d), spread over the cube
     depths: Array  # (n,), below the top: the less deep of the GP's mean and the nearest values
-    chances: Array  # (n,), of lying in the support
+    promise: Array  # (n,), less than 1 among zero densities and failures
 
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Gaps:
@@ -37,7 +37,8 @@ class Gaps:
         near = distances <= 1.2 * distances.min(axis=1, keepdims=True)
         nearest = np.where(near, data.values, -np.inf).max(axis=1)
         heights = np.maximum(ensemble.predict(probes)[0], nearest)
-        return cls(probes, np.maximum(-heights, 0), ensemble.support.chance(probes))
+        chances = ensemble.support.chance(probes) * success_chance(probes, data)
+        return cls(probes, np.maximum(-heights, 0), 0.35 + 0.65 * chances)
 
     def widths(self, taken: Array, *, near_top: bool) -> Array:
         """The diameter of the empty ball at each probe, discounted by its depth.
@@ -52,7 +53,7 @@ class Gaps:
             discount = np.maximum((1 + self.depths / typical) ** -5, 0.005)
         else:
             discount = np.maximum((1 + self.depths / 10) ** -0.5, 0.3)
-        return np.asarray(2 * radii * discount * (0.5 + 0.5 * self.chances))
+        return np.asarray(2 * radii * discount * self.promise)
 
     def widest(self, taken: Array) -> float:
         return float(self.widths(taken, near_top=False).max())

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common import Array
 from .._diagnostics import Diagnostics
+from .._posterior.importance import resample
 from .._surface import nearest_distance, success_chance
 from .acquisition import reduce_doubt
 from .ensemble import Ensemble
@@ -25,6 +26,16 @@ def _untested_peak(ensemble: Ensemble, survey: Survey, taken: Array) -> Array | 
     return None
 
 
+def _gap_in_bulk(
+    ensemble: Ensemble, survey: Survey, taken: Array, rng: np.random.Generator
+) -> Array:
+    """Of some draws from the surrogate, the one farthest from any evaluation."""
+    draws = survey.points[resample(survey.masses, 16, rng)]
+    whiten = np.linalg.inv(survey.peaks[0].root).T
+    room = nearest_distance(draws @ whiten, taken @ whiten)
+    return np.asarray(draws[np.argmax(room * success_chance(draws, ensemble.observations))])
+
+
 def choose(
     ensemble: Ensemble,
     survey: Survey,
@@ -38,15 +49,16 @@ def choose(
     taken = np.vstack([data.visited, pending])
 
     def fill_gap(*, near_top: bool) -> Array:
-        # A gap among failures is put off while any other is too wide, but not for ever.
-        appeal = 0.3 + 0.7 * success_chance(gaps.probes, data)
-        return np.asarray(gaps.probes[np.argmax(gaps.widths(taken, near_top=near_top) * appeal)])
+        return np.asarray(gaps.probes[np.argmax(gaps.widths(taken, near_top=near_top))])
 
     if max(status.distance_error, status.evidence_error / 2) < status.tolerance:
         # The GPs think that they are done. Try to prove them wrong, far from the mass and in it.
         if (peak := _untested_peak(ensemble, survey, taken)) is not None:
             return peak
-        if n_asked % 2 and gaps.widest(taken) > status.allowed_gap:
+        if status.n_in_bulk + len(pending) < status.min_in_bulk:
+            return _gap_in_bulk(ensemble, survey, taken, rng)
+        exact = max(status.distance_error, status.prediction_error) < status.tolerance / 20
+        if (n_asked % 2 or exact) and gaps.widest(taken) > status.allowed_gap:
             return fill_gap(near_top=False)
         if n_asked % 4 in ((0, 1) if data.dimension <= 2 else (0,)):
             return fill_gap(near_top=True)

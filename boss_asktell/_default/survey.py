@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
 from .._common import Array
-from .._posterior.importance import adapt, log_sum
+from .._posterior.importance import adapt, log_sum, normalised
 from .._posterior.modes import Peak, find_peaks
 from .ensemble import Ensemble
 from .model import Model
@@ -35,6 +37,20 @@ class Survey:
     inside: Array  # (n,), the chance of lying in the support
     peaks: list[Peak]
     ceiling: float  # the highest value that is known or firmly predicted
+
+    @cached_property
+    def masses(self) -> Array:
+        """(n,): the surrogate's mass at each point, summing to 1."""
+        return normalised(np.where(self.inside > 0.5, self.log_density + self.log_volumes, -1e300))
+
+    @cached_property
+    def bulk_level(self) -> float:
+        """The log density above which 99% of the mass lies, less a margin for flat posteriors."""
+        order = np.argsort(self.log_density)
+        return (
+            float(self.log_density[order[np.searchsorted(np.cumsum(self.masses[order]), 0.01)]])
+            - 0.1
+        )
 
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Survey:

@@ -72,6 +72,12 @@ def test_every_starting_point_has_zero_density():
     assert evidence(sampler) == pytest.approx(exact, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_doubly_exponential_tail(seed):
+    sampler = run(BossSampler([(-30, 30)], seed=seed), lambda a: stats.gumbel_r.logpdf(a[0]), 60)
+    assert evidence(sampler) == pytest.approx(0, abs=0.05)
+
+
 def test_a_mode_on_a_bound():
     sampler = explored([(0, 1)], lambda a: 5 * a[0], 40)
     posterior, rule = quietly(sampler.surrogate), quietly(sampler.quadrature_points, 3)
@@ -124,7 +130,7 @@ def test_a_box_that_cuts_the_mass_warns_and_can_be_widened():
 
 
 def test_a_tighter_tolerance_takes_longer_and_is_met():
-    truth, x = stats.t(3, scale=0.5), np.linspace(-5, 5, 4001)
+    truth, x = stats.t(3, scale=0.15), np.linspace(-5, 5, 4001)
     loose, tight = (settled(BOX, lambda a: truth.logpdf(a[0]), tolerance=t) for t in (0.2, 0.002))
     assert tight.converged
     assert loose.n_evaluations < tight.n_evaluations
