@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import functools
-from typing import Any
 
 from common import print_header, print_row
 
@@ -12,34 +10,20 @@ from common import print_header, print_row
 import numpy as np
 from joblib import Parallel, delayed
 
-import methods
-from own_targets import own_targets
-from shared_files import posteriors
-
-METHODS = {
-    "default": methods.boss,
-    "batch4": functools.partial(methods.boss, batch=4),
-    "paper": functools.partial(methods.boss, strategy="paper"),
-    "gpry": methods.gpry,
-    "pyvbmc": methods.pyvbmc,
-}
-
-
-@functools.cache
-def all_targets() -> dict[str, Any]:
-    return posteriors().TARGETS | own_targets()
-
-
-def one_run(method: str, name: str, seed: int) -> methods.Trace:
-    target = all_targets()[name]
-    budget = {1: 100, 2: 150, 3: 150, 4: 250}.get(len(target.bounds), 450)
-    if method == "default":
-        budget += budget // 2  # room to see when it stops
-    return METHODS[method](target, seed, budget)
+from methods import METHODS, Trace, all_targets, one_run
 
 
 def count(value: float) -> str:
     return f"{value:g}" if np.isfinite(value) else "–"
+
+
+def cell(runs: list[Trace]) -> str:
+    needed, seconds, choosing = np.median(
+        [[t.needed, t.seconds_per_point, t.seconds_choosing] for t in runs], axis=0
+    )
+    text = f"{count(needed)}, {1e3 * seconds:.0f}"
+    text += f" [{1e3 * choosing:.0f}]" if np.isfinite(choosing) else ""
+    return text + "".join(f" ({crash})" for crash in {t.crash for t in runs if t.crash})
 
 
 def main() -> None:
@@ -47,16 +31,18 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--targets", nargs="+", choices=all_targets(), default=list(all_targets()))
     parser.add_argument("--seeds", type=int, default=10, help="for the default strategy")
-    parser.add_argument("--other-seeds", type=int, default=3, help="for each other method")
+    parser.add_argument("--other-seeds", type=int, default=3, help="for batch4 and paper")
+    parser.add_argument("--peer-seeds", type=int, default=3, help="for GPry and PyVBMC")
     args = parser.parse_args()
 
-    results: dict[str, dict[str, list[methods.Trace]]] = {}
+    seeds = {"default": args.seeds, "batch4": args.other_seeds, "paper": args.other_seeds}
+    results: dict[str, dict[str, list[Trace]]] = {}
     print_header(["posterior", *(f"{method}: count, ms a point" for method in args.methods)])
     for name in args.targets:
         jobs = [
             (m, seed)
-            for m in args.methods
-            for seed in range(args.seeds if m == "default" else args.other_seeds)
+            for m in reversed(args.methods)  # the slow ones first
+            for seed in range(seeds.get(m, args.peer_seeds))
         ]
         traces = Parallel(n_jobs=-1, batch_size=1)(
             delayed(one_run)(m, name, seed) for m, seed in jobs
@@ -65,13 +51,7 @@ def main() -> None:
             m: [t for (used, _), t in zip(jobs, traces, strict=True) if used == m]
             for m in args.methods
         }
-        cells = [
-            f"{count(np.median([t.needed for t in runs]))}, "
-            f"{1e3 * np.median([t.seconds_per_point for t in runs]):.0f}"
-            + "".join(f" ({crash})" for crash in {t.crash for t in runs if t.crash})
-            for runs in results[name].values()
-        ]
-        print_row(name, *cells)
+        print_row(name, *map(cell, results[name].values()))
     if "default" not in args.methods:
         return
 

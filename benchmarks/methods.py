@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,14 +15,18 @@ import numpy as np
 
 from boss_asktell import BossSampler
 from common import ignore_doubts
+from own_targets import own_targets
+from shared_files import posteriors
 
 GOAL = 0.05
+PEER_SECONDS = 120  # after which a peer gets no more evaluations
 
 
 @dataclass
 class Trace:
     distances: dict[int, float] = field(default_factory=dict)  # by the number of evaluations
     seconds_per_point: float = np.nan
+    seconds_choosing: float = np.nan  # GPry's own timers for acquisition and fitting
     stopped: float = np.inf  # when it first declared convergence
     right_when_stopped: bool = False
     rule_errors: tuple[float, float] = (0.0, 0.0)  # of the mean in SDs, and of the covariance
@@ -49,8 +55,10 @@ def _judge_stop(trace: Trace, target: Any, sampler: BossSampler) -> None:
 
 
 def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: int = 1) -> Trace:
-    """Every count is scored up to 40, and then every twentieth part. A run ends a tenth past its
-    own stop if it is right by then, and otherwise at the budget."""
+    """Every count is scored up to 40, and then every twentieth part.
+
+    A run that is right ends a tenth past its own stop; the paper's, at twice what it needed.
+    """
     ignore_doubts()
     sampler, trace = BossSampler(target.bounds, seed=seed, strategy=strategy), Trace()
     low, high = np.transpose(target.bounds)
@@ -71,7 +79,7 @@ def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: 
                 lambda x, s=surface: s.log_density((x - low) / (high - low))
             )
             due = n + max(n // 20, 1)
-            if trace.needed <= n and n >= 1.1 * trace.stopped:
+            if trace.needed <= n >= (1.1 * trace.stopped if watching else 2 * trace.needed + 10):
                 break
     trace.seconds_per_point = seconds / n
     return trace
@@ -81,35 +89,54 @@ def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: 
 def _peer(trace: Trace) -> Any:
     """Silence a peer, and record its crash."""
     try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        with (
+            warnings.catch_warnings(action="ignore"),
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+        ):
             yield
     except Exception as error:
-        trace.crash = f"{type(error).__name__}: {error}"[:80]
+        trace.crash = type(error).__name__
+
+
+def _with_deadline(target: Any) -> Callable[[Any], float]:
+    deadline = time.monotonic() + PEER_SECONDS
+
+    def logpost(alpha: Any) -> float:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        return target.logpost(alpha)
+
+    return logpost
 
 
 def gpry(target: Any, seed: int, budget: int) -> Trace:
-    """With its defaults, to its own stop. Its time leaves out its Monte Carlo sampling."""
-    from gpry import Runner
+    """With its defaults, to its own stop, whose test includes a Monte Carlo run."""
+    with warnings.catch_warnings(action="ignore"):  # that it has no MPI
+        from gpry import Runner
 
-    trace, timings = Trace(), []
+    trace, d, scoring = Trace(), len(target.bounds), []
 
     def score(runner: Any) -> None:
-        trace.distances[runner.surrogate.n_total] = target.distance(runner.logp)
+        began, n = time.perf_counter(), runner.surrogate.n_total
+        trace.distances[n] = target.distance(runner.logp)
         spent = runner.progress.data[["time_acquire", "time_fit"]].to_numpy(dtype=float)
-        timings.append(np.nansum(spent) / runner.surrogate.n_total)
+        trace.seconds_choosing = np.nansum(spent) / n
+        scoring.append(time.perf_counter() - began)
 
+    began = time.perf_counter()
     with _peer(trace):
-        options = {"max_total": budget, "max_initial": min(budget, 30 * len(target.bounds))}
         Runner(
-            lambda *alpha: target.logpost(alpha),
+            _with_deadline(target),
             np.array(target.bounds, dtype=float),
-            params=[f"x{i}" for i in range(len(target.bounds))],
+            params=[f"x{i}" for i in range(d)],
             callback=score,
-            options=options,
+            options={"max_total": budget, "max_initial": min(budget, 30 * d)},
             seed=seed,
             verbose=0,
         ).run()
-    trace.seconds_per_point = timings[-1] if timings else np.nan
+    seconds = time.perf_counter() - began - sum(scoring)
+    trace.seconds_per_point = seconds / max(trace.distances, default=np.nan)
     return trace
 
 
@@ -119,18 +146,37 @@ def pyvbmc(target: Any, seed: int, budget: int) -> Trace:
 
     trace, (low, high) = Trace(), np.array(target.bounds, dtype=float).T[:, None]
     np.random.seed(seed)  # noqa: NPY002  (it draws from the global generator)
-    margin, began = 0.05 * (high - low), time.perf_counter()
+    margin, began, final = 0.05 * (high - low), time.perf_counter(), []
+    box = (low + high) / 2, low, high, low + margin, high - margin
     with _peer(trace):
-        options = {"max_fun_evals": budget, "display": "off"}
-        solver = VBMC(
-            target.logpost, (low + high) / 2, low, high, low + margin, high - margin, options
-        )
-        final, results = solver.optimize()
-        trace.seconds_per_point = (time.perf_counter() - began) / results["func_count"]
-        history = solver.iteration_history
-        for n, posterior in [
-            *zip(history["func_count"], history["vp"], strict=True),
-            (results["func_count"], final),
-        ]:
+        solver = VBMC(_with_deadline(target), *box, {"max_fun_evals": budget, "display": "off"})
+        with _peer(trace):
+            posterior, results = solver.optimize()
+            final.append((results["func_count"], posterior))
+        seconds, history = time.perf_counter() - began, solver.iteration_history
+        for n, posterior in [*zip(history["func_count"], history["vp"], strict=False), *final]:
             trace.distances[int(n)] = target.distance(posterior.log_pdf)
+        trace.seconds_per_point = seconds / max(trace.distances)
     return trace
+
+
+METHODS = {
+    "default": boss,
+    "batch4": functools.partial(boss, batch=4),
+    "paper": functools.partial(boss, strategy="paper"),
+    "gpry": gpry,
+    "pyvbmc": pyvbmc,
+}
+
+
+@functools.cache
+def all_targets() -> dict[str, Any]:
+    return posteriors().TARGETS | own_targets()
+
+
+def one_run(method: str, name: str, seed: int) -> Trace:
+    target = all_targets()[name]
+    budget = {1: 100, 2: 150, 3: 150, 4: 250}.get(len(target.bounds), 450)
+    if method == "default":
+        budget += budget // 2  # room to see when it stops
+    return METHODS[method](target, seed, budget)

@@ -105,12 +105,16 @@ def from_sample(values: Array, weights: Array, low: float, high: float) -> Margi
     levels = (1 - np.cos(np.linspace(0, np.pi, 801))) / 2
     edges = np.interp(levels, reached, values)
     edges[[0, -1]] = np.interp([1e-7, 1 - 1e-7], reached, values)
-    raw = tabulate(np.clip(edges, low, high), np.diff(levels))
+    # Where one draw holds all the weight, the cells still need some width.
+    least = 1e-12 * max(high - low, abs(low), abs(high))
+    raw = tabulate(
+        np.clip(edges, low + least, high - least) + least * (2 * levels - 1), np.diff(levels)
+    )
     middle = raw.cdf(raw._centres)
     reach = 0.6 * float(weights @ weights) ** 0.2 * np.sqrt(middle * (1 - middle))
     below, above = (
         np.maximum(middle - reach, middle / 2),
         np.minimum(middle + reach, (1 + middle) / 2),
     )
-    density = (above - below) / (raw.quantile(above) - raw.quantile(below))
+    density = (above - below) / np.maximum(raw.quantile(above) - raw.quantile(below), least / 1e4)
     return Marginal(raw._edges, raw._masses, density / (density @ np.diff(raw._edges)))

@@ -61,6 +61,7 @@ def _density(posterior: Posterior, ax: Any, axis: int) -> None:
     x = np.union1d(
         _spaced(posterior, axis, ends, 400), marginal.quantile(np.linspace(0.003, 0.997, 400))
     )
+    x = np.union1d(x, _spaced(posterior, axis, posterior._box.bounds[axis], 200))
     ax.plot(x, marginal.pdf(x), color="C0")
     ax.fill_between(x, marginal.pdf(x), color="C0", alpha=0.2, linewidth=0)
     told = posterior._analysis.state.points[:, axis]
@@ -176,11 +177,14 @@ def posterior(posterior: Posterior, ax: Any, figure: Any) -> Any:
 def convergence(state: State, ax: Any) -> Any:
     ax, total = axes_or_new(ax), len(state.evaluations)
     stages = np.unique(np.linspace(min(state.n_initial, total), total, 12).astype(int))
-    analyses = [
-        Analysis(attrs.evolve(state, evaluations=state.evaluations[:n], warm_start={}))
-        for n in stages[:-1]
-    ]
-    tests = [analysis.diagnostics._tests() for analysis in (*analyses, Analysis(state))]
+    tests = []
+    earlier = attrs.evolve(state, warm_start={})
+    for n in stages[:-1]:
+        analysis = Analysis(attrs.evolve(earlier, evaluations=state.evaluations[:n]))
+        tests.append(analysis.diagnostics._tests())
+        if analysis.has_enough:
+            earlier = attrs.evolve(earlier, warm_start=analysis.warm_start)
+    tests.append(Analysis(state).diagnostics._tests())
     for row in zip(*tests, strict=True):
         ratios = [value / limit if limit else np.nan for _, value, limit in row]
         ax.semilogy(stages, np.clip(ratios, 1e-2, 1e2), "o-", markersize=3, label=row[0][0])

@@ -56,7 +56,8 @@ if __name__ == "__main__":
     sampler.surrogate().plot(ax=period).set(title="Period of the cycle, in years", xlim=(2, 6))
     fit.predictor(at=grid).plot(START + grid, data=(START + t, ppm), ax=whole)
     fit.effect("intercept", "trend", at=grid).plot(START + grid, ax=trend)
-    fit.effect("annual", "cycle", at=grid).plot(START + grid, ax=cycles)
+    fit.effect("annual", "cycle", at=grid).plot(START + grid, label="all", ax=cycles)
+    fit.effect("cycle", at=grid).plot(START + grid, label="multi-year", ax=cycles).legend()
     for ax, title in ((whole, "Fit"), (trend, "Trend"), (cycles, "Cycles")):
         ax.set(title=f"{title}, with 95% band", xlabel="year", ylabel="CO2 (ppm)")
     save(args.out, summary, co2=figure)

@@ -78,7 +78,7 @@ if __name__ == "__main__":
         BossSampler({"years": (0.5, end)}, seed=args.seed), backend, args.budget, n_jobs=2
     )
     summary = summarise(sampler)
-    change = dates[0] + summary["mode"][0] * YEAR
+    change = (dates[0] + summary["mode"][0] * YEAR).round("D")
     print(
         f"Most likely change: {change.day} {change:%B %Y}, {summary['mode'][0]:.3f} years after "
         "the first row"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import attrs
 import numpy as np
 from scipy import optimize
@@ -107,37 +109,44 @@ def _fresh_start(
     return max((Model(family, start, data) for start in starts), key=lambda m: score(m, prior))
 
 
+def _improve(
+    models: dict[Family, Model], prior: Prior, restart: bool, rng: np.random.Generator
+) -> dict[Family, Model]:
+    scores = {family: score(model, prior) for family, model in models.items()}
+    leader = models[max(scores, key=scores.__getitem__)]
+    data, improved = leader.observations, dict(models)
+    n, rank = len(data.values), functools.partial(score, prior=prior)
+    for position, (family, start) in enumerate(models.items()):
+        behind = scores[leader.family] - scores[family]
+        # Fits are cheap while points are few, so then one family in turn starts afresh.
+        afresh = restart or (n < 60 and n % len(models) == position)
+        if behind > _HOPELESS and n > 40 and not afresh:
+            continue
+        if behind > 3:  # families differ in few parameters, so the leader's suit any
+            start = max(start, attrs.evolve(leader, family=family), key=rank)
+        starts = [start, _fresh_start(family, data, prior, rng)] if afresh else [start]
+        improved[family] = max((_climb(start, prior, 25) for start in starts), key=rank)
+    return improved
+
+
 def fit_models(
     data: Observations, warm: WarmStart, rng: np.random.Generator
 ) -> tuple[list[Model], Array, WarmStart]:
-    """One model of each family, their log scores, and the warm start for the next fit."""
+    """One model of each family, their log scores, and the warm start for the next fit.
+
+    Given back with the same data, that warm start gives the same models.
+    """
     prior, n = Prior.of(data), len(data.values)
-    models = {
-        family: Model(family, np.clip(warm[family.name], prior.low, prior.high), data)
-        for family in FAMILIES
-        if len(warm.get(family.name, ())) == len(prior.centre)
-    }
-    record = warm.get(_FITTED_TO, [])
-    n_fitted, n_restarted, top = record if len(record) == 3 else (0.0, 0.0, 0.0)
-    stale = len(models) < len(FAMILIES) or abs(n - n_fitted) > n // 30 or abs(top - data.offset) > 1
-    if stale:
+    lengths = [len(warm.get(name, ())) for name in (_FITTED_TO, *(f.name for f in FAMILIES))]
+    if lengths == [3] + [len(prior.centre)] * len(FAMILIES):
+        models = {f: Model(f, np.clip(warm[f.name], prior.low, prior.high), data) for f in FAMILIES}
+        n_fitted, n_restarted, top = warm[_FITTED_TO]
+    else:
+        models = {f: _climb(_fresh_start(f, data, prior, rng), prior, 60) for f in FAMILIES}
+        n_fitted = n_restarted = top = 0.0
+    if abs(n - n_fitted) > n // 30 or abs(top - data.offset) > 1:
         restart = n >= 1.15 * n_restarted
-        scores = {family: score(model, prior) for family, model in models.items()}
-        leader = models[max(scores, key=scores.__getitem__)] if scores else None
-        for position, family in enumerate(FAMILIES):
-            starts = [models[family]] if family in models else []
-            if leader is not None and starts and scores[family] < scores[leader.family] - 3:
-                # Families differ in few parameters, so the leader's are a good start for any.
-                borrowed = Model(family, leader.parameters, data)
-                starts = [max([*starts, borrowed], key=lambda m: score(m, prior))]
-            if not starts or restart or (n < 60 and n % len(FAMILIES) == position):
-                starts.append(_fresh_start(family, data, prior, rng))
-            elif scores[family] < max(scores.values()) - _HOPELESS and n > 40:
-                continue
-            steps = 25 if family in models else 100
-            climbed = [_climb(start, prior, steps) for start in starts]
-            models[family] = max(climbed, key=lambda m: score(m, prior))
-        warm = {family.name: models[family].parameters.tolist() for family in FAMILIES}
+        models = _improve(models, prior, restart, rng)
+        warm = {family.name: model.parameters.tolist() for family, model in models.items()}
         warm[_FITTED_TO] = [float(n), float(n if restart else n_restarted), data.offset]
-    ordered = [models[family] for family in FAMILIES]
-    return ordered, np.array([score(model, prior) for model in ordered]), warm
+    return list(models.values()), np.array([score(m, prior) for m in models.values()]), warm

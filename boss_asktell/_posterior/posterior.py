@@ -309,8 +309,8 @@ class Posterior:
         else:
             points, weights = self._moment_rule(k)
             doubts = []
-            spread = (points - self.mean) / self.sd
-            target = self.covariance / np.outer(self.sd, self.sd)
+            sd = np.maximum(self.sd, 1e-12 * (self._box.high - self._box.low))
+            spread, target = (points - self.mean) / sd, self.covariance / np.outer(sd, sd)
             if (
                 k > 1
                 and max(

@@ -134,7 +134,7 @@ def moment_rule(
     )
     moments = np.array([z[:, chosen][power].prod(axis=0) for power in powers])
     priority = np.array([100.0 if len(power) <= 2 else 1.0 for power in powers]) / np.sqrt(
-        (moments**2).mean(axis=1)
+        (moments**2).mean(axis=1) + 1e-30
     )
     moments *= priority[:, None]
     norms = np.linalg.norm(moments, axis=0)
