@@ -9,6 +9,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
@@ -27,6 +28,14 @@ class BossWarning(UserWarning):
     """A result is doubtful. The message says why, and what to do about it."""
 
     __module__ = "boss_asktell"
+
+
+class PicklesFields:
+    """For attrs classes with cached properties, which a later release may compute differently."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = attrs.fields(type(self))  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields}
 
 
 def as_floats(value: Any, name: str) -> Array:

@@ -106,6 +106,7 @@ class BossSampler:
     def _start(self, state: State) -> None:
         self._state = state
         self._cached = Analysis(state)
+        self._snapshot: Posterior | None = None
         self._stop_reason: str | None = None
 
     @property
@@ -265,7 +266,10 @@ class BossSampler:
                 f"A surrogate needs at least {analysis.least_data} evaluations with a finite "
                 f"logpost; there are {analysis.n_usable}. Ask and tell more points."
             )
-        return Posterior(analysis, method, k, interpolant)
+        posterior, last = Posterior(analysis, method, k, interpolant), self._snapshot
+        if last is None or attrs.astuple(last, recurse=False) != (analysis, method, k, interpolant):
+            self._snapshot = last = posterior
+        return last
 
     def surrogate(self, *, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:
         """The posterior as now known: an immutable snapshot. It warns if it is doubtful.

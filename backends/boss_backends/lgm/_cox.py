@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from boss_asktell._common import Array, Indices, one_of
+from boss_asktell._common import Array, Indices, PicklesFields, one_of
 
 from ._checks import per_row, refuse, vector
 from ._likelihoods import Likelihood
@@ -45,7 +45,7 @@ class _RiskSets:
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class Cox(Likelihood):
+class Cox(PicklesFields, Likelihood):
     """Proportional hazards, with hazard ratio exp(eta). It has no use for an intercept.
 
     `event` is 1 where the event was seen at `time`, and 0 where the row is censored then.

@@ -40,7 +40,7 @@ def _probe(likelihood: Likelihood, hyperparameters: Hyperparameters, offset: Arr
 
 def _row_effect(terms: Mapping[str, Term], n: int) -> str | None:
     for name, term in terms.items():
-        if isinstance(term, IID) and len(term.levels) == n == len(np.unique(term.codes)):
+        if isinstance(term, IID) and len(term.levels) == n == len(np.unique(term._codes)):
             return name
     return None
 
@@ -92,5 +92,5 @@ def build_engine(likelihood: Likelihood, terms: Mapping[str, Term], offset: Arra
         rest = (
             sparse.hstack([sparse.csr_array(b) for b in blocks], format="csr") if banded else design
         )
-        system = RowEffectSystem(system, rest, effect.codes)
+        system = RowEffectSystem(system, rest, effect._codes)
     return NewtonEngine(likelihood, layout, system, offset)

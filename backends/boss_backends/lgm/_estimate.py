@@ -11,7 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from boss_asktell._common import Array, Mask, Seed, as_floats, single_threaded, whole_number
+from boss_asktell._common import (
+    Array,
+    Mask,
+    PicklesFields,
+    Seed,
+    as_floats,
+    single_threaded,
+    whole_number,
+)
 from boss_asktell._format import Report, interval_labels, summary_row, table
 
 from .._mixture import NormalMixture
@@ -55,7 +63,7 @@ class Readout:
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class Estimate:
+class Estimate(PicklesFields):
     """The joint posterior of m values, with the hyperparameters (and alpha) integrated out.
 
     Get one from a fit's `effect`, `coefficients`, `predictor` or `response`.

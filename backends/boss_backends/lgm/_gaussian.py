@@ -9,6 +9,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from boss_asktell._common import Array
 
@@ -20,7 +21,7 @@ from ._latent import Layout
 class GaussianEngine:
     def __init__(self, y: Array, design: Array, layout: Layout) -> None:
         seen = ~np.isnan(y)
-        self.layout = layout
+        self.layout, self._noise = layout, layout.hyperparameters.indices(None)
         self._y, self._design = (y, design) if seen.all() else (y[seen], design[seen])
         self._gram = self._design.T @ self._design
         # Sums of squares about a rough fit, since those about 0 would cancel.
@@ -44,6 +45,8 @@ class GaussianEngine:
         return DenseFactor(robust_cholesky(matrix, root), self._design)
 
     def _noise_precision(self, theta: Array) -> float:
+        if self._noise:
+            return math.exp(theta[self._noise[0]])
         return float(self.layout.hyperparameters.values(None, theta)["sd"] ** -2)
 
     def _residual_squares(self, u: Array) -> float:
@@ -68,17 +71,58 @@ class GaussianEngine:
         ) / 2 + self.layout.hyperparameters.log_prior(theta)
         return Conditional(theta, log_joint, u, factor, precision)
 
+    def log_joints(self, thetas: Array) -> Array:
+        """At (m, s) thetas together; NaN where rounding calls for `condition`.
+
+        The largest term's prior is isotropic, so one rotation makes its block of H diagonal at
+        every theta. That leaves a smaller Cholesky factor, bordered so that its last pivot is the
+        penalised sum of squares.
+        """
+        layout, gram, m = self.layout, self._gram, len(thetas)
+        if m < 8 or not layout.group_sizes.any():
+            return np.full(m, np.nan)
+        big = layout.groups[np.argmax(layout.group_sizes)] > 0
+        priors = layout.base * np.exp(thetas @ layout.groups)
+        taus = np.array([self._noise_precision(theta) for theta in thetas])
+        ratios, rows = priors / taus[:, None], gram[big]
+        spectrum, axes = np.linalg.eigh(rows[:, big])
+        diagonals = spectrum + ratios[:, big]
+        pulls = self._moment - ratios * self._pilot
+        cross, pulled, rest = axes.T @ rows[:, ~big], pulls[:, big] @ axes, gram[~big][:, ~big]
+        totals = self._squares + ratios @ self._pilot**2
+        scales = np.column_stack([rest.diagonal() + ratios[:, ~big], totals])
+        pivots, matrix = np.zeros_like(scales), np.empty((len(rest) + 1,) * 2)
+        sound = diagonals.min(axis=1) > 1e-11 * spectrum[-1]
+        for i in np.flatnonzero(sound):
+            matrix[:-1, :-1], matrix[:-1, -1] = rest, pulls[i, ~big]
+            matrix.flat[:: len(matrix) + 1] = scales[i]
+            half = np.column_stack([cross, pulled[i]]) / np.sqrt(diagonals[i])[:, None]
+            schur = blas.dsyrk(-1.0, half.T, 1.0, matrix.T, lower=1, overwrite_c=1)
+            factor, failed = lapack.dpotrf(schur, lower=1, clean=0, overwrite_a=1)
+            pivots[i] = 0 if failed else factor.diagonal() ** 2
+        sound &= (pivots > 1e-10 * scales).all(axis=1)
+        log_det_ratio = (
+            np.log(ratios).sum(axis=1)
+            - np.log(diagonals).sum(axis=1)
+            - np.log(pivots[:, :-1]).sum(axis=1)
+        )
+        values = (
+            len(self._y) * np.log(taus / (2 * np.pi)) - taus * pivots[:, -1] + log_det_ratio
+        ) / 2
+        return np.where(
+            sound, values + [layout.hyperparameters.log_prior(t) for t in thetas], np.nan
+        )
+
     def slopes(self, at: Conditional) -> Slopes:
         """Each theta[j] scales one summand M_j of H; the noise's is H - Q."""
         assert isinstance(at.factor, DenseFactor)
         layout, u, covariance, q = self.layout, at.mode, at.factor.covariance, at.precision.diagonal
         parts, counts = layout.groups * q, layout.group_sizes.copy()
-        noise = layout.hyperparameters.indices(None)
-        parts[noise] = -q
+        parts[self._noise] = -q
         forces = parts * u
         traces, squares = parts @ covariance.diagonal(), forces @ u
         products = parts @ covariance**2 @ parts.T  # tr(inv(H) M_j inv(H) M_k)
-        for j in noise:
+        for j in self._noise:
             products[j] += traces
             products[:, j] += traces
             products[j, j] += layout.size

@@ -10,6 +10,7 @@ from boss_asktell._posterior.importance import log_sum
 
 from ._checks import require_memory
 from ._designs import choose_design, standard_rule
+from ._gaussian import GaussianEngine
 from ._laplace import Engine
 from ._likelihoods import Gaussian, Likelihood
 from ._search import FLAT, Mode, ascend, attempt, find_modes
@@ -24,7 +25,7 @@ class Nodes:
 
     theta: Array  # (m, s)
     weights: Array  # (m,)
-    latent: Array  # (m, p), the conditional modes
+    latent: Array  # (m, p), where the search for each conditional mode can start
     centres: Array  # (modes, s)
     roots: Array  # (modes, s, s)
     shares: Array  # (modes,)
@@ -60,8 +61,14 @@ def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, 
     """The log joint (m,), latent modes (m, p), and whether each fit succeeded (m,)."""
     values, latent = np.full(len(thetas), -np.inf), np.zeros((len(thetas), len(mode.latent)))
     succeeded = np.zeros(len(thetas))
-    for i, theta in enumerate(thetas):
-        if (at := attempt(engine, theta, mode.guess(theta), mode.slopes.variances)) is not None:
+    if isinstance(engine, GaussianEngine):  # it needs no latent mode to start from
+        together = engine.log_joints(thetas)
+        succeeded = np.isfinite(together).astype(float)
+        values[succeeded > 0] = together[succeeded > 0]
+    for i in np.flatnonzero(succeeded == 0):
+        if (
+            at := attempt(engine, thetas[i], mode.guess(thetas[i]), mode.slopes.variances)
+        ) is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
     return values, latent, succeeded
 

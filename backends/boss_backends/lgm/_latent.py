@@ -68,13 +68,11 @@ class Hyperparameters:
 
     def log_prior_slopes(self, theta: Array) -> tuple[Array, Array]:
         """First and second derivatives, each (s,)."""
-        behind, here, ahead = np.array(
-            [
-                [p._log_density(t + step) for p, t in zip(self.priors, theta.tolist(), strict=True)]
-                for step in (-10 * _STEP, 0, 10 * _STEP)
-            ]
-        )
-        return (ahead - behind) / (20 * _STEP), (ahead - 2 * here + behind) / (10 * _STEP) ** 2
+        step, slopes = 10 * _STEP, np.empty((2, len(theta)))
+        for j, (prior, t) in enumerate(zip(self.priors, theta.tolist(), strict=True)):
+            behind, here, ahead = map(prior._log_density, (t - step, t, t + step))
+            slopes[:, j] = (ahead - behind) / (2 * step), (ahead - 2 * here + behind) / step**2
+        return slopes[0], slopes[1]
 
 
 class Layout:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._common import Array
+from boss_asktell._common import Array, PicklesFields
 
 from ._checks import per_row, refuse, vector, whole_counts
 from ._priors import DEFAULT_SD, SDPrior, sd_or_prior
@@ -78,7 +78,7 @@ def _response(y: Any, allow_missing: bool) -> Array:
 
 
 @attrs.frozen(eq=False, slots=False)
-class _Rowwise(Likelihood):
+class _Rowwise(PicklesFields, Likelihood):
     y: Array
     _log_concave: ClassVar[bool] = True
 

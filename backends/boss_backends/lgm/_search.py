@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import attrs
 import numpy as np
+from scipy.linalg import lapack
 
 from boss_asktell._common import Array
 
@@ -25,7 +28,7 @@ class Mode:
     slopes: Slopes
     converged: bool
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """The lower Cholesky factor of the *inverse* curvature, made positive definite."""
         values, axes = np.linalg.eigh(self.curvature)
@@ -74,9 +77,10 @@ def attempt(
 
 def _newton_move(gradient: Array, curvature: Array) -> Array:
     """Newton's step, kept uphill, and short along each axis of the curvature."""
-    values, axes = np.linalg.eigh(curvature)
+    values, axes, _ = lapack.dsyev(curvature)
+    along = gradient @ axes
     return np.asarray(
-        axes @ np.clip(gradient @ axes / np.maximum(np.abs(values), 1e-6), -_MAX_MOVE, _MAX_MOVE)
+        axes @ (along / np.maximum(np.abs(values), np.abs(along) / _MAX_MOVE + 1e-12))
     )
 
 

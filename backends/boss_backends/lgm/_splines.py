@@ -66,7 +66,7 @@ class _Smooth(Term):
         """How many boundary functions there are, and how many others."""
 
     @abc.abstractmethod
-    def _bases(self, x: Array) -> tuple[Array, Array]:
+    def _bases(self, x: Array) -> tuple[list[Array], list[Array]]:
         """The boundary functions, and those whose coefficients have variance sigma^2."""
 
     @abc.abstractmethod
@@ -89,7 +89,7 @@ class _Smooth(Term):
     def _design(self, at: Any = None) -> Matrix:
         x = self.x if at is None else _within(vector(at, "at"), self.domain, "at")
         boundary, others = self._bases(x)
-        return np.hstack([boundary, others]) if self.boundary_variance else others
+        return np.hstack(boundary + others if self.boundary_variance else others)
 
     def _prior(self) -> Independent:
         width, others = self._shape[1], self._sizes[1]
@@ -131,6 +131,7 @@ class IWP(_Smooth):
         sizes = whole_number(order, "order"), whole_number(knots, "knots", 2)
         self.__attrs_init__(values, sd, span, variance, *sizes, start)
 
+    @functools.cached_property
     def _sides(self) -> list[tuple[int, Array]]:
         """For each direction from the origin, the distances of the knots."""
         offsets = np.linspace(*self.domain, self.knots) - self.origin
@@ -139,15 +140,17 @@ class IWP(_Smooth):
 
     @property
     def _sizes(self) -> tuple[int, int]:
-        return self.order - 1, sum(len(knots) - 1 for _, knots in self._sides())
+        return self.order - 1, sum(len(knots) - 1 for _, knots in self._sides)
 
-    def _bases(self, x: Array) -> tuple[Array, Array]:
+    def _bases(self, x: Array) -> tuple[list[Array], list[Array]]:
         offset, sides = (x - self.origin)[:, None], []
-        for sign, knots in self._sides():
-            powers = np.maximum(sign * offset - knots, 0) ** self.order
+        for sign, knots in self._sides:
+            powers = sign * offset - knots
+            np.maximum(powers, 0, out=powers)
+            powers **= self.order
             scale = 1 / (math.factorial(self.order) * np.sqrt(np.diff(knots)))
             sides.append((powers[:, :-1] - powers[:, 1:]) * scale)
-        return offset ** np.arange(1, self.order), np.hstack(sides)
+        return [offset**power for power in range(1, self.order)], sides
 
     def _predictive_sd(self, horizon: float) -> float:
         power = 2 * self.order - 1
@@ -226,15 +229,16 @@ class Seasonal(_Smooth):
     def _sizes(self) -> tuple[int, int]:
         return 2 * self.harmonics, 3 * (self.splines - 2) * self.harmonics
 
-    def _bases(self, x: Array) -> tuple[Array, Array]:
+    def _bases(self, x: Array) -> tuple[list[Array], list[Array]]:
         offset, length = x - self.domain[0], self.domain[1] - self.domain[0] or self.period
         splines, waves, others = _b_splines(self.splines)(offset / length), [], []
         for a in self._frequencies:
             cos, sin = np.cos(a * offset)[:, None], np.sin(a * offset)[:, None]
             waves += [cos, sin]
             whitener = _whitener(float(a * length), self.splines) * length**1.5
-            others.append(np.hstack([splines * cos, splines * sin, splines]) @ whitener)
-        return np.hstack(waves), np.hstack(others)
+            modulated = np.hstack([cos, sin, np.ones_like(cos)])[:, :, None] * splines[:, None]
+            others.append(modulated.reshape(len(x), -1) @ whitener)
+        return waves, others
 
     def _predictive_sd(self, horizon: float) -> float:
         a = self._frequencies

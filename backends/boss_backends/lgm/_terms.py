@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from boss_asktell._common import Array, Indices, positive, validator
+from boss_asktell._common import Array, Indices, PicklesFields, positive, validator
 
 from ._checks import Matrix, matrix, per_row, refuse
 from ._priors import DEFAULT_SD, SDPrior, sd_or_prior
@@ -37,7 +37,7 @@ class Linked:
     evaluate: Callable[..., tuple[Array, float]]
 
 
-class Term(abc.ABC):
+class Term(PicklesFields, abc.ABC):
     """One summand of the predictor: design @ coefficients, with a Gaussian prior on the latter."""
 
     @property
@@ -151,7 +151,7 @@ class IID(Term):
     """
 
     levels: tuple[Any, ...]
-    codes: Indices
+    _codes: Indices
     sd: SDPrior
 
     def __init__(
@@ -176,7 +176,7 @@ class IID(Term):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return len(self.codes), len(self.levels)
+        return len(self._codes), len(self.levels)
 
     @property
     def _sparse(self) -> bool:
@@ -187,7 +187,7 @@ class IID(Term):
         return {"sd": self.sd}
 
     def _design(self, at: Any = None) -> Matrix:
-        codes = self.codes if at is None else self._encode(_labels(at, "at"), self.levels, "at")
+        codes = self._codes if at is None else self._encode(_labels(at, "at"), self.levels, "at")
         return indicators(codes, len(self.levels))
 
     def _prior(self) -> Independent:
