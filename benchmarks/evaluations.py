@@ -30,12 +30,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--targets", nargs="+", choices=all_targets(), default=list(all_targets()))
-    parser.add_argument("--seeds", type=int, default=10, help="for the default strategy")
-    parser.add_argument("--other-seeds", type=int, default=3, help="for batch4 and paper")
+    parser.add_argument("--seeds", type=int, default=10, help="for default and batch4")
+    parser.add_argument("--paper-seeds", type=int, default=3)
     parser.add_argument("--peer-seeds", type=int, default=3, help="for GPry and PyVBMC")
     args = parser.parse_args()
 
-    seeds = {"default": args.seeds, "batch4": args.other_seeds, "paper": args.other_seeds}
+    seeds = {"default": args.seeds, "batch4": args.seeds, "paper": args.paper_seeds}
     results: dict[str, dict[str, list[Trace]]] = {}
     print_header(["posterior", *(f"{method}: count, ms a point" for method in args.methods)])
     for name in args.targets:

@@ -19,10 +19,10 @@ MAX_MESSAGE_CHARACTERS = 3_000
 
 
 def _rounding(values: Array) -> Array:
-    """How far each number may have moved on its way here: its last decimal digit, or float32's."""
+    """How far each number may have moved on its way here: half its last digit, and float32's."""
     exponents = [Decimal(repr(v)).normalize().as_tuple().exponent for v in values.tolist()]
     last_digit = 10.0 ** np.array([min(e, 300) if isinstance(e, int) else 0 for e in exponents])
-    return np.asarray(np.maximum(last_digit, 1.2e-7 * np.abs(values)))
+    return np.asarray(0.5001 * last_digit + 1.2e-7 * np.abs(values))
 
 
 def _find(box: Box, point: Array, among: Array, reach: float) -> int | None:
@@ -169,26 +169,23 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
 
 def merge(state: State, saved: State) -> State:
     """Continue from a checkpoint, with this sampler's settings and all that either has seen."""
-    known = {e.point: e for e in saved.evaluations}
+    succeeded = {e.point for e in saved.evaluations if e.logpost is not None}
+    known = {e.point for e in saved.evaluations}
     unsaved = [
-        e
-        for e in state.evaluations
-        if e.point not in known or (known[e.point].logpost is None and e.logpost is not None)
+        e for e in state.evaluations if e.point not in (known if e.logpost is None else succeeded)
     ]
+    superseded = {e.point for e in unsaved}
+    evaluations = (*(e for e in saved.evaluations if e.point not in superseded), *unsaved)
+    # An evaluated point stays pending only if it failed, and a retry has been called for since.
+    retried = {e.point for s in (saved, state) for e in s.evaluations if e.point in s.pending}
+    settled = {e.point for e in evaluations if e.logpost is not None or e.point not in retried}
     lead = state if state.n_asked > saved.n_asked else saved
-    merged = attrs.evolve(
+    return attrs.evolve(
         lead,
         box=saved.box if state.box.bounds in saved.former_bounds else state.box,
         former_bounds=tuple(dict.fromkeys(saved.former_bounds + state.former_bounds)),
         strategy=state.strategy,
         tolerance=state.tolerance,
-        evaluations=tuple(e for e in saved.evaluations if e.point not in {u.point for u in unsaved})
-        + tuple(unsaved),
+        evaluations=evaluations,
+        pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
     )
-    # A point that failed stays pending only where a state that knows of the failure has it so.
-    settled = {e.point for s in (saved, state) for e in s.evaluations if e.logpost is not None}
-    settled |= {e.point for e in merged.evaluations} - {
-        e.point for s in (saved, state) for e in s.evaluations if e.point in s.pending
-    }
-    waiting = dict.fromkeys(lead.pending + state.pending)
-    return attrs.evolve(merged, pending=tuple(point for point in waiting if point not in settled))

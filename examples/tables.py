@@ -47,59 +47,70 @@ def find_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, list[str]
     raise ValueError(f"no header row names the columns {', '.join(wanted)}. Add or rename them")
 
 
-def to_numbers(column: pd.Series, name: str, decimal_comma: bool) -> pd.Series:
-    cells = column.str.replace("\u2212", "-")
-    # 1,234 is a thousand and more to some, and one and a bit to others.
-    mark = "," if decimal_comma else "."
+def read_rows(lines: list[str], header: int, width: int) -> tuple[dict[int, list[str]], str]:
+    """The cells of each row by its line number, and the delimiter."""
+    filler = re.compile(rf'[{DELIMITERS}\s"\x1a]*|#(\s.*)?')  # but #DIV/0! is no comment
+    body = ["" if filler.fullmatch(line) or line == lines[header] else line for line in lines]
+    body[: header + 1] = [""] * (header + 1)
+    first = next((line for line in body if re.search(r"\d", line)), "")
+    delimiter = next((d for d in ";\t|" if len(split(first, d)) >= width), ",")
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    rows = {}
+    for cells in filter(None, reader):
+        rows[reader.line_num] = [cell.strip() for cell in cells]
+    if rows and not re.search(r"\d", "".join(rows[min(rows)])):  # a row of units
+        del rows[min(rows)]
+    if not rows:
+        raise ValueError("there are no rows below the header")
+    return rows, delimiter
+
+
+def decimal_mark(cells: pd.Series, delimiter: str) -> str:
     marked = cells[cells.str.contains("[.,]")]
-    grouped = marked.str.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}").all()
-    if len(marked) and grouped and decimal_comma and marked.str.contains(",").all():
-        line, cell = marked.index[0], marked.iloc[0]
+    mark = "," if marked.str.contains(",").any() else "."
+    # 1,234 and 1.234 are a thousand and more to some, and one and a bit to others.
+    grouped = len(marked) and marked.str.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}").all()
+    if grouped and (mark == "," or delimiter == ";"):
+        (line, name), cell = marked.index[0], marked.iloc[0]
         raise ValueError(
-            f"line {line}: {name} is {cell!r}, which is ambiguous. Save it with decimal points"
+            f"line {line}: {name} is {cell!r}, which is ambiguous. Save it with commas between "
+            "fields, decimal points and no thousands separator"
         )
-    plain = cells.where(~cells.str.contains("." if decimal_comma else ",", regex=False))
-    numbers = pd.to_numeric(plain.str.replace(mark, "."), errors="coerce")
-    if not np.isfinite(numbers).all():
-        line = numbers.index[~np.isfinite(numbers)][0]
-        raise ValueError(
-            f"line {line}: {name} is {column[line]!r}. Give a number, with {mark!r} as the decimal "
-            "mark and no thousands separator, or delete the row"
-        )
-    return plain.str.replace(mark, ".").map(float)  # to_numeric may be off in the last digit
+    return mark
+
+
+def to_number(cell: str, mark: str) -> float:
+    found = re.fullmatch(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", cell)
+    return float(cell.replace(mark, ".")) if found else np.nan
 
 
 def parse(content: bytes, numbers: Sequence[str], text: Sequence[str]) -> pd.DataFrame:
-    lines, wanted = io.StringIO(decode(content), newline=None).read().split("\n"), [*numbers, *text]
+    lines = io.StringIO(decode(content).replace("\u2212", "-"), newline=None).read().split("\n")
+    wanted = [*numbers, *text]
     header, names = find_header(lines, wanted)
-    for name in wanted:
-        if names.count(key(name)) > 1:
-            raise ValueError(f"two columns are named {name}. Rename one")
-    body = {
-        n: line
-        for n, line in enumerate(lines[header + 1 :], header + 2)
-        if line.strip(DELIMITERS + ' "\x1a\xa0')
-        and not line.startswith("#")
-        and line != lines[header]
-    }
-    if body and not re.search(r"\d", body[min(body)]):  # a row of units
-        del body[min(body)]
-    if not body:
-        raise ValueError("there are no rows below the header")
+    if repeated := [name for name in wanted if names.count(key(name)) > 1]:
+        raise ValueError(f"two columns are named {repeated[0]}. Rename one")
     width = max(i for i, name in enumerate(names) if name) + 1
-    delimiter = next((d for d in ";\t|" if len(split(body[min(body)], d)) >= width), ",")
-    rows = {n: split(line, delimiter) for n, line in body.items()}
-    for n, cells in rows.items():
+    rows, delimiter = read_rows(lines, header, width)
+    for line, cells in rows.items():
         if len(cells) < width or any(cells[len(names) :]):
             raise ValueError(
-                f"line {n} has {len(cells)} fields, but the header has {width}. Mend or delete it"
+                f"line {line} has {len(cells)} fields, but the header has {width}. Mend or delete "
+                "it"
             )
-    table = pd.DataFrame(
-        {name: [cells[names.index(key(name))] for cells in rows.values()] for name in wanted},
-        index=list(rows),
-    )
-    decimal_comma = any(table[name].str.contains(",").any() for name in numbers)
-    return table.assign(**{name: to_numbers(table[name], name, decimal_comma) for name in numbers})
+    columns = {name: [cells[names.index(key(name))] for cells in rows.values()] for name in wanted}
+    raw = pd.DataFrame(columns, index=list(rows))
+    mark = decimal_mark(raw[list(numbers)].stack(), delimiter)
+    table = raw.assign(**{name: [to_number(cell, mark) for cell in raw[name]] for name in numbers})
+    for name in wanted:
+        bad = table.index[~np.isfinite(table[name]) if name in numbers else table[name] == ""]
+        if len(bad):
+            number = f"Give a number like 1234{mark}5, with no thousands separator,"
+            mend = number if name in numbers else "Fill it in,"
+            raise ValueError(
+                f"line {bad[0]}: {name} is {raw[name][bad[0]]!r}. {mend} or delete the row"
+            )
+    return table
 
 
 def read_table(path: Path, numbers: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:

@@ -17,7 +17,7 @@ def allowed_gap(dimension: int, miss: float) -> float:
     Above two dimensions no budget can cover the cube, so only gross neglect is ruled out.
     """
     if dimension > 2:
-        return 0.42 * float(np.sqrt(dimension))
+        return float(0.3 * dimension**0.8)
     limits = (0.11, 0.07, 0.027) if dimension == 1 else (0.28, 0.28, 0.22)
     return float(np.interp(np.log(miss + 1e-9), np.log([0.01, 0.1, 0.6]), limits))
 

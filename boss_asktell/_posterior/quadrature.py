@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._common import Array, Indices, as_floats, read_only
+from .._format import table
 from .importance import resample
 from .modes import Peak
 
@@ -27,7 +28,7 @@ def _weights(value: Any) -> Array:
     return read_only(as_floats(value, "weights"))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class QuadratureRule:
     """E f(alpha) is about weights @ f(points). `points` is (m, d); `weights` (m,) sum to 1."""
 
@@ -50,6 +51,16 @@ class QuadratureRule:
             raise ValueError(
                 "weights must be positive and sum to 1. Drop any zeros, and divide by their sum."
             )
+
+    def __repr__(self) -> str:
+        rows = [
+            [f"{w:.4f}", *(f"{x:.7g}" for x in p)]
+            for w, p in zip(self.weights[:20], self.points, strict=False)
+        ]
+        return (
+            f"QuadratureRule of {len(self.weights)} nodes (weight, then alpha)\n{table(rows)}"
+            + "\n..." * (len(self.weights) > 20)
+        )
 
 
 def basins_on_line(log_density: Array, weights: Array) -> Indices:

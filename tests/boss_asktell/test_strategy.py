@@ -162,3 +162,12 @@ def test_a_converged_run_is_right_and_so_is_its_rule(targets, name):
     )
     if name == "periodicity":
         assert rule.weights[rule.points[:, 0] > 2.5].sum() == pytest.approx(0.1, abs=0.02)
+
+
+def test_ten_dimensions_converge():
+    sampler = BossSampler([(-5, 5)] * 10, seed=0)
+    while not sampler.converged:
+        batch = sampler.ask(12)
+        sampler.tell(batch, [bell(alpha * np.arange(1, 11)) for alpha in batch])
+        assert sampler.n_evaluations < 200
+    assert evidence(sampler) == pytest.approx(10 * LOG_ROOT_TWO_PI - np.log(3628800), abs=0.05)

@@ -306,3 +306,21 @@ def test_the_excursion_function_of_independent_values_is_a_product():
     np.testing.assert_allclose(
         estimate.excursion(0.5)[[2, 0, 3, 1]], np.cumprod(alone[[2, 0, 3, 1]]), atol=0.015
     )
+
+
+def test_hyperparameter_marginals_follow_a_curved_ridge():
+    """Two variances of which the data fix little but the sum."""
+    rng, time = np.random.default_rng(7), np.arange(150)
+    spectrum, axes = np.linalg.eigh(0.2 ** np.abs(time[:, None] - time))
+    white = rng.normal(size=150) * np.sqrt(0.6 * spectrum + 0.4)
+    fit = LGM(Gaussian(axes @ white), {"t": AR1(time, correlation=0.2)})._fit(4, "auto")
+    own, noise = np.meshgrid(*[np.arange(0.0025, 1.5, 0.005)] * 2)
+    total = own[..., None] ** 2 * spectrum + noise[..., None] ** 2
+    joint = special.softmax(
+        -(np.log(total) + white**2 / total).sum(axis=2) / 2 - np.log(2) * (own + noise)
+    )
+    for name, values in (("t.sd", own), ("likelihood.sd", noise)):
+        for q in (0.05, 0.5, 0.95):
+            assert joint[values < fit.hyperparameter(name).quantile(q)].sum() == pytest.approx(
+                q, abs=0.05
+            )

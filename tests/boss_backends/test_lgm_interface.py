@@ -139,3 +139,11 @@ def test_plots_show_the_estimate(data, fit):
         estimate.plot_field(places, ax=middle).collections[0].zmax == estimate.quantile(0.5).max()
     )
     assert estimate.plot_exceedance(places, 2.0, ax=right).collections[0].zmax == pytest.approx(1)
+
+
+def test_a_dataframes_columns_keep_their_names(data):
+    fit = LGM(Poisson(data.y), {"b": Fixed(data[["x", "size"]])}).fit()
+    assert "b[size]" in repr(fit.coefficients("b"))
+    np.testing.assert_allclose(fit.predictor(data[["size", "y", "x"]]).mean, fit.predictor().mean)
+    with pytest.raises(ValueError, match="lacks the columns"):
+        fit.predictor(data[["x", "y"]])

@@ -56,7 +56,7 @@ def build_engine(likelihood: Likelihood, terms: Mapping[str, Term], offset: Arra
     n, hyperparameters = likelihood.n_rows, Hyperparameters(likelihood, terms)
     curvature = _probe(likelihood, hyperparameters, offset)
     eliminated = None
-    if likelihood._log_concave and any(term._shape[1] for term in list(terms.values())[1:]):
+    if likelihood._log_concave and sum(term._shape[1] for term in terms.values()) > n:
         eliminated = _row_effect(terms, n)
     kept = {name: term for name, term in terms.items() if name != eliminated}
     p = sum(term._shape[1] for term in kept.values())

@@ -199,7 +199,8 @@ class Estimate(PicklesFields):
         return Report(text + (f"\n... and {more:,} more" if more > 0 else ""))
 
     def __repr__(self) -> str:
-        return f"Estimate of {len(self._readouts[0].offset):,} values"
+        m = len(self._readouts[0].offset)
+        return self.summary() if m <= 20 else f"Estimate of {m:,} values"
 
     def plot(
         self,

@@ -20,7 +20,7 @@ from ._estimate import Estimate, Readout
 from ._hyper_marginals import log_density_curves, mix_curves
 from ._integration import Nodes
 from ._latent import Hyperparameters
-from ._terms import IID, Fixed, Intercept
+from ._terms import Fixed, Intercept
 
 if TYPE_CHECKING:
     from ._model import LGM
@@ -143,18 +143,16 @@ class _Results(abc.ABC):
         Other terms have a basis that may change with alpha; use `effect` for those.
         """
         self._require_term(term)
-        own = [fit.model.terms[term] for _, fit, _ in self._parts]
-        if not all(isinstance(t, Intercept | Fixed | IID) for t in own):
+        keys = {fit.model.terms[term]._labels for _, fit, _ in self._parts}
+        if (levels := keys.pop()) is None:
             raise ValueError(
                 f"The coefficients of {term!r} belong to its basis. Use effect({term!r}, at=...)."
             )
-        keys = {t.levels if isinstance(t, IID) else tuple(range(t._shape[1])) for t in own}
-        if len(keys) > 1:
+        if keys:
             raise ValueError(
                 f"The coefficients of {term!r} differ from one alpha to another. Use "
                 f"effect({term!r})."
             )
-        levels = keys.pop()
         rows = sparse.eye_array(len(levels), format="csr")
         readouts = [
             Readout(w, fit.model, fit._nodes, {term: rows}, np.zeros(len(levels)))
@@ -162,7 +160,7 @@ class _Results(abc.ABC):
         ]
         return Estimate(
             tuple(readouts),
-            (term,) if len(levels) == 1 else tuple(f"{term}[{key}]" for key in levels),
+            (term,) if levels == (0,) else tuple(f"{term}[{key}]" for key in levels),
         )
 
     @property
@@ -172,7 +170,7 @@ class _Results(abc.ABC):
 
     @single_threaded
     def hyperparameter(self, name: str) -> Marginal:
-        """The marginal posterior of one, on its own scale. It costs dozens of factorisations."""
+        """The marginal posterior of one, on its own scale. It costs as much as several fits."""
         curves = []
         for weight, fit, _ in self._parts:
             if name not in fit.hyperparameter_names:
@@ -191,8 +189,8 @@ class _Results(abc.ABC):
     def _summary(self, heading: str, warnings: tuple[str, ...], level: float) -> str:
         rows = [["", "mean", "sd", *interval_labels(level)]]
         for name, term in self._model.terms.items():
-            sizes = {fit.model.terms[name]._shape[1] for _, fit, _ in self._parts}
-            if isinstance(term, Intercept | Fixed) and len(sizes) == 1 and sizes.pop() <= 20:
+            labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
+            if isinstance(term, Intercept | Fixed) and len(labels) == 1 and term._shape[1] <= 20:
                 rows += self.coefficients(name)._rows(level, 20)
         for name in self.hyperparameter_names:
             marginal = self.hyperparameter(name)

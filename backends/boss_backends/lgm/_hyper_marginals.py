@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import attrs
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
@@ -10,70 +11,93 @@ from boss_asktell._common import Array
 from boss_asktell._marginal import tabulate
 from boss_asktell._posterior.importance import log_sum
 
-from ._integration import Nodes
-from ._laplace import Engine
+from ._designs import standard_rule
+from ._integration import Nodes, log_responsibilities
+from ._laplace import Conditional, Engine, Slopes
 from ._priors import Prior
-from ._search import attempt
+from ._search import Mode, ascend, attempt
 
 _DEPTH = 9.0  # how far below its top a tail is followed
 
 
-def _walk(
-    engine: Engine, centre: Array, root: Array, latent: Array, j: int, side: int, floor: float
-) -> list[tuple[float, float]]:
-    """Step theta[j] away from a mode, integrating the others by a rule that follows their mean."""
-    covariance, s = root @ root.T, len(centre)
-    sd = np.sqrt(covariance[j, j])
-    direction = covariance[j] / covariance[j, j]
-    others = np.arange(s) != j
-    conditional = (covariance - np.outer(direction, covariance[j]))[np.ix_(others, others)]
-    axes = np.zeros((s - 1, s))
-    axes[:, others] = np.sqrt(3) * np.linalg.cholesky(conditional).T
-    path: list[tuple[float, float]] = []
-    theta, step, start = centre, 0.0 if side > 0 else 0.8 * sd, latent
-    for _ in range(40):
-        theta = theta + side * step * direction
-        if (middle := attempt(engine, theta, start)) is None:
-            break
-        # A parabola along each conditional axis gives its top and its width.
-        start, value, shift = middle.mode, middle.log_joint, np.zeros(s)
-        for axis in axes:
-            ends = [attempt(engine, theta + sign * axis, start) for sign in (1, -1)]
-            ahead, behind = (-50.0 if e is None else e.log_joint - middle.log_joint for e in ends)
-            value += np.log(4 + np.exp(ahead + 1.5) + np.exp(behind + 1.5))
-            shift += axis * np.clip((ahead - behind) / 2 / max(-ahead - behind, 1.5), -1, 1) / 2
-        fall = path[-1][1] - value if path else 1.0
-        path.append((float(theta[j]), value))
-        if middle.log_joint < floor:
-            break
-        theta, step = (
-            theta + shift,
-            max(step, 0.8 * sd) * (1.4 if fall < 0.9 and len(path) > 2 else 1),
+class _Slice:
+    """An engine with theta[j] held at a value."""
+
+    def __init__(self, engine: Engine, j: int, value: float) -> None:
+        self.layout, self._engine, self._j, self._value = engine.layout, engine, j, value
+
+    def condition(
+        self, theta: Array, start: Array | None = None, variances: Array | None = None
+    ) -> Conditional:
+        whole = np.insert(theta, self._j, self._value)
+        return attrs.evolve(self._engine.condition(whole, start, variances), theta=theta)
+
+    def slopes(self, at: Conditional) -> Slopes:
+        whole = np.insert(at.theta, self._j, self._value)
+        slopes, free = (
+            self._engine.slopes(attrs.evolve(at, theta=whole)),
+            np.arange(len(whole)) != self._j,
         )
-    return path
+        return attrs.evolve(
+            slopes,
+            gradient=slopes.gradient[free],
+            curvature=slopes.curvature[free][:, free],
+            drift=None if slopes.drift is None else slopes.drift[:, free],
+        )
+
+
+def _integrate_others(held: _Slice, others: Array, latent: Array) -> tuple[float, Mode] | None:
+    """About their own mode, found afresh: on a curved ridge it is far from where a line leads."""
+    at = attempt(held, others, latent)
+    if at is None or (mode := ascend(held, at, [], tolerance=1e-3)) is None:
+        return None
+    standard, log_weights = standard_rule("ccd", 3, len(others))
+    fits = [
+        attempt(held, theta, mode.guess(theta)) for theta in mode.theta + standard[1:] @ mode.root.T
+    ]
+    values = np.array(
+        [mode.log_joint, *(-np.inf if fit is None else fit.log_joint for fit in fits)]
+    )
+    return float(log_sum(values + log_weights)) + mode.log_mass - mode.log_joint, mode
+
+
+def _trace(engine: Engine, centre: Array, sd: float, latent: Array, j: int) -> tuple[Array, Array]:
+    """(m, s) points along the ridge through a mode, and the log marginal of theta[j] at each."""
+    points: list[Array] = []
+    values: list[float] = []
+    for side in (1, -1):
+        theta, start, step = centre, latent, min(0.7 * sd, 1)
+        held, last = centre[j] + side * step / 2, None
+        for _ in range(40):
+            found = _integrate_others(_Slice(engine, j, held), np.delete(theta, j), start)
+            if found is None:
+                break
+            value, mode = found
+            theta, start = np.insert(mode.theta, j, held), mode.latent
+            points.append(theta)
+            values.append(value)
+            if value < max(values) - _DEPTH:
+                break
+            if last is not None:  # stride along a flat tail, and slow down at a wall
+                step = min(step * np.clip(1.2 / (abs(last - value) + 0.1), 0.7, 1.3), 1.5)
+            held, last = held + side * step, value
+    if len(points) < 3:
+        raise np.linalg.LinAlgError(
+            "The fit fails beside the mode, so there is no marginal. Use firmer priors."
+        )
+    order = np.argsort([point[j] for point in points])
+    return np.array(points)[order], np.array(values)[order]
 
 
 def log_density_curves(engine: Engine, nodes: Nodes, j: int) -> list[tuple[float, Array, Array]]:
     """For each mode: its share, some theta[j], and the log marginal there, up to a constant."""
-    curves: list[tuple[float, Array, Array]] = []
-    for centre, root, share in zip(nodes.centres, nodes.roots, nodes.shares, strict=True):
+    curves = []
+    for i, (centre, root) in enumerate(zip(nodes.centres, nodes.roots, strict=True)):
         latent = nodes.latent[np.argmin(np.abs(nodes.theta - centre).sum(axis=1))]
-        floor = engine.condition(centre, latent).log_joint - _DEPTH
-        path = sorted(
-            _walk(engine, centre, root, latent, j, 1, floor)
-            + _walk(engine, centre, root, latent, j, -1, floor)
-        )
-        theta, values = np.array(path).T
-        if len(nodes.centres) > 1:  # a walk may pass through the other modes, which count apart
-            line = centre + np.outer(theta - centre[j], root @ root[j] / (root[j] @ root[j]))
-            covered = [
-                np.log(w)
-                - np.log(r.diagonal()).sum()
-                - (np.linalg.solve(r, (line - c).T) ** 2).sum(axis=0) / 2
-                for c, r, w in zip(nodes.centres, nodes.roots, nodes.shares, strict=True)
-            ]
-            values = values + covered[len(curves)] - log_sum(np.array(covered), 0)
-        curves.append((float(share), theta, values))
+        points, values = _trace(engine, centre, float(np.linalg.norm(root[j])), latent, j)
+        # The ridge may pass through the other modes, which count apart.
+        own = log_responsibilities(nodes.centres, nodes.roots, nodes.shares, points)[i]
+        curves.append((float(nodes.shares[i]), points[:, j], values + own))
     return curves
 
 

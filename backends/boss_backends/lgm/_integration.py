@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from boss_asktell._common import Array
-from boss_asktell._posterior.importance import log_sum
+from boss_asktell._posterior.importance import log_sum, normalised
 
 from ._checks import require_memory
 from ._designs import choose_design, standard_rule
@@ -46,15 +46,12 @@ def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
     return [first, second] if np.abs(first - second).max(initial=0) > 2.5 else [first]
 
 
-def _log_responsibility(modes: list[Mode], index: int, theta: Array) -> Array:
-    """Share the space out among the modes, so that where two rules overlap nothing counts twice."""
-    parts = np.array(
-        [
-            m.log_joint - (np.linalg.solve(m.root, (theta - m.theta).T) ** 2).sum(axis=0) / 2
-            for m in modes
-        ]
-    )
-    return np.asarray(parts[index] - log_sum(parts, 0))
+def log_responsibilities(centres: Array, roots: Array, shares: Array, theta: Array) -> Array:
+    """(modes, m): share theta out among the modes, so that no overlap counts twice."""
+    white = np.linalg.solve(roots, (theta - centres[:, None]).transpose(0, 2, 1))
+    heights = np.log(shares + 1e-300) - np.linalg.slogdet(roots)[1]
+    parts = heights[:, None] - (white**2).sum(axis=1) / 2
+    return np.asarray(parts - log_sum(parts, 0))
 
 
 def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, Array]:
@@ -101,23 +98,20 @@ def integrate(
         modes = sorted([*modes, missed], key=lambda mode: -mode.log_mass)
 
     log_masses = values.reshape(len(modes), -1) + log_weights
+    centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
+    by_laplace = np.array([m.log_mass for m in modes])
     for i, mode in enumerate(modes):
         log_masses[i] += np.log(mode.root.diagonal()).sum()
         if len(modes) > 1:
-            log_masses[i] += _log_responsibility(modes, i, thetas[i])
+            log_masses[i] += log_responsibilities(
+                centres, roots, normalised(by_laplace), thetas[i]
+            )[i]
     total = float(log_sum(log_masses.ravel()))
     if not np.isfinite(total):
         raise np.linalg.LinAlgError("The fit failed at every quadrature node. Use firmer priors.")
     weights = np.exp(log_masses - total)
     shares, kept = weights.sum(axis=1), weights.ravel() > 0
-    nodes = Nodes(
-        theta[kept],
-        weights.ravel()[kept],
-        latent[kept],
-        np.array([mode.theta for mode in modes]),
-        np.array([mode.root for mode in modes]),
-        shares,
-    )
+    nodes = Nodes(theta[kept], weights.ravel()[kept], latent[kept], centres, roots, shares)
     return total, _doubts(names, modes, shares, int((succeeded == 0).sum()), total), nodes
 
 

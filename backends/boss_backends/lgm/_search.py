@@ -112,7 +112,9 @@ def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: A
     return np.asarray((np.array(columns) + np.array(columns).T) / 2)
 
 
-def ascend(engine: Engine, at: Conditional, known: list[Mode]) -> Mode | None:
+def ascend(
+    engine: Engine, at: Conditional, known: list[Mode], tolerance: float = 1e-7
+) -> Mode | None:
     """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be."""
     if not len(at.theta):
         return Mode(
@@ -130,7 +132,7 @@ def ascend(engine: Engine, at: Conditional, known: list[Mode]) -> Mode | None:
             return None
         move = _newton_move(slopes.gradient, curvature)
         gain = float(move @ slopes.gradient)
-        if gain < 1e-7 or (ahead := _advance(engine, at, slopes, move)) is None:
+        if gain < tolerance or (ahead := _advance(engine, at, slopes, move)) is None:
             break
         new = engine.slopes(ahead)
         step, change = ahead.theta - at.theta, slopes.gradient - new.gradient

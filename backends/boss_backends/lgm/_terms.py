@@ -53,6 +53,11 @@ class Term(PicklesFields, abc.ABC):
     def _hyperparameters(self) -> Mapping[str, Any]:
         return {}
 
+    @property
+    def _labels(self) -> tuple[Any, ...] | None:
+        """Of the coefficients, if they mean something by themselves."""
+        return None
+
     @abc.abstractmethod
     def _design(self, at: Any = None) -> Matrix:
         """At new covariate values, or at the data."""
@@ -90,6 +95,10 @@ class Intercept(Term):
     def _shape(self) -> tuple[None, int]:
         return None, 1
 
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return (0,)
+
     def _design(self, at: Any = None) -> Matrix:
         return np.ones((1, 1))
 
@@ -101,11 +110,13 @@ class Intercept(Term):
 class Fixed(Term):
     """design @ beta with beta ~ N(0, variance). `design` is (n,) or (n, p); no intercept is added.
 
-    `variance` is one number, or one a column.
+    `variance` is one number, or one a column. A DataFrame's column names are kept in `columns`:
+    they label the coefficients, and pick the columns of a DataFrame of new rows.
     """
 
     design: Matrix
     variance: Array
+    columns: tuple[Any, ...]
 
     def __init__(self, design: ArrayLike, variance: ArrayLike = 1000.0) -> None:
         columns = matrix(design, "design")
@@ -113,7 +124,7 @@ class Fixed(Term):
             raise ValueError(f"variance must be one number, or {columns.shape[1]}: one a column.")
         variances = per_row(variance, "variance", columns.shape[1])
         refuse(variances <= 0, variances, "variance", "It must be positive.")
-        self.__attrs_init__(columns, variances)
+        self.__attrs_init__(columns, variances, tuple(getattr(design, "columns", ())))
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -123,14 +134,24 @@ class Fixed(Term):
     def _sparse(self) -> bool:
         return bool(sparse.issparse(self.design))
 
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return self.columns or tuple(range(self._shape[1]))
+
     def _design(self, at: Any = None) -> Matrix:
+        if self.columns and hasattr(at, "columns"):
+            if missing := [name for name in self.columns if name not in at.columns]:
+                raise ValueError(
+                    f"at lacks the columns {missing}. Add them, or pass a plain array."
+                )
+            at = at[list(self.columns)]
         return same_columns(self.design, at)
 
     def _prior(self) -> Independent:
         return Independent(1 / self.variance, np.zeros(len(self.variance)))
 
 
-def _labels(value: Any, name: str) -> list[Any]:
+def _read_labels(value: Any, name: str) -> list[Any]:
     array = np.atleast_1d(np.asarray(value, dtype=object))
     if array.ndim != 1 or not len(array):
         raise ValueError(f"{name} must hold one label a row, shape (n,); got shape {array.shape}.")
@@ -157,11 +178,11 @@ class IID(Term):
     def __init__(
         self, groups: ArrayLike, sd: SDPrior = DEFAULT_SD, *, levels: ArrayLike | None = None
     ) -> None:
-        labels = _labels(groups, "groups")
+        labels = _read_labels(groups, "groups")
         if levels is None:
             names = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
         else:
-            names = list(dict.fromkeys(_labels(levels, "levels")))
+            names = list(dict.fromkeys(_read_labels(levels, "levels")))
         self.__attrs_init__(tuple(names), self._encode(labels, names, "groups"), sd_or_prior(sd))
 
     @staticmethod
@@ -186,8 +207,14 @@ class IID(Term):
     def _hyperparameters(self) -> Mapping[str, Any]:
         return {"sd": self.sd}
 
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return self.levels
+
     def _design(self, at: Any = None) -> Matrix:
-        codes = self._codes if at is None else self._encode(_labels(at, "at"), self.levels, "at")
+        codes = (
+            self._codes if at is None else self._encode(_read_labels(at, "at"), self.levels, "at")
+        )
         return indicators(codes, len(self.levels))
 
     def _prior(self) -> Independent:

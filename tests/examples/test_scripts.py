@@ -1,0 +1,74 @@
+import json
+import shutil
+
+import pytest
+
+from helpers import ROOT, python
+
+EXAMPLES = ROOT / "examples"
+
+
+def study(name, out, *arguments):
+    printed = python(EXAMPLES / f"{name}.py", "--out", out, *arguments)
+    assert (out / f"{name}.png").stat().st_size > 10_000
+    return json.loads((out / "summary.json").read_text()), printed
+
+
+def test_co2_on_the_scripps_file(shared, tmp_path):
+    summary, _ = study("co2", tmp_path, "--data", shared / "data/daily_flask_co2_mlo.csv")
+    assert summary["evaluations"] <= 35
+    assert summary["mode"] == pytest.approx([3.34], abs=0.05)
+    assert summary["interval_95"][0] == pytest.approx([2.83, 3.82], abs=0.05)
+
+
+def test_plummer_on_the_papers_data(shared, tmp_path):
+    summary, _ = study("plummer", tmp_path, "--data", shared / "data/plummer.csv")
+    assert summary["mean"] == pytest.approx([2.128, 1.770], abs=0.02)
+    assert summary["sd"] == pytest.approx([0.246, 0.318], abs=0.02)
+    assert summary["accuracy"]["ks"][-1] < 0.02
+
+
+def test_three_curves(tmp_path):
+    summary, _ = study("three_curves", tmp_path)
+    assert summary["mode"][0] == pytest.approx(7.979, abs=0.01)
+    assert max(curve["accuracy"]["kl"][-1] for curve in summary["curves"].values()) < 1e-3
+
+
+@pytest.mark.parametrize(("name", "truth"), [("periodicity", 1.5), ("change_point", 6.5)])
+def test_a_simulation_finds_its_truth(tmp_path, name, truth):
+    summary, printed = study(name, tmp_path)
+    assert "simulating" in printed
+    assert summary["mode"] == pytest.approx([truth], abs=0.15)
+    assert summary["accuracy"]["ks"][-1] < 0.05
+    assert all(gap < 0.2 for key, gap in summary.items() if key.endswith("gap_in_sds"))
+
+
+def test_mortality_prints_a_date(tmp_path):
+    summary, printed = study("mortality", tmp_path, "--budget", 6)
+    assert summary["date"][:4] == str(2015 + int(summary["mode"][0] + 0.02))
+    assert "Most likely change" in printed
+
+
+def test_galaxy_finds_the_faint_one(tmp_path):
+    summary, _ = study("galaxy", tmp_path, "--budget", 8)
+    assert summary["hotspot"] == pytest.approx([60, 12], abs=3)
+
+
+@pytest.mark.parametrize(
+    "name", ["quickstart", "custom_loop", "parallel", "statsmodels_fitter", "r_fitter"]
+)
+def test_a_short_example_converges(name):
+    if name == "r_fitter" and not shutil.which("Rscript"):
+        pytest.skip("needs R")
+    assert "evaluations, converged" in python(EXAMPLES / f"{name}.py")
+
+
+def test_the_quickstart_is_short():
+    assert len((EXAMPLES / "quickstart.py").read_text().splitlines()) < 20
+
+
+def test_resume_evaluates_nothing_the_second_time(tmp_path):
+    first = python(EXAMPLES / "resume.py", cwd=tmp_path)
+    saved = (tmp_path / "resume.json").read_bytes()
+    assert python(EXAMPLES / "resume.py", cwd=tmp_path) == first
+    assert (tmp_path / "resume.json").read_bytes() == saved

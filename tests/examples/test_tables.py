@@ -1,0 +1,46 @@
+import pytest
+
+from tables import read_table
+
+PLAIN = "x,y\n0.5,-2\n1.25,30\n"
+
+
+def read(tmp_path, content):
+    (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(tmp_path / "data.csv", ["x", "y"]).to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        "x;y\r0,5;-2\r1,25;30",
+        'x,y\n"0,5",-2\n"1,25",30\n',
+        "Größe, 2020\n\n Y ,note,X\n-2,é,0.5\n,,\n30,,1.25\n\n".encode("cp1252"),
+        '"  x, y  "\n" m, kg "\n0.5, -2\n1.25, 30\n',
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    assert read(tmp_path, content) == [[0.5, -2], [1.25, 30]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,b\n1,2\n", "no header row names the columns x, y"),
+        ("x,y\n", "no rows"),
+        ("x,y,X\n1,2,3\n", "two columns"),
+        ("x,y\n1,2\n3,\n", "line 3: y is ''"),
+        ("x,y\n1,2\n0,5,3\n", "line 3 has 3 fields"),
+        ("x;y\n1,234;2\n", "ambiguous"),
+        ("x;y\n1.234;2\n", "ambiguous"),
+        ("x,y\n#DIV/0!,2\n", "line 2: x is '#DIV/0!'"),
+        ("x;y\n1.234,5;2\n", "no thousands separator"),
+        (b"PK\x03\x04", "Save it as CSV"),
+    ],
+)
+def test_the_cause_of_a_refusal_is_named(tmp_path, content, cause):
+    with pytest.raises(SystemExit, match=cause):
+        read(tmp_path, content)
