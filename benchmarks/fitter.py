@@ -24,7 +24,7 @@ from boss_backends import LaplaceBackend
 from reference_fitter import Array
 from shared_files import SHARED
 
-FACTORISING = ("robust_cholesky", "band_cholesky")
+FACTORISING = ("robust_cholesky", "band_cholesky", "log_joints")
 
 
 def with_pylgm(x: Array, y: Array, alpha: float) -> float:

@@ -35,15 +35,15 @@ class NormalMixture:
         """It counts the spread between the components as well as that within them."""
         return np.sqrt(self._average(self.sds**2 + (self.means - self.mean) ** 2))
 
-    def _standardised(self, x: Array) -> Array:
-        return np.asarray(np.clip((x - self.means) / np.maximum(self.sds, 1e-150), -38, 38))
-
     def cdf(self, x: ArrayLike) -> Any:
         """P(value <= x), for one x or one an element."""
         at = as_floats(x, "x")
-        return self._average(
-            np.where(self.sds > 0, special.ndtr(self._standardised(at)), at >= self.means)
-        )
+        if at.shape not in ((), self.means.shape[1:]):
+            raise ValueError(
+                f"x must be one number, or have shape {self.means.shape[1:]}; got {at.shape}."
+            )
+        z = (at - self.means) / np.maximum(self.sds, 1e-150)
+        return self._average(np.where(self.sds > 0, special.ndtr(z), at >= self.means))
 
     def quantile(self, q: ArrayLike) -> Any:
         """The shape is that of q, then that of the mean."""
@@ -52,20 +52,22 @@ class NormalMixture:
         return np.reshape(found, levels.shape + self.means.shape[1:])[()]
 
     def _quantile(self, level: float) -> Array:
-        """Newton's method, kept within a bracket by bisection."""
-        each = self.means + special.ndtri(level) * self.sds
-        low, high, x = each.min(axis=0), each.max(axis=0), self._average(each)
-        tolerance = 1e-8 * self.sd + 1e-15 * np.abs(x)
+        """Newton's method, kept within a bracket by bisection, on the elements still moving."""
+        means, sds = (part.reshape(len(self.weights), -1) for part in (self.means, self.sds))
+        each = means + special.ndtri(level) * sds
+        low, high, x = each.min(axis=0), each.max(axis=0), self.weights @ each
+        tolerance = 1e-8 * np.ravel(self.sd) + 1e-15 * np.abs(x)
+        moving = np.arange(len(x))
         for _ in range(100):
-            z = self._standardised(x)
-            excess = self._average(special.ndtr(z)) - level
-            density = self._average(np.exp(-z * z / 2) / np.maximum(self.sds, 1e-150)) / np.sqrt(
-                2 * np.pi
-            )
-            low, high = np.where(excess <= 0, x, low), np.where(excess >= 0, x, high)
-            newton = x - excess / np.maximum(density, 1e-150)
-            x, before = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2), x
-            if (np.abs(x - before) <= tolerance).all():
+            at, scales = x[moving], np.maximum(sds[:, moving], 1e-150)
+            z = np.clip((at - means[:, moving]) / scales, -30, 30)
+            excess = self.weights @ special.ndtr(z) - level
+            density = self.weights @ (np.exp(-z * z / 2) / scales) / np.sqrt(2 * np.pi)
+            low[moving] = below = np.where(excess <= 0, at, low[moving])
+            high[moving] = above = np.where(excess >= 0, at, high[moving])
+            newton = at - excess / np.maximum(density, 1e-150)
+            x[moving] = np.where((newton >= below) & (newton <= above), newton, (below + above) / 2)
+            if not len(moving := moving[np.abs(x[moving] - at) > tolerance[moving]]):
                 break
         return np.asarray(x)
 
