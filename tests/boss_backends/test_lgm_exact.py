@@ -93,6 +93,11 @@ def test_a_gaussian_model_has_its_closed_form_whatever_the_structure(n, levels, 
     ],
 )
 def test_each_prior_is_the_stated_density(prior, natural):
+    behind, here, ahead = map(prior._log_density, (0.299, 0.3, 0.301))
+    assert prior._slopes(0.3) == pytest.approx(
+        ((ahead - behind) / 2e-3, (ahead + behind - 2 * here) / 1e-6), rel=1e-4
+    )
+    assert prior._slopes(prior._mode())[0] == pytest.approx(0, abs=1e-12)
     mass = integrate.quad(lambda theta: np.exp(prior._log_density(theta)), -3, 0.5)[0]
     assert mass == pytest.approx(abs(natural(prior._natural(-3)) - natural(prior._natural(0.5))))
 

@@ -88,16 +88,17 @@ class GaussianEngine:
         spectrum, axes = np.linalg.eigh(rows[:, big])
         diagonals = spectrum + ratios[:, big]
         pulls = self._moment - ratios * self._pilot
-        cross, pulled, rest = axes.T @ rows[:, ~big], pulls[:, big] @ axes, gram[~big][:, ~big]
+        rest, own_pulls, other_pulls = gram[~big][:, ~big], pulls[:, big] @ axes, pulls[:, ~big]
+        cross = np.column_stack([axes.T @ rows[:, ~big], own_pulls[0]])
         totals = self._squares + ratios @ self._pilot**2
         scales = np.column_stack([rest.diagonal() + ratios[:, ~big], totals])
-        pivots, matrix = np.zeros_like(scales), np.empty((len(rest) + 1,) * 2)
+        pivots, matrix = np.zeros_like(scales), np.pad(rest, (0, 1))
         sound = diagonals.min(axis=1) > 1e-11 * spectrum[-1]
         for i in np.flatnonzero(sound):
-            matrix[:-1, :-1], matrix[:-1, -1] = rest, pulls[i, ~big]
+            matrix[:-1, -1], cross[:, -1] = other_pulls[i], own_pulls[i]
             matrix.flat[:: len(matrix) + 1] = scales[i]
-            half = np.column_stack([cross, pulled[i]]) / np.sqrt(diagonals[i])[:, None]
-            schur = blas.dsyrk(-1.0, half.T, 1.0, matrix.T, lower=1, overwrite_c=1)
+            half = cross / np.sqrt(diagonals[i])[:, None]
+            schur = blas.dsyrk(-1.0, half.T, 1.0, matrix.T, lower=1)
             factor, failed = lapack.dpotrf(schur, lower=1, clean=0, overwrite_a=1)
             pivots[i] = 0 if failed else factor.diagonal() ** 2
         sound &= (pivots > 1e-10 * scales).all(axis=1)

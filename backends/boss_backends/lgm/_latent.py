@@ -68,11 +68,8 @@ class Hyperparameters:
 
     def log_prior_slopes(self, theta: Array) -> tuple[Array, Array]:
         """First and second derivatives, each (s,)."""
-        step, slopes = 10 * _STEP, np.empty((2, len(theta)))
-        for j, (prior, t) in enumerate(zip(self.priors, theta.tolist(), strict=True)):
-            behind, here, ahead = map(prior._log_density, (t - step, t, t + step))
-            slopes[:, j] = (ahead - behind) / (2 * step), (ahead - 2 * here + behind) / step**2
-        return slopes[0], slopes[1]
+        slopes = np.array([p._slopes(t) for p, t in zip(self.priors, theta.tolist(), strict=True)])
+        return slopes[:, 0], slopes[:, 1]
 
 
 class Layout:

@@ -5,30 +5,59 @@ theta = -2 log(x) for a positive quantity x, and log((1 + x) / (1 - x)) for a co
 
 from __future__ import annotations
 
+import abc
 import math
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 from scipy import special
 
-from boss_asktell._common import fraction, positive, validator
+from boss_asktell._common import PicklesFields, fraction, positive, validator
 
 
-class Prior:
-    def _log_density(self, theta: float) -> float:
-        raise NotImplementedError
+class Prior(abc.ABC):
+    @abc.abstractmethod
+    def _log_density(self, theta: float) -> float: ...
 
+    @abc.abstractmethod
+    def _slopes(self, theta: float) -> tuple[float, float]:
+        """The first and second derivatives of the log density."""
+
+    @abc.abstractmethod
     def _mode(self) -> float:
         """Of the density in theta."""
-        raise NotImplementedError
 
     def _natural(self, theta: Any) -> Any:
         return np.exp(-theta / 2)
 
 
-@attrs.frozen
-class PCPrior(Prior):
+class _GammaPrior(PicklesFields, Prior):
+    """Under which rate * exp(power * theta) is Gamma(shape, 1)."""
+
+    @cached_property
+    @abc.abstractmethod
+    def _gamma(self) -> tuple[float, float, float]:
+        """The shape, the power and the log of the rate."""
+
+    def _log_density(self, theta: float) -> float:
+        shape, power, log_rate = self._gamma
+        t = power * theta + log_rate
+        return shape * t - math.exp(t) - math.lgamma(shape) + math.log(abs(power))
+
+    def _slopes(self, theta: float) -> tuple[float, float]:
+        shape, power, log_rate = self._gamma
+        value = math.exp(power * theta + log_rate)
+        return power * (shape - value), -(power**2) * value
+
+    def _mode(self) -> float:
+        shape, power, log_rate = self._gamma
+        return (math.log(shape) - log_rate) / power
+
+
+@attrs.frozen(slots=False)
+class PCPrior(_GammaPrior):
     """The exponential (penalised-complexity) prior on an SD, with P(SD > upper) = probability.
 
     With `horizon=h`, the SD is that of an `IWP` or `Seasonal` term predicted h units ahead.
@@ -42,31 +71,25 @@ class PCPrior(Prior):
         validator=validator(positive),
     )
 
-    def _mode(self) -> float:
-        return 2 * math.log(-math.log(self.probability) / self.upper)
-
-    def _log_density(self, theta: float) -> float:
-        log_scaled = (self._mode() - theta) / 2
-        return log_scaled - math.exp(log_scaled) - math.log(2)
+    @cached_property
+    def _gamma(self) -> tuple[float, float, float]:
+        return 1.0, -0.5, math.log(-math.log(self.probability) / self.upper)
 
 
-@attrs.frozen
-class InverseGamma(Prior):
+@attrs.frozen(slots=False)
+class InverseGamma(_GammaPrior):
     """A prior on the *variance* v, with density proportional to v^(-shape - 1) exp(-scale / v)."""
 
     shape: float = attrs.field(validator=validator(positive))
     scale: float = attrs.field(validator=validator(positive))
 
-    def _mode(self) -> float:
-        return math.log(self.shape / self.scale)
-
-    def _log_density(self, theta: float) -> float:
-        log_scaled = theta + math.log(self.scale)
-        return self.shape * log_scaled - math.exp(log_scaled) - math.lgamma(self.shape)
+    @cached_property
+    def _gamma(self) -> tuple[float, float, float]:
+        return self.shape, 1.0, math.log(self.scale)
 
 
-@attrs.frozen
-class RangePrior(Prior):
+@attrs.frozen(slots=False)
+class RangePrior(_GammaPrior):
     """The penalised-complexity prior on a range in the plane, with P(range < lower) = probability.
 
     1 / range is exponential. With a `PCPrior` on the SD, this is the joint prior of Fuglstad,
@@ -76,15 +99,12 @@ class RangePrior(Prior):
     lower: float = attrs.field(validator=validator(positive))
     probability: float = attrs.field(validator=validator(fraction))
 
-    def _mode(self) -> float:
-        return -2 * math.log(-math.log(self.probability) * self.lower)
-
-    def _log_density(self, theta: float) -> float:
-        log_scaled = (theta - self._mode()) / 2
-        return log_scaled - math.exp(log_scaled) - math.log(2)
+    @cached_property
+    def _gamma(self) -> tuple[float, float, float]:
+        return 1.0, 0.5, math.log(-math.log(self.probability) * self.lower)
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class CorrelationPrior(Prior):
     """(1 + correlation) / 2 is Beta(a, b). The default is uniform on (-1, 1)."""
 
@@ -97,6 +117,10 @@ class CorrelationPrior(Prior):
     def _log_density(self, theta: float) -> float:
         kernel = self.a * theta - (self.a + self.b) * np.logaddexp(0, theta)
         return float(kernel - special.betaln(self.a, self.b))
+
+    def _slopes(self, theta: float) -> tuple[float, float]:
+        share, total = float(special.expit(theta)), self.a + self.b
+        return self.a - total * share, -total * share * (1 - share)
 
     def _natural(self, theta: Any) -> Any:
         return np.tanh(theta / 2)

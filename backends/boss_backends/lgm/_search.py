@@ -42,14 +42,12 @@ class Mode:
     def guess(self, theta: Array) -> Array:
         return _predict(self.latent, self.slopes, theta - self.theta)
 
-    def holds(self, at: Conditional, gradient: Array) -> bool:
-        """Whether a search has entered this mode's basin: it is near, lower and heading in."""
+    def holds(self, at: Conditional, gradient: Array, move: Array) -> bool:
+        """Whether a search is in this mode's basin: lower, and near or about to step there."""
         offset = at.theta - self.theta
-        squared = float(offset @ self.curvature @ offset)
-        heading = -float(gradient @ offset)
-        return at.log_joint <= self.log_joint + 1e-6 and (
-            abs(squared) < 1 or (0 < squared < 9 and heading > squared / 3)
-        )
+        now, after = (abs(float(v @ self.curvature @ v)) for v in (offset, offset + move))
+        heading_in = now < 9 and -float(gradient @ offset) > now / 3
+        return at.log_joint <= self.log_joint + 1e-6 and (min(now, after) < 1 or heading_in)
 
 
 def _predict(latent: Array, slopes: Slopes, move: Array) -> Array:
@@ -128,9 +126,9 @@ def ascend(
     slopes = engine.slopes(at)
     curvature, gain = slopes.curvature, np.inf
     for _ in range(_MAX_STEPS):
-        if any(mode.holds(at, slopes.gradient) for mode in known):
-            return None
         move = _newton_move(slopes.gradient, curvature)
+        if any(mode.holds(at, slopes.gradient, move) for mode in known):
+            return None
         gain = float(move @ slopes.gradient)
         if gain < tolerance or (ahead := _advance(engine, at, slopes, move)) is None:
             break
