@@ -112,6 +112,7 @@ def to_document(state: State) -> dict[str, Any]:
                 if e.logpost == -math.inf
                 else e.logpost,
                 "noise_sd": e.noise_sd,
+                "asked": e.asked,
                 "attempts": e.attempts,
                 "message": e.message,
                 "extras": {key: _encode(value) for key, value in e.extras.items()},
@@ -150,6 +151,9 @@ class _Field:
 
     def text(self) -> str:
         return self.of_type(str, "text")
+
+    def flag(self) -> bool:
+        return self.of_type(bool, "true or false")
 
     def number(
         self, low: float = -1.7976931348623157e308, high: float = 1.7976931348623157e308
@@ -220,12 +224,13 @@ def _evaluation(field: _Field, box: Box) -> Evaluation:
         field["attempts"].count(1),
         field["message"].text(),
         clean_extras(extras),
+        field["asked"].flag(),
     )
 
 
 def _state(root: _Field, own: dict[str, Any]) -> State:
     names = root["names"].each(_Field.text)
-    scales = root["log_scale"].each(lambda flag: flag.of_type(bool, "true or false"), len(names))
+    scales = root["log_scale"].each(_Field.flag, len(names))
     box, seed, warm = (
         Box(names, root["bounds"].bounds(len(names)), scales),
         root["seed"],

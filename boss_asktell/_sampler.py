@@ -17,7 +17,7 @@ from . import _checkpoint, _plot, _telling
 from ._analysis import Analysis
 from ._asking import ask_one, default_design_size
 from ._box import Box
-from ._common import Array, BossWarning, fraction, one_of, single_threaded, whole_number
+from ._common import Array, BossWarning, Seed, fraction, one_of, single_threaded, whole_number
 from ._diagnostics import Diagnostics
 from ._format import Report, table
 from ._posterior.posterior import Posterior
@@ -37,7 +37,8 @@ class BossSampler:
     bounds
         (low, high) for each of 1 to 10 parameters: a list, or a mapping by name.
     seed
-        Of the sampler's own random numbers. None draws a fresh one.
+        Of the sampler's own random numbers: a whole number, or a Generator to draw one from.
+        None draws a fresh one.
     strategy
         "default" seeks the whole posterior; "paper", or a `PaperStrategy`, is the paper's.
     tolerance
@@ -63,7 +64,7 @@ class BossSampler:
         self,
         bounds: Bounds,
         *,
-        seed: int | None = None,
+        seed: Seed = None,
         strategy: str | PaperStrategy = "default",
         tolerance: float = 0.05,
         log_scale: Sequence[str | int] = (),
@@ -91,7 +92,9 @@ class BossSampler:
             raise ValueError(
                 f"n_initial and initial_points allow at most {MAX_EVALUATIONS:,} points."
             )
-        entropy = int.from_bytes(os.urandom(16)) if seed is None else whole_number(seed, "seed", 0)
+        if seed is None or isinstance(seed, np.random.Generator):
+            seed = int.from_bytes(np.random.default_rng(seed).bytes(16))
+        entropy = whole_number(seed, "seed", 0)
         self._start(
             State(
                 box,

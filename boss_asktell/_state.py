@@ -13,6 +13,7 @@ from ._surface import Observations, WarmStart
 from .paper import PaperStrategy
 
 MAX_EVALUATIONS = 2000
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Point = tuple[float, ...]
 
@@ -25,6 +26,7 @@ class Evaluation:
     attempts: int = 1
     message: str = ""  # why it failed, or what it warned of
     extras: dict[str, Any] = attrs.field(factory=dict)
+    asked: bool = False
 
 
 @attrs.frozen
@@ -68,11 +70,15 @@ class State:
         with np.errstate(over="ignore"):
             relative = values[finite] - top + self.box.log_jacobian(points[finite])
         shift = relative.max() if finite.any() else 0.0
+        # Points that were never asked, such as an old grid, have no order in time. Scatter them.
+        asked = np.array([e.asked for e in self.evaluations], dtype=bool)[order]
+        recency = np.where(asked, order + 1, np.arange(len(order)) * _GOLDEN_RATIO % 1)
         return Observations(
             unit[finite],
             relative - shift,
             noise[finite],
             order[finite].astype(float),
+            recency[finite],
             float(top + shift),
             unit[values == -np.inf],
             unit[np.isnan(values)],

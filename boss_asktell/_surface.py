@@ -24,6 +24,7 @@ class Observations:
     values: Array  # (n,), log density in the cube less `offset`: the highest is 0
     noise: Array  # (n,), declared SD
     order: Array  # (n,), position in the history
+    recency: Array  # (n,), highest for the latest asks
     offset: float
     zeros: Array  # (m, d), where the density is zero
     failed: Array  # (f, d)
@@ -43,6 +44,7 @@ class Observations:
             values=self.values[keep],
             noise=self.noise[keep],
             order=self.order[keep],
+            recency=self.recency[keep],
         )
 
 

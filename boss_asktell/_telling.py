@@ -139,7 +139,7 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
             del pending[asked]
         elif twin is not None and _find(box, told, known[twin : twin + 1], 1e-4) is not None:
             continue
-        new = attrs.evolve(result, point=tuple(point.tolist()))
+        new = attrs.evolve(result, point=tuple(point.tolist()), asked=asked is not None)
         old = evaluations[same[-1]] if len(same) else None
         if old is None or (
             new.noise_sd and old.noise_sd and None not in (new.logpost, old.logpost)

@@ -25,8 +25,7 @@ def plausible_errors(
 
     They are measured against `reported`, by default the ensemble's own surrogate.
     """
-    with np.errstate(divide="ignore"):
-        log_volumes = survey.log_volumes + np.log(survey.inside)
+    log_volumes = survey.log_room
     density = survey.log_density if reported is None else reported(survey.points)
     chances = normalised(density + log_volumes) + normalised(survey.log_doubt + log_volumes)
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
@@ -65,12 +64,11 @@ def hindsight(ensemble: Ensemble, survey: Survey) -> tuple[float, float]:
     n_recent = max(d + 3, int(n * (0.4 if d <= 2 else 0.25)))
     if n < n_recent + 2:
         return 1.0, np.inf
-    recent = data.order >= np.sort(data.order)[-n_recent]
+    recent = data.recency >= np.sort(data.recency)[-n_recent]
     earlier = data.subset(~recent)
     models = tuple(attrs.evolve(model, observations=earlier) for model in ensemble.models)
     before = attrs.evolve(ensemble, models=models)
-    with np.errstate(divide="ignore"):
-        log_volumes = survey.log_volumes + np.log(survey.inside)
+    log_volumes = survey.log_room
     then = before.guarded(before.predict_each(survey.points))
     moved = _compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0]
     told, predicted = np.maximum(

@@ -39,6 +39,12 @@ class Survey:
     ceiling: float  # the highest value that is known or firmly predicted
 
     @cached_property
+    def log_room(self) -> Array:
+        """(n,): each point's log volume, times its chance of lying in the support."""
+        with np.errstate(divide="ignore"):
+            return self.log_volumes + np.log(self.inside)
+
+    @cached_property
     def masses(self) -> Array:
         """(n,): the surrogate's mass at each point, summing to 1."""
         return normalised(np.where(self.inside > 0.5, self.log_density + self.log_volumes, -1e300))

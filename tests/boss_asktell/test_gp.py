@@ -36,7 +36,9 @@ def test_the_likelihoods_gradient_agrees_with_differences(family):
     rng = np.random.default_rng(1)
     x = rng.random((25, 3))
     y = -300 * ((x - 0.4) ** 2).sum(axis=1) ** 1.5
-    data = Observations(x, y - y.max(), np.full(25, 0.3), np.arange(25), 0.0, x[:0], x[:0])
+    data = Observations(
+        x, y - y.max(), np.full(25, 0.3), np.arange(25), np.arange(25), 0.0, x[:0], x[:0]
+    )
     start = Prior.of(data).centre + rng.normal(0, 0.3, 13)
     start[2:4] = -1, 5
     model = Model(family, start, data)

@@ -167,6 +167,12 @@ def test_a_warm_start_skips_the_starting_design():
     assert abs(sampler.ask()[0] - 20) < 15
 
 
+def test_a_fine_old_grid_has_converged_in_whatever_order_it_is_told():
+    sampler, grid = BossSampler([(0, 10)], seed=0), np.linspace(0, 10, 60)
+    sampler.tell(grid, grid * np.sin(grid))
+    assert sampler.converged
+
+
 @STRATEGIES
 def test_looking_changes_no_ask_and_no_global_generator(strategy):
     def wavy(a):
