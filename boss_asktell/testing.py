@@ -127,7 +127,7 @@ def check_backend(
     compare(-1, _scalar(backend, points[-1]), "is not repeatable (seed it, or declare noise_sd)")
     for i in (*range(n_points - 2, -1, -1), -1):
         compare(i, _scalar(backend, points[i]), "depends on the order of calls")
-    worker = Subprocess(payload, 1, None)
+    worker = Subprocess(payload, {}, None)
     try:
         for i in reversed(range(n_points)):
             outcome = finish(worker, points[i])

@@ -216,11 +216,8 @@ def _attempt_installed(alpha: Array) -> Outcome:
 class Subprocess:
     """A loky process with an executor to itself, so that its death harms no other evaluation."""
 
-    def __init__(self, payload: bytes, threads: int, timeout: float | None) -> None:
-        self._payload, self._timeout = payload, timeout
-        self._environment = {
-            name: os.environ.get(name, value) for name, value in thread_limits(threads).items()
-        }
+    def __init__(self, payload: bytes, environment: dict[str, str], timeout: float | None) -> None:
+        self._payload, self._environment, self._timeout = payload, environment, timeout
         self._executor: Any = None
         self._ready: Any = None
         self._future: Any = None
@@ -270,6 +267,14 @@ def finish(worker: Worker, alpha: Array) -> Outcome:
     return outcome
 
 
+def _worker_threads(n_workers: int) -> dict[str, str]:
+    """As in joblib: `inner_max_num_threads`, or the user's variables, or a share of the cores."""
+    if chosen := getattr(get_active_backend()[0], "inner_max_num_threads", None):
+        return thread_limits(chosen)
+    share = thread_limits(max(joblib.cpu_count() // n_workers, 1))
+    return {name: os.environ.get(name, value) for name, value in share.items()}
+
+
 def make_workers(evaluate: Evaluate, n: int, timeout: float | None) -> list[Worker]:
     if (client := dask_client()) is not None:
         return [
@@ -300,4 +305,4 @@ def make_workers(evaluate: Evaluate, n: int, timeout: float | None) -> list[Work
             f"evaluate cannot be sent to a worker ({error}). Open files and connections inside it, "
             "or use n_jobs=1 without a timeout."
         ) from error
-    return [Subprocess(payload, max(joblib.cpu_count() // n, 1), timeout) for _ in range(n)]
+    return [Subprocess(payload, _worker_threads(n), timeout) for _ in range(n)]

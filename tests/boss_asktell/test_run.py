@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from boss_asktell import BossSampler, BossWarning, CheckpointError, EvaluationError, run
+from boss_backends import CommandBackend, average_summaries
 from helpers import LOG_ROOT_TWO_PI, bell, is_running, quietly, wait_for
 
 
@@ -152,6 +153,14 @@ def test_workers_survive_a_crash_and_a_hang_and_share_the_cores(monkeypatch):
     assert not any(is_running(pid) for pid in history["pid"] if pid)
 
 
+def test_joblibs_thread_limit_reaches_a_program():
+    backend = CommandBackend(
+        [sys.executable, "-S", "-c", "import os; print(os.environ['MKL_NUM_THREADS'])"]
+    )
+    with joblib.parallel_config(backend="loky", inner_max_num_threads=3):
+        assert spend(fresh(), backend, 1, n_jobs=2).history["logpost"].tolist() == [3]
+
+
 def test_a_free_worker_does_not_wait_for_a_slow_one():
     sampler = fresh(initial_points=[0])
 
@@ -174,8 +183,6 @@ def test_an_unpicklable_function_is_named():
 def test_a_dask_cluster_that_loses_a_worker():
     distributed = pytest.importorskip("distributed")
     import dask
-
-    from boss_backends import average_summaries
 
     def deadly(alpha):
         if alpha[0] == 1:

@@ -30,6 +30,8 @@ from boss_backends.lgm import (
     Seasonal,
 )  # fmt: skip
 from boss_backends.lgm._designs import standard_rule
+from boss_backends.lgm._integration import _doubts
+from boss_backends.lgm._search import Mode
 
 
 def structures():
@@ -203,6 +205,20 @@ def test_a_flat_hyperparameter_is_reported():
             Gaussian(y, sd=1.0), {"g": IID(np.arange(40) % 4, sd=InverseGamma(1e-3, 1e-8))}
         ).fit()
     assert "Warning" in repr(fit)
+
+
+@pytest.mark.parametrize(("mean", "sd", "name"), [(1000, 0.5, "b"), (0, 1e4, "likelihood.sd")])
+def test_default_priors_on_large_values_are_reported(mean, sd, name):
+    y = np.random.default_rng(0).normal(mean, sd, 1000)
+    with pytest.warns(BossWarning, match=f"far outside the prior of {name}"):
+        LGM(Gaussian(y), {"b": Intercept()}).fit()
+
+
+def test_a_saddle_and_an_unfinished_search_are_reported():
+    saddle = Mode(np.zeros(2), 0.0, np.zeros(1), np.diag([1.0, -0.5]), None, converged=False)
+    unfinished, indefinite = _doubts(["a.sd", "b.sd"], [saddle], np.ones(1), 0, 0.0)
+    assert "did not converge" in unfinished
+    assert "indefinite along b.sd" in indefinite
 
 
 def test_wrong_derivatives_are_reported():

@@ -12,10 +12,12 @@ from ._checks import require_memory
 from ._designs import choose_design, standard_rule
 from ._gaussian import GaussianEngine
 from ._laplace import Engine
+from ._latent import Layout
 from ._likelihoods import Gaussian, Likelihood
 from ._search import FLAT, Mode, ascend, attempt, find_modes
 
 _NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
+_CONFLICT = 150.0  # in log prior density; the paper's own models reach about 100
 _NOTABLE = 0.02  # the share of a second mode that earns a warning
 
 
@@ -112,7 +114,26 @@ def integrate(
     weights = np.exp(log_masses - total)
     shares, kept = weights.sum(axis=1), weights.ravel() > 0
     nodes = Nodes(theta[kept], weights.ravel()[kept], latent[kept], centres, roots, shares)
-    return total, _doubts(names, modes, shares, int((succeeded == 0).sum()), total), nodes
+    doubts = _doubts(names, modes, shares, int((succeeded == 0).sum()), total)
+    return total, doubts + _prior_conflicts(engine.layout, modes[0]), nodes
+
+
+def _prior_conflicts(layout: Layout, mode: Mode) -> tuple[str, ...]:
+    """A prior so far from the data that it sets the answer: often a default on large values."""
+    hyperparameters = layout.hyperparameters
+    costs = {
+        name: prior._log_density(prior._mode()) - prior._log_density(theta)
+        for name, prior, theta in zip(
+            hyperparameters.names, hyperparameters.priors, mode.theta, strict=True
+        )
+    }
+    each = layout.base * (layout.groups.sum(axis=0) == 0) * mode.latent**2 / 2
+    costs |= {name: each[place].max(initial=0) for name, place in layout.slices.items()}
+    return tuple(
+        f"The data are far outside the prior of {name}. Widen that prior, or rescale the data."
+        for name, cost in costs.items()
+        if cost > _CONFLICT
+    )
 
 
 def _doubts(
