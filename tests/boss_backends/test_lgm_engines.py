@@ -87,12 +87,15 @@ def test_the_analytic_gradient_and_the_variances(name):
     np.testing.assert_allclose(ratios, 1, atol=0.2)
 
 
-def test_poisson_with_row_effects_agrees_with_the_reference_fitter():
+def test_poisson_with_row_effects_agrees_with_the_reference_and_is_smooth():
     import periodicity
 
     x, y = periodicity.load(None)
     ours = periodicity.make_model(x, y)([1.5]).fit(4).log_marginal_likelihood
     assert ours == pytest.approx(reference_fitter.periodicity(x, y, 1.5), abs=0.005)
+    periods = np.arange(1.48, 1.52, 5e-4)
+    values = [periodicity.make_model(x, y)([a]).fit(4).log_marginal_likelihood for a in periods]
+    assert np.abs(np.diff(values, 4)).max() < 3e-4
 
 
 def test_two_iwps_agree_with_the_reference_fitter_and_are_smooth_in_alpha():

@@ -64,10 +64,10 @@ def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, 
         together = engine.log_joints(thetas)
         succeeded = np.isfinite(together).astype(float)
         values[succeeded > 0] = together[succeeded > 0]
+    # Saving a factorisation costs a little smoothness, which is worth it only where they are dear.
+    variances = mode.slopes.variances if len(mode.latent) > 300 else None
     for i in np.flatnonzero(succeeded == 0):
-        if (
-            at := attempt(engine, thetas[i], mode.guess(thetas[i]), mode.slopes.variances)
-        ) is not None:
+        if (at := attempt(engine, thetas[i], mode.guess(thetas[i]), variances)) is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
     return values, latent, succeeded
 

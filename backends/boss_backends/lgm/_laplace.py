@@ -107,10 +107,8 @@ class NewtonEngine:
             residual = self.system.transposed(gradient) - pull
             step = factor.solve(residual)
             decrement = float(step @ residual)
-            if decrement < _TOLERANCE and (
-                change := _slight_change(factored, curvature, variances)
-            ):
-                converged, log_det_change = genuine, change
+            if decrement < 1e-5 and (change := _slight_change(factored, curvature, variances)):
+                converged, log_det_change, objective = genuine, change, objective + decrement / 2
                 break
             # An old factor serves while it gains fast, but the determinant needs one at the mode.
             spent = decrement < _TOLERANCE or decrement > 0.02 * previous
@@ -186,7 +184,7 @@ def _slight_change(before: Array, after: Array, variances: Array | None) -> floa
     if variances is None or (np.abs(after - before) > 0.02 * np.abs(before)).any():
         return None
     change = float(variances @ (after - before))
-    return change if abs(change) < 0.01 else None
+    return change if abs(change) < 1e-3 else None
 
 
 def _same(a: Any, b: Any) -> bool:
