@@ -50,6 +50,11 @@ def _set_axis(
 ) -> None:
     if posterior._box.log_scale[axis] and ends[1] > 10 * ends[0]:
         ax.set(**{f"{which}scale": "log"})
+        ticker, ticks = optional_import("matplotlib.ticker", "plot"), getattr(ax, f"{which}axis")
+        ticks.set_minor_formatter(ticker.NullFormatter())
+        if ends[1] < 100 * ends[0]:  # too few powers of ten to read by
+            ticks.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            ticks.set_major_formatter("{x:g}")
     else:
         ax.ticklabel_format(axis=which, useOffset=False)
         ax.locator_params(axis=which, nbins=5)

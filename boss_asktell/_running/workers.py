@@ -187,20 +187,25 @@ class Submitted:
 _installed: dict[str, Any] = {}
 
 
+def _leave(*_: object) -> None:
+    for group in list(child_groups):
+        with contextlib.suppress(OSError):
+            os.killpg(group, signal.SIGKILL)
+    os._exit(1)
+
+
+def _leave_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    _leave()
+
+
 def _prepare_process(payload: bytes, parent: int) -> None:
     _installed["payload"] = payload
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent to handle
-
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        for group in list(child_groups):
-            with contextlib.suppress(OSError):
-                os.killpg(group, signal.SIGKILL)
-        os._exit(1)
-
     if os.name == "posix":
-        threading.Thread(target=leave_with_parent, daemon=True).start()
+        signal.signal(signal.SIGTERM, _leave)
+        threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
 
 
 def _load() -> None:

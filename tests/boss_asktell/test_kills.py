@@ -56,22 +56,27 @@ def test_sigkill_at_50_random_moments_loses_nothing_reported(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "n_jobs", "status"),
+    ("number", "n_jobs", "whole_group", "status"),
     [
-        (signal.SIGINT, 2, -2),
-        (signal.SIGTERM, 2, 143),
-        (signal.SIGTERM, 1, 143),
-        (signal.SIGKILL, 2, -9),
+        (signal.SIGINT, 2, True, -2),
+        (signal.SIGTERM, 2, False, 143),
+        (signal.SIGTERM, 2, True, 143),
+        (signal.SIGTERM, 1, False, 143),
+        (signal.SIGKILL, 2, False, -9),
     ],
 )
-def test_a_signal_keeps_the_results_and_leaves_no_child(tmp_path, number, n_jobs, status):
+def test_a_signal_keeps_the_results_and_leaves_no_child(
+    tmp_path, number, n_jobs, whole_group, status
+):
     reset = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     with subprocess.Popen(
-        [sys.executable, "-c", reset + HANG, tmp_path, str(n_jobs)], stderr=subprocess.DEVNULL
+        [sys.executable, "-c", reset + HANG, tmp_path, str(n_jobs)],
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
     ) as process:
         try:
             wait_for(lambda: len(list(tmp_path.glob("*.pid"))) == n_jobs)
-            process.send_signal(number)
+            (os.killpg if whole_group else os.kill)(process.pid, number)
             assert process.wait(60) == status
         finally:
             process.kill()
