@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from boss_asktell import BossSampler, run
 from boss_backends import LaplaceBackend
@@ -58,7 +58,8 @@ if __name__ == "__main__":
 
     places = PointProcess(points, WINDOW, spacing=1).locations[len(points) :]
     field = backend.average(sampler.quadrature_points(3), n_jobs=2).effect("field", at=places)
-    threshold = float(np.quantile(field.sample(1000, seed=0), 0.995))
+    # The level that the field exceeds on 0.5% of the image, on average.
+    threshold = optimize.brentq(lambda level: field.exceedance(level).mean() - 0.005, -50, 50)
     summary |= {
         "threshold": threshold,
         "hotspot": places[np.argmax(field.exceedance(threshold))].tolist(),

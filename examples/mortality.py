@@ -15,20 +15,20 @@ from tables import read_table
 YEAR = pd.Timedelta(days=365.25)
 
 
+def simulate() -> Array:
+    """From the model itself: after the change, weekly shocks ring on at each harmonic."""
+    rng, x = np.random.default_rng(1), np.arange(400) * 7 / 365.25
+    since, log_rate = np.maximum(x[:, None] - x[x >= 5.2], 0), 8 + 0.1 * np.cos(2 * np.pi * x)
+    for a in 2 * np.pi * np.arange(1, 5):
+        log_rate += np.sin(a * since) / a @ rng.normal(0, 0.2, since.shape[1])
+    return rng.poisson(np.exp(log_rate))
+
+
 def load(path: Path | None, country: str) -> tuple[pd.DatetimeIndex, Array]:
     """The weeks' dates, in order, and their deaths."""
     if path is None:
         print("No --data: simulating 400 weeks with a change 5.2 years in.")
-        x = np.arange(400) * 7 / 365.25
-        after = np.maximum(x - 5.2, 0)
-        log_rate = (
-            8
-            + 0.1 * np.cos(2 * np.pi * x)
-            + 0.12 * (1 - np.cos(4 * np.pi * after)) * np.exp(-after / 2)
-        )
-        return pd.date_range("2015-01-08", periods=400, freq="7D"), np.random.default_rng(
-            1
-        ).poisson(np.exp(log_rate))
+        return pd.date_range("2015-01-08", periods=400, freq="7D"), simulate()
     table = read_table(path, ["year", "time", "deaths"], text=["country_name", "time_unit"])
     weekly = table[table.time_unit.str.casefold() == "weekly"]
     rows = weekly[weekly.country_name.str.casefold() == country.casefold()].sort_values(
