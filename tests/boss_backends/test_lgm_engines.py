@@ -210,6 +210,13 @@ def test_a_flat_hyperparameter_is_reported():
     assert "Warning" in repr(fit)
 
 
+def test_a_marginal_that_is_cut_short_is_reported():
+    idle = Fixed(np.ones(3)), IWP(np.zeros(3), sd=InverseGamma(1e-3, 1e-3))
+    fit = LGM(Gaussian(np.zeros(3), sd=1.0), dict(zip("bf", idle, strict=True)))._fit(3, "auto")
+    with pytest.warns(BossWarning, match="marginal of f.sd is cut short"):
+        fit.hyperparameter("f.sd")
+
+
 @pytest.mark.parametrize(("mean", "sd", "name"), [(1000, 0.5, "b"), (0, 1e4, "likelihood.sd")])
 def test_default_priors_on_large_values_are_reported(mean, sd, name):
     y = np.random.default_rng(0).normal(mean, sd, 1000)

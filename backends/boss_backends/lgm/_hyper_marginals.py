@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
+
 import attrs
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from boss_asktell import Marginal
+from boss_asktell import BossWarning, Marginal
 from boss_asktell._common import Array
 from boss_asktell._marginal import tabulate
 from boss_asktell._posterior.importance import log_sum
@@ -86,6 +88,14 @@ def _trace(engine: Engine, centre: Array, sd: float, latent: Array, j: int) -> t
             "The fit fails beside the mode, so there is no marginal. Use firmer priors."
         )
     order = np.argsort([point[j] for point in points])
+    if max(values[order[0]], values[order[-1]]) > max(values) - _DEPTH / 2:
+        name = engine.layout.hyperparameters.names[j]
+        warnings.warn(
+            f"The marginal of {name} is cut short: a tail could not be followed. Use a firmer "
+            "prior.",
+            BossWarning,
+            stacklevel=2,
+        )
     return np.array(points)[order], np.array(values)[order]
 
 

@@ -17,7 +17,7 @@ from ._likelihoods import Gaussian, Likelihood
 from ._search import FLAT, Mode, ascend, attempt, find_modes
 
 _NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
-_CONFLICT = 150.0  # in log prior density; the paper's own models reach about 100
+_CONFLICT = 150.0  # in log prior density; the CO2 model's intercept costs about 60
 _NOTABLE = 0.02  # the share of a second mode that earns a warning
 
 
