@@ -153,13 +153,11 @@ class PaperGP:
             ]
 
         leaders = data.points[np.argsort(-data.values, kind="stable")[:8]]
-        anywhere = sobol(512, d, rng)
+        kept = sobol(512, d, rng)
         for scale in (1.0, 0.3, 0.1, 0.03):
-            nearby = leaders[
-                rng.integers(len(leaders), size=256)
-            ] + scale * self.length * rng.standard_normal((256, d))
-            leaders, anywhere = best(np.vstack([anywhere, nearby.clip(0, 1)])), anywhere[:0]
+            centres = leaders[rng.integers(len(leaders), size=256)]
+            nearby = centres + scale * self.length * rng.standard_normal((256, d))
+            kept = leaders = best(np.vstack([kept, nearby.clip(0, 1)]))
             if not len(leaders):
                 return None
-            anywhere = leaders
         return np.asarray(leaders[0])

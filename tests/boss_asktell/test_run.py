@@ -174,6 +174,20 @@ def test_a_free_worker_does_not_wait_for_a_slow_one():
     assert sampler.n_evaluations == 6
 
 
+def test_a_thread_that_hangs_is_a_failure_and_frees_its_place():
+    release = threading.Event()
+
+    def stuck(alpha):
+        release.wait(60 * (alpha[0] == 0))
+        return bell(alpha)
+
+    with joblib.parallel_config(backend="threading"):
+        sampler = spend(fresh(initial_points=[0, 1]), stuck, 2, n_jobs=1, timeout=0.5)
+    release.set()
+    assert sampler.history["failed"].tolist() == [True, False]
+    assert "timed out" in sampler.history["message"][0]
+
+
 def test_an_unpicklable_function_is_named():
     lock = threading.Lock()
     with pytest.raises(TypeError, match="evaluate cannot be sent"):

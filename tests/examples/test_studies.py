@@ -72,6 +72,13 @@ def test_mortality(shared, country, code, alpha, value):
         assert ours(other) - top == pytest.approx(logpost - curve.logpost.max(), abs=0.25)
 
 
+def test_the_mode_where_trend_and_season_swap_jobs_is_found(shared):
+    dates, deaths = mortality.load(shared / "data/world_mortality.csv", "Portugal")
+    model = mortality.make_model(np.asarray((dates - dates[0]) / mortality.YEAR), deaths)([5.55])
+    nearer_the_priors = model._engine().condition(np.array([7.4, 1.4, -0.8, -7.7])).log_joint
+    assert model.fit(1).log_marginal_likelihood > nearer_the_priors + 20
+
+
 def test_galaxy(shared):
     model = galaxy.make_model(galaxy.load(shared / "data/star_clusters_v10acs.csv"))
     curve = reference(shared, "galaxy", 6).sort_values("logpost")
