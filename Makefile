@@ -12,6 +12,7 @@ lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4
@@ -22,7 +23,7 @@ benchmarks: .venv-benchmarks/ready
 .venv/ready: INSTALL = -e ".[dev]"
 .venv-demo/ready: INSTALL = -e ".[examples]"
 .venv-benchmarks/ready: INSTALL = -e ".[examples]" --group benchmarks
-.venv-oldest/ready: INSTALL = -e ".[dev]" $(shell grep -oE '[a-z]+(\[distributed\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/')
+.venv-oldest/ready: INSTALL = -e ".[dev]" $(shell grep -v '^dev' pyproject.toml | grep -oE '[a-z]+(\[distributed\])?>=[0-9.]+' | sed 's/\[.*\]//; s/>=/==/')
 
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from boss_asktell import BossSampler
 from boss_backends.lgm import LGM, Fixed, Intercept, Matern, Mesh, Poisson, RangePrior
-from boss_backends.lgm._ordering import band_log_determinant
+from boss_backends.lgm._bands import band_log_determinant
 
 
 def field(n: int) -> list[object]:

@@ -13,23 +13,27 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checkpoint, _plot, _telling
-from ._analysis import Analysis
-from ._asking import ask_one, default_design_size
-from ._box import Box
-from ._common import Array, BossWarning, Seed, fraction, one_of, single_threaded, whole_number
-from ._diagnostics import Diagnostics
-from ._format import Report, table
+from ._base.checks import BossWarning, fraction, one_of, whole_number
+from ._base.pickling import PublicName
+from ._base.tables import Report, table
+from ._base.threads import single_threaded
+from ._base.types import Array, Seed
+from ._history import checkpoint, telling
+from ._history.box import Box
+from ._history.state import MAX_EVALUATIONS, Evaluation, State
 from ._posterior.posterior import Posterior
 from ._posterior.quadrature import QuadratureRule
-from ._state import MAX_EVALUATIONS, Evaluation, State
+from ._search import plots
+from ._search.analysis import Analysis
+from ._search.asking import ask_one, default_design_size
+from ._search.diagnostics import Diagnostics
 from .paper import PaperStrategy
 
 Bounds = Mapping[str, Sequence[float]] | ArrayLike
 Points = Mapping[str, ArrayLike] | ArrayLike
 
 
-class BossSampler:
+class BossSampler(metaclass=PublicName):
     """Chooses where to evaluate an expensive log posterior, and builds the posterior from that.
 
     Parameters
@@ -57,8 +61,6 @@ class BossSampler:
     >>> sampler.surrogate().mean.round(2)
     array([1.])
     """
-
-    __module__ = "boss_asktell"
 
     def __init__(
         self,
@@ -151,20 +153,20 @@ class BossSampler:
         old one with a warning, unless both declare noise: then both are kept. A failure never
         replaces a value.
         """
-        self._record(_telling.read_results(self._state.box, alpha, logpost, noise_sd, extras))
+        self._record(telling.read_results(self._state.box, alpha, logpost, noise_sd, extras))
 
     def fail(self, alpha: Points, reason: str) -> None:
         """Tell NaN, with a reason to keep in the history."""
         points = self._state.box.points(alpha, "alpha").tolist()
         self._record(
             [
-                Evaluation(tuple(point), None, message=_telling.shorten(str(reason)))
+                Evaluation(tuple(point), None, message=telling.shorten(str(reason)))
                 for point in points
             ]
         )
 
     def _record(self, results: Sequence[Evaluation]) -> None:
-        self._state, notes = _telling.record(self._state, results)
+        self._state, notes = telling.record(self._state, results)
         for note in notes:
             warnings.warn(note, BossWarning, stacklevel=3)
 
@@ -172,7 +174,7 @@ class BossSampler:
         """Drop pending points. Nothing is recorded; their region may be asked again."""
         pending = list(self._state.pending)
         for point in self._state.box.points(alpha, "alpha"):
-            if (index := _telling.find_pending(self._state, point, pending)) is None:
+            if (index := telling.find_pending(self._state, point, pending)) is None:
                 raise ValueError(
                     f"alpha = {point.tolist()} is not pending. See sampler.pending for those that "
                     "are."
@@ -302,11 +304,11 @@ class BossSampler:
     def plot_convergence(self, *, ax: Any = None) -> Any:
         """The diagnostics as evaluations grew, refitted at a dozen stages. Returns the axes."""
         self._posterior()
-        return _plot.convergence(self._state, ax)
+        return plots.convergence(self._state, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the sampler as JSON, atomically."""
-        _checkpoint.write(Path(path), self._state)
+        checkpoint.write(Path(path), self._state)
 
     @classmethod
     def load(
@@ -318,14 +320,14 @@ class BossSampler:
                 "strategy must be the PaperStrategy that holds your own functions, or be left out."
             )
         sampler = cls.__new__(cls)
-        sampler._start(_checkpoint.read(Path(path), strategy))
+        sampler._start(checkpoint.read(Path(path), strategy))
         return sampler
 
     def __getstate__(self) -> dict[str, Any]:
-        return _checkpoint.to_pickled(self._state)
+        return checkpoint.to_pickled(self._state)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._start(_checkpoint.from_pickled(saved))
+        self._start(checkpoint.from_pickled(saved))
 
     def __repr__(self) -> str:
         state, values = self._state, self._state.values

@@ -12,7 +12,9 @@ import attrs
 import numpy as np
 from scipy import special
 
-from ._common import Array, fraction, positive, validator, whole_number
+from ._base.checks import fraction, positive, validator, whole_number
+from ._base.pickling import Saved
+from ._base.types import Array
 
 __all__ = [
     "Candidates",
@@ -70,8 +72,8 @@ def thompson_sampling(candidates: Candidates) -> Array:
     return candidates.draw()
 
 
-@attrs.frozen(kw_only=True)
-class PaperStrategy:
+@attrs.frozen(kw_only=True, slots=False)
+class PaperStrategy(Saved):
     """Pass it as `BossSampler(..., strategy=)`. The defaults are `strategy="paper"`.
 
     `nugget` is the variance of an evaluation's error. The length scale and SD are refitted by

@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ._box import Box
-from ._common import Array, as_floats, optional_import, positive, whole_number
+from ._base.checks import as_floats, optional_import, positive, whole_number
+from ._base.cube import sobol
+from ._base.pickling import Saved
+from ._base.types import Array
+from ._history.box import Box
 from ._running.workers import Subprocess, finish
 from ._sampler import Bounds
-from ._surface import sobol
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -25,8 +27,8 @@ if TYPE_CHECKING:
 __all__ = ["KnownPosterior", "boxes", "check_backend", "posteriors"]
 
 
-@attrs.frozen(eq=False)
-class KnownPosterior:
+@attrs.frozen(eq=False, slots=False)
+class KnownPosterior(Saved):
     """Independent Gaussians cut to a box, with a known evidence and mean. Call it for `logpost`."""
 
     bounds: list[tuple[float, float]]

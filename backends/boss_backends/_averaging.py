@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from boss_asktell import QuadratureRule
-from boss_asktell._common import Array, Seed, T, as_floats, whole_number
-from boss_asktell._parallel import parallel_map
-from boss_asktell._posterior.importance import resample
+from boss_asktell._base.checks import as_floats, whole_number
+from boss_asktell._base.parallel import parallel_map
+from boss_asktell._base.types import Array, Seed, T
+from boss_asktell._base.weights import resample
 
 from ._mixture import NormalMixture
 

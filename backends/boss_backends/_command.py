@@ -16,8 +16,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boss_asktell._common import as_floats, positive, validator, whole_number
-from boss_asktell._running.workers import child_groups, thread_limits
+from boss_asktell._base.checks import as_floats, positive, validator, whole_number
+from boss_asktell._base.parallel import child_groups
+from boss_asktell._base.pickling import PublicName, Saved
+from boss_asktell._base.threads import thread_limits
 
 _KEPT_BYTES = 16_384
 _QUOTED_CHARACTERS = 600
@@ -29,10 +31,8 @@ _NUMBER = re.compile(
 )
 
 
-class CommandError(RuntimeError):
+class CommandError(RuntimeError, metaclass=PublicName):
     """The program failed, ran out of time or printed no log posterior."""
-
-    __module__ = "boss_backends"
 
 
 def parse_log_posterior(line: str) -> float | None:
@@ -96,8 +96,8 @@ def _arguments(command: Any) -> tuple[str, ...]:
     )
 
 
-@attrs.frozen(eq=False)
-class CommandBackend:
+@attrs.frozen(eq=False, slots=False)
+class CommandBackend(Saved):
     """Runs `command`, followed by alpha, and reads the last non-blank line that it prints.
 
     `NA` and `NaN` come back as NaN, which is a failure, and `-Inf` as zero density. Any other

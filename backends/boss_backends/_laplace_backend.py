@@ -10,15 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell import BossWarning, QuadratureRule
-from boss_asktell._common import Array, as_floats, one_of, validator, whole_number
+from boss_asktell._base.checks import as_floats, one_of, validator, whole_number
+from boss_asktell._base.pickling import Saved
+from boss_asktell._base.types import Array
 
 from ._averaging import at_nodes
 from .lgm import LGM, AveragedFit, Fit
 from .lgm._model import DESIGNS
 
 
-@attrs.frozen(eq=False)
-class LaplaceBackend:
+@attrs.frozen(eq=False, slots=False)
+class LaplaceBackend(Saved):
     """alpha -> log p(y | alpha) + log_prior(alpha), where `model(alpha)` builds an `LGM`.
 
     Without `log_prior`, alpha is flat and the sampler's evidence lacks 1 / (the box's volume).

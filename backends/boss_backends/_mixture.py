@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._common import Array, as_floats, fraction, probabilities
+from boss_asktell._base.checks import as_floats, fraction, probabilities
+from boss_asktell._base.pickling import Saved
+from boss_asktell._base.types import Array
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class NormalMixture:
+class NormalMixture(Saved):
     """For each element, a mixture of N(means[c], sds[c]^2) with the given weights."""
-
-    __module__ = "boss_backends"
 
     weights: Array  # (c,), summing to 1
     means: Array  # (c, ...)

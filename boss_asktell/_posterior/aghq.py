@@ -2,24 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
-
 import numpy as np
 from scipy import optimize, special
 
-from .._common import Array, LogDensity, read_only
-from .modes import Peak, differences
+from .._base.gauss import gauss_hermite
+from .._base.peaks import Peak, differences
+from .._base.types import Array, LogDensity
 
 _MAX_NODES = 10**6
-
-
-@functools.lru_cache(maxsize=16)
-def gauss_hermite(k: int, dimension: int) -> tuple[Array, Array]:
-    """Nodes (k^d, d) and log weights (k^d,) to integrate over R^d, exact for exp(-|z|^2 / 2)."""
-    nodes, weights = special.roots_hermitenorm(k)
-    index = np.array(list(itertools.product(range(k), repeat=dimension)), dtype=np.intp)
-    return read_only(nodes[index]), read_only((np.log(weights) + nodes**2 / 2)[index].sum(axis=1))
 
 
 def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, Array]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from .._common import Array, LogDensity
-from .importance import Mixture, adapt, log_sum, normalised, resample
-from .modes import Peak
+from .._base.importance import Mixture, adapt
+from .._base.peaks import Peak
+from .._base.types import Array, LogDensity
+from .._base.weights import log_sum, normalised, resample
 
 GRID_CELLS = {1: 8192, 2: 256, 3: 64, 4: 26}  # along each axis
 

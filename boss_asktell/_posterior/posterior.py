@@ -11,30 +11,25 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from .. import _checkpoint, _plot
-from .._analysis import INTEGRAL, RULE, Analysis
-from .._box import Box
-from .._common import (
-    Array,
-    Indices,
-    LogDensity,
-    Seed,
-    one_of,
-    optional_import,
-    read_only,
-    single_threaded,
-    validator,
-    whole_number,
-)
-from .._diagnostics import Diagnostics
-from .._format import Report, interval_labels, summary_row, table
-from .._marginal import Marginal, from_sample, tabulate
-from .._surface import Surface
+from .._base.checks import one_of, optional_import, read_only, validator, whole_number
+from .._base.gauss import gauss_rule
+from .._base.marginal import Marginal, from_sample, tabulate
+from .._base.peaks import Peak, climb
+from .._base.pickling import PublicName
+from .._base.tables import Report, interval_labels, summary_row, table
+from .._base.threads import single_threaded
+from .._base.types import Array, Indices, LogDensity, Seed
+from .._base.weights import log_sum, normalised
+from .._history import checkpoint
+from .._history.box import Box
+from .._history.state import State
+from .._search.analysis import INTEGRAL, RULE, Analysis
+from .._search.diagnostics import Diagnostics
+from .._surrogate.surface import Surface, find_peaks
+from . import plots
 from .aghq import adaptive_rule
-from .importance import log_sum, normalised
 from .integrals import GRID_CELLS, Integral, by_grid, by_importance, by_mcmc
-from .modes import Peak, climb, find_peaks
-from .quadrature import QuadratureRule, basins_around, basins_on_line, gauss_rule, moment_rule
+from .quadrature import QuadratureRule, basins_around, basins_on_line, moment_rule
 
 
 def _spline_through(surface: Surface) -> LogDensity:
@@ -54,10 +49,8 @@ def _spline_through(surface: Surface) -> LogDensity:
 
 
 @attrs.frozen(eq=False, slots=False, repr=False, getstate_setstate=False)
-class Posterior:
+class Posterior(metaclass=PublicName):
     """A frozen snapshot from `BossSampler.surrogate()`. Points are (n, d), or (d,) for one."""
-
-    __module__ = "boss_asktell"
 
     _analysis: Analysis
     _method: str = attrs.field(
@@ -79,16 +72,20 @@ class Posterior:
     def __getstate__(self) -> dict[str, Any]:
         state = attrs.evolve(self._analysis.state, warm_start=self._analysis.warm_start)
         options = {"method": self._method, "k": self._k, "interpolant": self._interpolant}
-        return _checkpoint.to_pickled(state) | {"surrogate": options}
+        return checkpoint.to_pickled(state) | {"surrogate": options}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(
-            Posterior(Analysis(_checkpoint.from_pickled(saved)), **saved["surrogate"]).__dict__
+            Posterior(Analysis(checkpoint.from_pickled(saved)), **saved["surrogate"]).__dict__
         )
 
     @property
+    def _state(self) -> State:
+        return self._analysis.state
+
+    @property
     def _box(self) -> Box:
-        return self._analysis.state.box
+        return self._state.box
 
     @cached_property
     def _function(self) -> LogDensity:
@@ -373,4 +370,4 @@ class Posterior:
         In one dimension: the density and the log surrogate; in more, a corner plot. Given `ax`,
         it draws the density alone (the joint one, in two dimensions) and returns `ax`.
         """
-        return _plot.posterior(self, ax, figure)
+        return plots.posterior(self, ax, figure)

@@ -10,10 +10,12 @@ import attrs
 import numpy as np
 from scipy import linalg, optimize
 
-from .._common import Array, Indices, as_floats, read_only
-from .._format import table
-from .importance import resample
-from .modes import Peak
+from .._base.checks import as_floats, read_only
+from .._base.peaks import Peak
+from .._base.pickling import Saved
+from .._base.tables import table
+from .._base.types import Array, Indices
+from .._base.weights import resample
 
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
 _MAX_MOMENTS = 300
@@ -29,10 +31,8 @@ def _weights(value: Any) -> Array:
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class QuadratureRule:
+class QuadratureRule(Saved):
     """E f(alpha) is about weights @ f(points). `points` is (m, d); `weights` (m,) sum to 1."""
-
-    __module__ = "boss_asktell"
 
     points: Array = attrs.field(converter=_points)
     weights: Array = attrs.field(converter=_weights)
@@ -88,25 +88,6 @@ def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
     )
     heavy = np.bincount(scores.argmax(axis=0), weights, len(peaks)) >= MIN_MODE_MASS
     return np.asarray(scores[heavy].argmax(axis=0))
-
-
-def gauss_rule(x: Array, weights: Array, k: int) -> tuple[Array, Array]:
-    """A discrete distribution's k-point Gauss rule: exact to degree 2k - 1, and in its range."""
-    mean = weights @ x
-    scale = np.sqrt(weights @ (x - mean) ** 2) or 1.0
-    z, vectors = (x - mean) / scale, [np.sqrt(weights)]
-    diagonal, beside = [0.0], []
-    for _ in range(k - 1):  # Lanczos
-        basis, new = np.array(vectors), z * vectors[-1]
-        for _ in range(2):
-            new = new - (basis @ new) @ basis
-        if (norm := np.linalg.norm(new)) < 1e-10:
-            break
-        vectors.append(new / norm)
-        beside.append(norm)
-        diagonal.append(z @ vectors[-1] ** 2)
-    nodes, axes = linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside))
-    return (mean + scale * nodes)[:, None], axes[0] ** 2
 
 
 def _degree(k: int, d: int) -> int:

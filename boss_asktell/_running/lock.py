@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._checkpoint import CheckpointError
-from .._common import BossWarning
+from .._base.checks import BossWarning
+from .._history.checkpoint import CheckpointError
 
 
 def _lock(descriptor: int) -> None:

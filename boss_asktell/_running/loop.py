@@ -15,11 +15,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import _checkpoint, _telling
-from .._common import BossWarning, positive, whole_number
-from .._parallel import count_workers
+from .._base.checks import BossWarning, positive, whole_number
+from .._base.parallel import count_workers
+from .._base.pickling import PublicName
+from .._history import checkpoint, telling
+from .._history.state import MAX_EVALUATIONS, Evaluation, Point, State
 from .._sampler import BossSampler
-from .._state import MAX_EVALUATIONS, Evaluation, Point, State
 from .lock import exclusive
 from .progress import Progress
 from .signals import Interrupts
@@ -31,10 +32,8 @@ logger.addHandler(logging.NullHandler())
 _FAILURES_TO_STOP = 5
 
 
-class EvaluationError(RuntimeError):
+class EvaluationError(RuntimeError, metaclass=PublicName):
     """The first evaluations of a run all failed. The message holds the first traceback."""
-
-    __module__ = "boss_asktell"
 
 
 @attrs.define(kw_only=True)
@@ -92,7 +91,7 @@ class _Loop:
         self.idle.append(worker)
         self.outcomes[point] = outcome
         self.tries[point] += 1
-        message = _telling.shorten(outcome.message)
+        message = telling.shorten(outcome.message)
         self.sampler._record(
             [Evaluation(point, outcome.logpost, self.noise_sd, 1, message, outcome.extras)]
         )
@@ -187,18 +186,18 @@ class _Loop:
 
 
 def _resumed(state: State, path: Path) -> State:
-    saved = _checkpoint.read(path, state.strategy)
+    saved = checkpoint.read(path, state.strategy)
     ours, theirs = state.box, saved.box
     related = (
         ours.bounds in (theirs.bounds, *saved.former_bounds) or theirs.bounds in state.former_bounds
     )
     if not related or (ours.names, ours.log_scale) != (theirs.names, theirs.log_scale):
-        raise _checkpoint.CheckpointError(
+        raise checkpoint.CheckpointError(
             f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another "
             "file; or, to keep its evaluations in a wider box, load it and call widen()."
         )
     logger.info("Resuming from %s, with %d evaluations", path, len(saved.evaluations))
-    return _telling.merge(state, saved)
+    return telling.merge(state, saved)
 
 
 def run(

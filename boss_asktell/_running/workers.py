@@ -20,17 +20,16 @@ import numpy as np
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.parallel import get_active_backend
 
-from .._common import Array, BossWarning, as_floats
-from .._parallel import dask_client
-from .._telling import clean_extras
+from .._base.checks import BossWarning, as_floats
+from .._base.parallel import child_groups, dask_client
+from .._base.threads import thread_limits
+from .._base.types import Array
+from .._history.telling import clean_extras
 from .signals import Terminated
 
 Evaluate = Callable[[Array], Any]
 
 POLL_SECONDS = 0.005
-
-# Process groups started by evaluations in this process, to be ended if the run is killed.
-child_groups: set[int] = set()
 
 
 @attrs.frozen
@@ -38,19 +37,6 @@ class Outcome:
     logpost: float | None
     message: str = ""
     extras: dict[str, Any] = attrs.field(factory=dict)
-
-
-def thread_limits(n: int) -> dict[str, str]:
-    libraries = (
-        "OMP_NUM",
-        "OPENBLAS_NUM",
-        "MKL_NUM",
-        "BLIS_NUM",
-        "VECLIB_MAXIMUM",
-        "NUMBA_NUM",
-        "NUMEXPR_NUM",
-    )
-    return {f"{library}_THREADS": str(n) for library in libraries}
 
 
 def _interpret(result: Any) -> Outcome:

@@ -1,16 +1,27 @@
 """Latent Gaussian models, fitted by the Laplace approximation and adaptive quadrature."""
 
-from ._cox import Cox
-from ._estimate import Estimate
-from ._fit import AveragedFit, Fit
-from ._likelihoods import Binomial, Gaussian, Likelihood, NegativeBinomial, Poisson
-from ._linked_terms import AR1, Custom
-from ._matern import Matern, Mesh
+import sys
+
+from ._inference import integration as _integration
+from ._likelihoods.binomial import Binomial
+from ._likelihoods.counts import NegativeBinomial, Poisson
+from ._likelihoods.cox import Cox
+from ._likelihoods.gaussian import Gaussian
+from ._likelihoods.point_process import PointProcess
 from ._model import LGM
-from ._point_process import PointProcess
 from ._priors import CorrelationPrior, InverseGamma, PCPrior, RangePrior
-from ._splines import IWP, Seasonal
-from ._terms import IID, Fixed, Intercept
+from ._results import estimate as _estimate
+from ._results.estimate import Estimate
+from ._results.fit import AveragedFit, Fit
+from ._terms.ar1 import AR1
+from ._terms.custom import Custom
+from ._terms.fixed import Fixed, Intercept
+from ._terms.iid import IID
+from ._terms.iwp import IWP
+from ._terms.matern import Matern
+from ._terms.mesh import Mesh
+from ._terms.seasonal import Seasonal
+from .likelihood import Likelihood
 
 __all__ = [
     "AR1",
@@ -39,6 +50,6 @@ __all__ = [
     "Seasonal",
 ]
 
-# Pickles then name these classes by their public path, which no refactoring moves.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+# Pickles of format 1 name the classes Nodes and Readout by these paths.
+sys.modules[f"{__name__}._integration"] = _integration
+sys.modules[f"{__name__}._estimate"] = _estimate

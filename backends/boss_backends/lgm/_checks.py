@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from boss_asktell._common import Array, Mask, as_floats
+from boss_asktell._base.checks import as_floats
+from boss_asktell._base.types import Array, Mask
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 

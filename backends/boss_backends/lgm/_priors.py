@@ -14,10 +14,11 @@ import attrs
 import numpy as np
 from scipy import special
 
-from boss_asktell._common import PicklesFields, fraction, positive, validator
+from boss_asktell._base.checks import fraction, positive, validator
+from boss_asktell._base.pickling import Saved
 
 
-class Prior(abc.ABC):
+class Prior(Saved):
     @abc.abstractmethod
     def _log_density(self, theta: float) -> float: ...
 
@@ -33,7 +34,7 @@ class Prior(abc.ABC):
         return np.exp(-theta / 2)
 
 
-class _GammaPrior(PicklesFields, Prior):
+class _GammaPrior(Prior):
     """Under which rate * exp(power * theta) is Gamma(shape, 1)."""
 
     @cached_property

@@ -1,0 +1,1 @@
+"""The latent vector, and one file for each structure of its precision."""

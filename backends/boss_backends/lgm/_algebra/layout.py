@@ -1,0 +1,134 @@
+"""The layout of a model's latent vector u, and its prior precision Q(theta)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.types import Array, Mask
+
+from .._priors import Prior
+from .._terms.protocol import Independent, Linked, Term
+from ..likelihood import Likelihood
+
+_STEP = 1e-4  # in theta, for differences of cheap smooth functions
+
+
+@attrs.frozen(eq=False)
+class Precision:
+    """Q = diag(diagonal) + the `linked` entries, at the layout's rows and columns."""
+
+    diagonal: Array
+    linked: Array
+    log_det: float
+
+
+class Hyperparameters:
+    """The vector theta: the free hyperparameters of each term in turn, then the likelihood's."""
+
+    def __init__(self, likelihood: Likelihood, terms: Mapping[str, Term]) -> None:
+        self.names: list[str] = []
+        self.priors: list[Prior] = []
+        self._owned: dict[str | None, dict[str, Any]] = {}
+        self._index: dict[str | None, dict[str, int]] = {}
+        owners: list[tuple[str | None, Mapping[str, Any]]] = [
+            (name, term._hyperparameters) for name, term in terms.items()
+        ]
+        for owner, declared in [*owners, (None, likelihood.hyperparameters)]:
+            self._owned[owner], self._index[owner] = dict(declared), {}
+            for name, prior in declared.items():
+                if isinstance(prior, Prior):
+                    self._index[owner][name] = len(self.names)
+                    self.names.append(f"{'likelihood' if owner is None else owner}.{name}")
+                    self.priors.append(prior)
+
+    def indices(self, owner: str | None) -> list[int]:
+        """Where in theta a term's free hyperparameters are; None is the likelihood."""
+        return list(self._index[owner].values())
+
+    def values(self, owner: str | None, theta: Array) -> dict[str, float]:
+        free = {
+            name: float(self.priors[j]._natural(theta[j])) for name, j in self._index[owner].items()
+        }
+        return self._owned[owner] | free
+
+    def term_sds(self) -> Mask:
+        """Which of theta set the size of a term."""
+        sds = [name.endswith("sd") and not name.startswith("likelihood.") for name in self.names]
+        return np.array(sds, dtype=bool)
+
+    def modes(self) -> Array:
+        return np.array([prior._mode() for prior in self.priors])
+
+    def log_prior(self, theta: Array) -> float:
+        return sum(p._log_density(t) for p, t in zip(self.priors, theta.tolist(), strict=True))
+
+    def log_prior_slopes(self, theta: Array) -> tuple[Array, Array]:
+        """First and second derivatives, each (s,)."""
+        slopes = np.array([p._slopes(t) for p, t in zip(self.priors, theta.tolist(), strict=True)])
+        return slopes[:, 0], slopes[:, 1]
+
+
+class Layout:
+    def __init__(self, terms: Mapping[str, Term], hyperparameters: Hyperparameters) -> None:
+        self.hyperparameters = hyperparameters
+        ends = np.cumsum([0] + [term._shape[1] for term in terms.values()]).tolist()
+        self.slices = {name: slice(a, b) for name, a, b in zip(terms, ends, ends[1:], strict=False)}
+        self.size: int = ends[-1]
+        # The diagonal is base * exp(theta @ groups), so groups[j] marks what theta[j] scales.
+        self.base = np.zeros(self.size)
+        self.groups = np.zeros((len(hyperparameters.names), self.size))
+        self.linked: dict[str, tuple[Linked, slice]] = {}
+        self.rows = self.columns = np.empty(0, dtype=np.intp)
+        for name, term in terms.items():
+            self._add(name, term._prior())
+        self._base_log_det = float(np.log(self.base[self.base > 0]).sum())
+        self.group_sizes = self.groups.sum(axis=1)
+
+    def _add(self, name: str, prior: Independent | Linked) -> None:
+        place, free = self.slices[name], self.hyperparameters.indices(name)
+        if isinstance(prior, Linked):
+            self.linked[name] = prior, slice(len(self.rows), len(self.rows) + len(prior.rows))
+            self.rows = np.append(self.rows, prior.rows + place.start)
+            self.columns = np.append(self.columns, prior.columns + place.start)
+        elif free:
+            self.base[place], self.groups[free[0], place] = prior.precision, prior.scaled
+        else:
+            sd = next(iter(self.hyperparameters.values(name, np.empty(0)).values()), 1.0)
+            self.base[place] = prior.precision * sd ** (-2 * prior.scaled)
+
+    def _evaluate(self, name: str, theta: Array) -> tuple[Array, float]:
+        return self.linked[name][0].evaluate(*self.hyperparameters.values(name, theta).values())
+
+    def precision(self, theta: Array) -> Precision:
+        log_det, linked = (
+            self._base_log_det + float(theta @ self.group_sizes),
+            np.empty(len(self.rows)),
+        )
+        for name, (_, place) in self.linked.items():
+            linked[place], part = self._evaluate(name, theta)
+            log_det += part
+        return Precision(self.base * np.exp(theta @ self.groups), linked, log_det)
+
+    def slopes(self, theta: Array, precision: Precision) -> list[Precision]:
+        """The derivative of each field of the precision, for each theta[j]."""
+        linked, log_dets = np.zeros((len(theta), len(self.rows))), self.group_sizes.copy()
+        for name, (_, place) in self.linked.items():
+            for j in self.hyperparameters.indices(name):
+                step = _STEP * np.eye(len(theta))[j]
+                ahead, behind = (
+                    self._evaluate(name, theta + step),
+                    self._evaluate(name, theta - step),
+                )
+                linked[j, place] = (ahead[0] - behind[0]) / (2 * _STEP)
+                log_dets[j] = (ahead[1] - behind[1]) / (2 * _STEP)
+        return list(map(Precision, self.groups * precision.diagonal, linked, log_dets))
+
+    def times(self, precision: Precision, u: Array) -> Array:
+        product = precision.diagonal * u
+        if self.linked:
+            product += np.bincount(self.rows, precision.linked * u[self.columns], self.size)
+        return product

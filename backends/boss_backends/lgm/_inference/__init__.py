@@ -1,0 +1,1 @@
+"""From a model to its evidence and its quadrature nodes."""

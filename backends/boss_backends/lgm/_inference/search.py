@@ -1,0 +1,182 @@
+"""Find the modes of the hyperparameters' posterior."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack
+
+from boss_asktell._base.types import Array
+
+from .protocol import Conditional, Engine, Slopes
+
+FLAT = 0.01  # the least curvature used: an SD of 10 in theta, or a factor of 150 in an SD
+_LIMIT = 150.0
+_MAX_STEPS = 100
+_MAX_MOVE = 3.0
+_SWITCH_ON = 8.0  # in theta: an SD 55 times as large
+
+
+@attrs.frozen(eq=False)
+class Mode:
+    theta: Array
+    log_joint: float
+    latent: Array
+    curvature: Array  # (s, s), minus the Hessian of log_joint
+    slopes: Slopes
+    converged: bool
+
+    @cached_property
+    def root(self) -> Array:
+        """The lower Cholesky factor of the *inverse* curvature, made positive definite."""
+        values, axes = np.linalg.eigh(self.curvature)
+        return np.linalg.cholesky((axes / np.maximum(np.abs(values), FLAT)) @ axes.T)
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's method, less a constant."""
+        return self.log_joint + float(np.log(self.root.diagonal()).sum())
+
+    def guess(self, theta: Array) -> Array:
+        return _predict(self.latent, self.slopes, theta - self.theta)
+
+    def holds(self, at: Conditional, gradient: Array, move: Array) -> bool:
+        """Whether a search is in this mode's basin: lower, and near or about to step there."""
+        offset = at.theta - self.theta
+        now, after = (abs(float(v @ self.curvature @ v)) for v in (offset, offset + move))
+        heading_in = now < 9 and -float(gradient @ offset) > now / 3
+        return at.log_joint <= self.log_joint + 1e-6 and (min(now, after) < 1 or heading_in)
+
+
+def _predict(latent: Array, slopes: Slopes, move: Array) -> Array:
+    """The latent mode after a move in theta. It saturates either way, so a long move is damped."""
+    return latent if slopes.drift is None else latent + slopes.drift @ (2 * np.tanh(move / 2))
+
+
+def attempt(
+    engine: Engine, theta: Array, start: Array | None, variances: Array | None = None
+) -> Conditional | None:
+    """The fit at theta, or None where it is numerically out of reach even from a cold start."""
+    found = None
+    if np.abs(theta).max(initial=0) < _LIMIT:
+        for guess in (start, None) if start is not None else (None,):
+            try:
+                fit = engine.condition(theta, guess, variances)
+            except np.linalg.LinAlgError:
+                continue
+            if np.isfinite(fit.log_joint):
+                found = fit
+                if fit.converged:
+                    break
+    return found
+
+
+def _newton_move(gradient: Array, curvature: Array) -> Array:
+    """Newton's step, kept uphill, and short along each axis of the curvature."""
+    values, axes, _ = lapack.dsyev(curvature)
+    along = gradient @ axes
+    return np.asarray(
+        axes @ (along / np.maximum(np.abs(values), np.abs(along) / _MAX_MOVE + 1e-12))
+    )
+
+
+def _advance(engine: Engine, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
+    for _ in range(12):
+        trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move))
+        # A step this short is judged by the gradient, which rounding harms less than the value.
+        if trial is not None and trial.log_joint > at.log_joint - 1e-5 * (
+            move @ slopes.gradient < 1e-3
+        ):
+            return trial
+        move = move / 3
+    return None
+
+
+def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: Array) -> Array:
+    """By central differences of the gradient, a tenth of an SD either way."""
+    columns = []
+    for axis, step in zip(
+        np.eye(len(guess)), np.minimum(0.1 / np.sqrt(guess.diagonal()), 0.05), strict=True
+    ):
+        ahead, behind = (
+            engine.slopes(
+                engine.condition(at.theta + move, _predict(at.mode, slopes, move))
+            ).gradient
+            for move in (step * axis, -step * axis)
+        )
+        columns.append((behind - ahead) / (2 * step))
+    return np.asarray((np.array(columns) + np.array(columns).T) / 2)
+
+
+def ascend(
+    engine: Engine, at: Conditional, known: list[Mode], tolerance: float = 1e-7
+) -> Mode | None:
+    """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be."""
+    if not len(at.theta):
+        return Mode(
+            at.theta,
+            at.log_joint,
+            at.mode,
+            np.empty((0, 0)),
+            Slopes(at.theta, np.empty((0, 0)), True),
+            True,
+        )
+    slopes = engine.slopes(at)
+    curvature, gain = slopes.curvature, np.inf
+    for _ in range(_MAX_STEPS):
+        move = _newton_move(slopes.gradient, curvature)
+        if any(mode.holds(at, slopes.gradient, move) for mode in known):
+            return None
+        gain = float(move @ slopes.gradient)
+        if gain < tolerance or (ahead := _advance(engine, at, slopes, move)) is None:
+            break
+        new = engine.slopes(ahead)
+        step, change = ahead.theta - at.theta, slopes.gradient - new.gradient
+        if new.exact or np.abs(step).max() > 1.5:
+            curvature = new.curvature
+        elif step @ change > 1e-3 * (expected := step @ curvature @ step):
+            pushed = curvature @ step
+            curvature = (
+                curvature
+                + np.outer(change, change) / (step @ change)
+                - np.outer(pushed, pushed) / expected
+            )
+        else:
+            curvature = curvature / 2
+        at, slopes = ahead, new
+    if not slopes.exact:
+        curvature = _measure_curvature(engine, at, slopes, curvature)
+        gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
+    return Mode(at.theta, at.log_joint, at.mode, curvature, slopes, gain < 1e-3)
+
+
+def find_modes(engine: Engine, starts: list[Array]) -> list[Mode]:
+    """The modes reached from the starts, heaviest first."""
+    modes: list[Mode] = []
+
+    def search(theta: Array) -> None:
+        at = attempt(engine, theta, modes[0].latent if modes else None)
+        if at is not None and (mode := ascend(engine, at, modes)) is not None:
+            modes.append(mode)
+
+    for theta in starts:
+        search(theta)
+    if not modes:
+        try:
+            engine.condition(starts[0])
+        except np.linalg.LinAlgError as error:
+            raise np.linalg.LinAlgError(
+                f"The fit failed at every start: {error}. Rescale the covariates."
+            ) from error
+        raise np.linalg.LinAlgError(
+            "The fit is not finite at any start. Rescale the data or the priors."
+        )
+    # A term that the data leave to its prior may have another mode, where it does another's job.
+    best = max(modes, key=lambda mode: mode.log_mass)
+    sizes = engine.layout.hyperparameters.term_sds()
+    idle = sizes & (best.curvature.diagonal() < 1)
+    for j in np.flatnonzero(idle):
+        search(best.theta + _SWITCH_ON * ((sizes & ~idle) / 2 - np.eye(len(sizes))[j]))
+    return sorted(modes, key=lambda mode: -mode.log_mass)

@@ -1,0 +1,63 @@
+"""A model's parts, checked. Results hold one, and `LGM` adds the means to fit it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import attrs
+from numpy.typing import ArrayLike
+
+from boss_asktell._base.pickling import Saved
+from boss_asktell._base.tables import table
+from boss_asktell._base.types import Array
+
+from .._checks import per_row
+from .._terms.protocol import Term
+from ..likelihood import Likelihood
+from .engines import build_engine
+from .protocol import Engine
+
+
+@attrs.frozen(eq=False, slots=False, init=False, repr=False)
+class Specification(Saved):
+    likelihood: Likelihood
+    terms: dict[str, Term]
+    offset: Array
+
+    def __init__(
+        self, likelihood: Likelihood, terms: Mapping[str, Term], *, offset: ArrayLike = 0.0
+    ) -> None:
+        if not isinstance(likelihood, Likelihood):
+            raise TypeError(
+                "likelihood must be a Likelihood, such as Poisson(y); got "
+                f"{type(likelihood).__name__}."
+            )
+        if not isinstance(terms, Mapping) or not terms:
+            raise TypeError("terms must map names to terms, as in {'intercept': Intercept()}.")
+        for name, term in terms.items():
+            if not isinstance(name, str) or name == "likelihood":
+                raise ValueError(f"terms has the name {name!r}. Use text, other than 'likelihood'.")
+            if not isinstance(term, Term):
+                raise TypeError(
+                    f"terms[{name!r}] must be a term, such as Fixed(x); got {type(term).__name__}."
+                )
+            if term._shape[0] not in (None, likelihood.n_rows):
+                raise ValueError(
+                    f"terms[{name!r}] has length {term._shape[0]}, but the likelihood has "
+                    f"{likelihood.n_rows} rows. Build both from the same rows."
+                )
+        if not any(term._shape[1] for term in terms.values()):
+            raise ValueError(
+                "terms has nothing to estimate, as its covariates are constant. Add an Intercept()."
+            )
+        self.__attrs_init__(likelihood, dict(terms), per_row(offset, "offset", likelihood.n_rows))
+
+    def _engine(self) -> Engine:
+        return build_engine(self.likelihood, self.terms, self.offset)
+
+    def __repr__(self) -> str:
+        rows = [
+            [name, type(term).__name__, f"{term._shape[1]:,}"] for name, term in self.terms.items()
+        ]
+        heading = f"LGM: {type(self.likelihood).__name__}, {self.likelihood.n_rows:,} rows"
+        return f"{heading}\n{table([['term', 'kind', 'size'], *rows])}"

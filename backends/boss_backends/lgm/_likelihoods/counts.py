@@ -1,0 +1,110 @@
+"""Counts with a log link and an exposure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from boss_asktell._base.types import Array
+
+from .._checks import per_row, refuse, whole_counts
+from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
+from .rowwise import Rowwise, read_response
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Counts(Rowwise):
+    exposure: Array
+
+    @staticmethod
+    def _read(y: Any, exposure: Any, allow_missing: bool) -> tuple[Array, Array]:
+        counts = whole_counts(read_response(y, allow_missing), "y")
+        exposures = per_row(exposure, "exposure", len(counts))
+        refuse(exposures < 0, exposures, "exposure", "It cannot be negative.")
+        refuse(
+            (exposures == 0) & (counts > 0), exposures, "exposure", "A count above 0 needs more."
+        )
+        return counts, exposures
+
+    @cached_property
+    def _constant(self) -> float:
+        y = self._filled
+        return float((special.xlogy(y, self.exposure) - special.gammaln(y + 1)).sum())
+
+    @cached_property
+    def _at_risk(self) -> Array:
+        return self.exposure * self._seen
+
+    def _mean(self, eta: Array) -> Array:
+        return self._at_risk * np.exp(np.minimum(eta, 300))
+
+    def inverse_link(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def _first_guess(self) -> Array:
+        return np.log((self._filled + 0.5) / np.where(self._at_risk > 0, self._at_risk, 1))
+
+    def _exposure(self) -> Array:
+        return self.exposure
+
+
+@attrs.frozen(eq=False, slots=False, init=False)
+class Poisson(_Counts):
+    """y ~ Poisson(exposure * exp(eta)). With `allow_missing=True`, a NaN in y is predicted."""
+
+    def __init__(
+        self, y: ArrayLike, exposure: ArrayLike = 1.0, *, allow_missing: bool = False
+    ) -> None:
+        self.__attrs_init__(*self._read(y, exposure, allow_missing))
+
+    def log_density(self, eta: Array, **hyperparameters: float) -> float:
+        return float(self._filled @ eta - self._mean(eta).sum() + self._constant)
+
+    def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
+        mean = self._mean(eta)
+        return self._filled - mean, mean
+
+
+@attrs.frozen(eq=False, slots=False, init=False)
+class NegativeBinomial(_Counts):
+    """Counts of mean mu = exposure * exp(eta) and variance mu + (sd * mu)^2.
+
+    `sd` is that of the gamma factor on a Poisson mean; R's `size` is 1 / sd^2.
+    """
+
+    sd: SDPrior
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        exposure: ArrayLike = 1.0,
+        *,
+        sd: SDPrior = DEFAULT_SD,
+        allow_missing: bool = False,
+    ) -> None:
+        self.__attrs_init__(*self._read(y, exposure, allow_missing), sd_or_prior(sd))
+
+    @property
+    def hyperparameters(self) -> Mapping[str, Any]:
+        return {"sd": self.sd}
+
+    def log_density(self, eta: Array, **hyperparameters: float) -> float:
+        y, size = self._filled, hyperparameters["sd"] ** -2
+        if size < 1e4:
+            rising = special.gammaln(y + size) - special.gammaln(size) - y * math.log(size)
+        else:  # Stirling's series, as the log gammas would cancel near the Poisson limit
+            rising = (size + y - 0.5) * np.log1p(y / size) - y - y / (12 * size * (size + y))
+        kernel = y @ eta - (y + size) @ np.log1p(self._mean(eta) / size)
+        return float(kernel + rising.sum() + self._constant)
+
+    def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
+        y, size, mean = self._filled, hyperparameters["sd"] ** -2, self._mean(eta)
+        share = size / (size + mean)
+        return (y - mean) * share, (y + size) * share * mean / (size + mean)

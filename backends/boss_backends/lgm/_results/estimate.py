@@ -1,0 +1,240 @@
+"""The posterior of a vector that is linear in the latent field, or a rising function of one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse, special
+
+from boss_asktell._base.checks import as_floats, whole_number
+from boss_asktell._base.pickling import Saved, plain
+from boss_asktell._base.tables import Report, interval_labels, summary_row, table
+from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array, Mask, Seed
+
+from ..._mixture import NormalMixture
+from .._checks import Matrix, to_dense
+from .._inference.integration import Nodes
+from .._inference.protocol import Conditional
+from .._inference.specification import Specification
+from . import plots
+
+_DROPPED_MASS = 1e-5  # of the lightest nodes, which cost as much as any other
+_CHUNK_ENTRIES = 2**22
+
+
+@attrs.frozen(eq=False, slots=False)
+class Readout:
+    """offset + the sum of blocks[name] @ (that term's coefficients), under one conditional fit."""
+
+    weight: float
+    model: Specification
+    nodes: Nodes
+    blocks: dict[str, Matrix]
+    offset: Array  # (m,)
+
+    def conditionals(self, chosen: Mask) -> Iterator[tuple[int, Matrix, Conditional]]:
+        """For each chosen node: its index, the rows (m, p), and the fit, factorised afresh."""
+        if not chosen.any():
+            return
+        engine, m = self.model._engine(), len(self.offset)
+        parts = [
+            self.blocks.get(name, sparse.csr_array((m, place.stop - place.start)))
+            for name, place in engine.layout.slices.items()
+        ]
+        if m * engine.layout.size < 4e6 and engine.layout.size < 1000:
+            rows = np.hstack([to_dense(part) for part in parts])
+        else:
+            rows = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+        for i in np.flatnonzero(chosen):
+            yield int(i), rows, engine.condition(self.nodes.theta[i], self.nodes.latent[i])
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class Estimate(Saved):
+    """The joint posterior of m values, with the hyperparameters (and alpha) integrated out.
+
+    Get one from a fit's `effect`, `coefficients`, `predictor` or `response`.
+    """
+
+    _readouts: tuple[Readout, ...]
+    _labels: tuple[str, ...] | None = None
+    _exposure: Array | None = None  # given for a mean response only
+
+    @classmethod
+    def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {
+            "_readouts": [vars(r) | {"nodes": vars(r.nodes)} for r in fields["_readouts"]]
+        }
+
+    @classmethod
+    def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        parts = [Readout(**plain(part)) for part in fields["_readouts"]]
+        readouts = (attrs.evolve(part, nodes=Nodes(**plain(part.nodes))) for part in parts)
+        return fields | {"_readouts": tuple(readouts)}
+
+    def _link(self, eta: Array) -> Array:
+        if self._exposure is None:
+            return eta
+        return self._exposure * self._readouts[0].model.likelihood.inverse_link(eta)
+
+    @cached_property
+    def _weights(self) -> list[Array]:
+        weights = [readout.weight * readout.nodes.weights for readout in self._readouts]
+        ascending = np.sort(np.concatenate(weights))
+        least = ascending[np.searchsorted(np.cumsum(ascending), _DROPPED_MASS)]
+        return [w * (w >= least) / ascending[ascending >= least].sum() for w in weights]
+
+    @cached_property
+    @single_threaded
+    def _mixture(self) -> NormalMixture:
+        parts = [
+            (
+                weights[i],
+                rows @ at.mode + readout.offset,
+                np.sqrt(np.maximum(at.factor.variances(rows), 0)),
+            )
+            for readout, weights in zip(self._readouts, self._weights, strict=True)
+            for i, rows, at in readout.conditionals(weights > 0)
+        ]
+        return NormalMixture(*(np.array(part) for part in zip(*parts, strict=True)))
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        mixture = self._mixture
+        if self._exposure is None:
+            return mixture.mean, mixture.sd
+        nodes, weights = special.roots_hermitenorm(40)
+        centre, first, second = self._link(mixture.mean), 0.0, 0.0
+        for z, weight in zip(nodes, weights / weights.sum(), strict=True):
+            change = self._link(mixture.means + z * mixture.sds) - centre
+            first, second = (
+                first + weight * mixture.weights @ change,
+                second + weight * mixture.weights @ change**2,
+            )
+        return centre + first, np.sqrt(np.maximum(second - first**2, 0))
+
+    @property
+    def mean(self) -> Array:
+        """(m,)"""
+        return self._moments[0].copy()
+
+    @property
+    def sd(self) -> Array:
+        """(m,)"""
+        return self._moments[1].copy()
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """(m,) for one level, or (len(q), m)."""
+        return self._link(self._mixture.quantile(q))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise central intervals: the low ends (m,) and the high ends (m,)."""
+        low, high = self._mixture.interval(level)
+        return self._link(low), self._link(high)
+
+    def _draws(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
+        counts = rng.multinomial(n, np.concatenate(self._weights))
+        for readout in self._readouts:
+            own, counts = np.split(counts, [len(readout.nodes.weights)])
+            for i, rows, at in readout.conditionals(own > 0):
+                # Set by the model alone, so that one seed gives every estimate the same field.
+                size = max(_CHUNK_ENTRIES // max(rows.shape[1], readout.model.likelihood.n_rows), 1)
+                for done in range(0, own[i], size):
+                    latent = at.mode[:, None] + at.factor.draw(min(size, own[i] - done), rng)
+                    yield self._link((rows @ latent).T + readout.offset)
+
+    @single_threaded
+    def sample(self, n: int, seed: Seed = None) -> Array:
+        """(n, m) independent joint draws. Estimates from one fit given one seed are joint too."""
+        rng = np.random.default_rng(seed)
+        return np.vstack(list(self._draws(whole_number(n, "n"), rng)))[rng.permutation(n)]
+
+    def _threshold(self, threshold: ArrayLike) -> Array:
+        values, m = as_floats(threshold, "threshold"), len(self._readouts[0].offset)
+        if values.shape not in ((), (m,)) or not np.isfinite(values).all():
+            raise ValueError(f"threshold must be one finite number, or {m}; got {threshold!r:.80}.")
+        return values
+
+    def exceedance(self, threshold: ArrayLike) -> Array:
+        """(m,): the probability that each value, taken alone, is above the threshold."""
+        limit, mixture = self._threshold(threshold), self._mixture
+        if self._exposure is not None:  # bisect for the predictor that gives it
+            low, high = (
+                (mixture.means - 9 * mixture.sds).min(axis=0) - 1,
+                (mixture.means + 9 * mixture.sds).max(axis=0) + 1,
+            )
+            for _ in range(60):
+                middle = (low + high) / 2
+                with np.errstate(over="ignore"):
+                    above = self._link(middle) > limit
+                low, high = np.where(above, low, middle), np.where(above, middle, high)
+            limit = low
+        return np.asarray(np.clip(1 - mixture.cdf(limit), 0, 1))
+
+    @single_threaded
+    def excursion(self, threshold: ArrayLike, n: int = 10_000, seed: Seed = 0) -> Array:
+        """(m,): the excursion function F of Bolin and Lindgren (2015), from n joint draws.
+
+        With probability at least p, *all* the values where F >= p are above the threshold.
+        """
+        limit, alone = self._threshold(threshold), self.exceedance(threshold)
+        order, hits = np.argsort(-alone, kind="stable"), np.zeros(len(alone))
+        for draws in self._draws(whole_number(n, "n"), np.random.default_rng(seed)):
+            hits[order] += np.logical_and.accumulate((draws > limit)[:, order], axis=1).sum(axis=0)
+        return np.minimum(hits / n, alone)
+
+    def _rows(self, level: float, most: int) -> list[list[str]]:
+        (mean, sd), (low, high) = self._moments, self.interval(level)
+        labels = self._labels or [str(i) for i in range(len(mean))]
+        return [
+            summary_row(labels[i], sd[i], [mean[i]], [low[i], high[i]])
+            for i in range(min(len(mean), most))
+        ]
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the first 20 values."""
+        more = len(self.mean) - 20
+        text = table([["", "mean", "sd", *interval_labels(level)], *self._rows(level, 20)])
+        return Report(text + (f"\n... and {more:,} more" if more > 0 else ""))
+
+    def __repr__(self) -> str:
+        m = len(self._readouts[0].offset)
+        return self.summary() if m <= 20 else f"Estimate of {m:,} values"
+
+    def plot(
+        self,
+        x: ArrayLike,
+        *,
+        data: tuple[ArrayLike, ArrayLike] | None = None,
+        level: float = 0.95,
+        label: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """The median against x (m,), with its band, over `data = (x, y)`. Returns the axes."""
+        return plots.curve(x, self.quantile(0.5), self.interval(level), data, label, ax)
+
+    def plot_field(
+        self, locations: ArrayLike, *, points: ArrayLike | None = None, ax: Any = None
+    ) -> Any:
+        """A map of the median at (m, 2) locations, and of any (n, 2) points. Returns the axes."""
+        return plots.field(self.quantile(0.5), locations, points, "posterior median", ax)
+
+    def plot_exceedance(
+        self,
+        locations: ArrayLike,
+        threshold: float,
+        *,
+        joint: bool = False,
+        points: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """A map of `exceedance`, or of `excursion` if `joint`. Returns the axes."""
+        values = self.excursion(threshold) if joint else self.exceedance(threshold)
+        label = f"{'excursion function' if joint else 'probability'} above {threshold:.3g}"
+        return plots.field(values, locations, points, label, ax, probability=True)

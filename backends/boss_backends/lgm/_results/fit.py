@@ -1,0 +1,277 @@
+"""Fitted models: conditional on alpha, and averaged over it. They answer the same questions."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from boss_asktell import Marginal, QuadratureRule
+from boss_asktell._base.pickling import Saved, plain
+from boss_asktell._base.tables import Report, interval_labels, summary_row, table
+from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array
+
+from .._algebra.layout import Hyperparameters
+from .._checks import Matrix, per_row
+from .._inference.integration import Nodes
+from .._inference.specification import Specification
+from .._terms.fixed import Fixed, Intercept
+from .estimate import Estimate, Readout
+from .hyper_marginals import log_density_curves, mix_curves
+
+Part = tuple[float, "Fit", Array | None]  # a weight, a conditional fit, and its alpha
+
+
+def _designs(
+    model: Specification, names: tuple[str, ...], at: Any
+) -> tuple[dict[str, Matrix], int]:
+    """Each term's rows at `at`, and how many rows that is."""
+    varying = [name for name in names if model.terms[name]._shape[0] is not None]
+    if isinstance(at, Mapping) and (missing := [name for name in varying if at.get(name) is None]):
+        raise ValueError(
+            f"at has no values for the terms {missing}. Add them, or sum the others with effect()."
+        )
+    blocks = {}
+    for name in varying:
+        try:
+            blocks[name] = model.terms[name]._design(at[name] if isinstance(at, Mapping) else at)
+        except ValueError as error:
+            raise ValueError(f"For the term {name!r}: {error}") from None
+    lengths = {name: block.shape[0] for name, block in blocks.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"at must give every term equally many rows; got {lengths}.")
+    bare = (
+        model.likelihood.n_rows
+        if at is None
+        else 1
+        if isinstance(at, Mapping)
+        else len(np.atleast_1d(at))
+    )
+    m = next(iter(lengths.values()), bare)
+    return {name: blocks[name] if name in blocks else np.ones((m, 1)) for name in names}, m
+
+
+class _Results(Saved):
+    """In every method, `at` gives new covariate values; without it, the rows are the data's.
+
+    It is one array for all the terms, or a mapping by term name. For an averaged fit it may also
+    be a function from alpha to either, since covariates often depend on alpha.
+    """
+
+    @property
+    @abc.abstractmethod
+    def _parts(self) -> list[Part]: ...
+
+    @property
+    def _model(self) -> Specification:
+        return self._parts[0][1].model
+
+    def _require_term(self, name: str) -> None:
+        if not isinstance(name, str) or name not in self._model.terms:
+            raise ValueError(f"There is no term {name!r}. The terms are {list(self._model.terms)}.")
+
+    def _readouts(
+        self, names: tuple[str, ...], at: Any, offset: Callable[[Specification, int], Array]
+    ) -> tuple[Readout, ...]:
+        readouts = []
+        for weight, fit, alpha in self._parts:
+            if callable(at) and alpha is None:
+                raise TypeError(
+                    "at may be a function of alpha only for an averaged fit. Pass its values."
+                )
+            blocks, m = _designs(fit.model, names, at(np.array(alpha)) if callable(at) else at)
+            readouts.append(Readout(weight, fit.model, fit._nodes, blocks, offset(fit.model, m)))
+        if len({len(readout.offset) for readout in readouts}) > 1:
+            raise ValueError(
+                "The number of rows changes with alpha. Pass at= with the same number for each."
+            )
+        return tuple(readouts)
+
+    def effect(self, *terms: str, at: Any = None) -> Estimate:
+        """The values of a term, or of a sum of terms."""
+        if not terms or len(set(map(str, terms))) < len(terms):
+            raise ValueError(
+                f"terms must name one or more of {list(self._model.terms)}, once each."
+            )
+        for name in terms:
+            self._require_term(name)
+        return Estimate(self._readouts(terms, at, lambda _, m: np.zeros(m)))
+
+    def predictor(self, at: Any = None, *, offset: ArrayLike | None = None) -> Estimate:
+        """eta, the sum of all the terms and the offset. New rows need their own offset."""
+
+        def offsets(model: Specification, m: int) -> Array:
+            if offset is None and at is not None and model.offset.any():
+                raise ValueError(
+                    "The model has an offset, so pass offset= for the new rows; 0 leaves it out."
+                )
+            return (
+                model.offset
+                if offset is None and at is None
+                else per_row(0 if offset is None else offset, "offset", m)
+            )
+
+        return Estimate(self._readouts(tuple(self._model.terms), at, offsets))
+
+    def response(
+        self, at: Any = None, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
+    ) -> Estimate:
+        """The mean response, exposure * inverse_link(eta), without the observations' own noise.
+
+        The exposure is by default that of the data, or 1 at new rows.
+        """
+        readouts = self.predictor(at, offset=offset)._readouts
+        if exposure is None and at is None:
+            own = [readout.model.likelihood._exposure() for readout in readouts]
+            if any(not np.array_equal(np.asarray(own[0]), np.asarray(other)) for other in own):
+                raise ValueError(
+                    "The exposure changes with alpha. Pass exposure=, or make it an offset."
+                )
+            exposure = own[0]
+        scale = per_row(1 if exposure is None else exposure, "exposure", len(readouts[0].offset))
+        if (scale < 0).any():
+            raise ValueError("exposure cannot be negative.")
+        return Estimate(readouts, None, scale)
+
+    def coefficients(self, term: str) -> Estimate:
+        """Of an `Intercept` or `Fixed` term, or the effect of each level of an `IID` term.
+
+        Other terms have a basis that may change with alpha; use `effect` for those.
+        """
+        self._require_term(term)
+        keys = {fit.model.terms[term]._labels for _, fit, _ in self._parts}
+        if (levels := keys.pop()) is None:
+            raise ValueError(
+                f"The coefficients of {term!r} belong to its basis. Use effect({term!r}, at=...)."
+            )
+        if keys:
+            raise ValueError(
+                f"The coefficients of {term!r} differ from one alpha to another. Use "
+                f"effect({term!r})."
+            )
+        rows = sparse.eye_array(len(levels), format="csr")
+        readouts = [
+            Readout(w, fit.model, fit._nodes, {term: rows}, np.zeros(len(levels)))
+            for w, fit, _ in self._parts
+        ]
+        return Estimate(
+            tuple(readouts),
+            (term,) if levels == (0,) else tuple(f"{term}[{key}]" for key in levels),
+        )
+
+    @property
+    def hyperparameter_names(self) -> tuple[str, ...]:
+        """Those that are not fixed, such as "trend.sd" and "likelihood.sd"."""
+        return tuple(Hyperparameters(self._model.likelihood, self._model.terms).names)
+
+    @single_threaded
+    def hyperparameter(self, name: str) -> Marginal:
+        """The marginal posterior of one, on its own scale. It costs as much as several fits."""
+        curves = []
+        for weight, fit, _ in self._parts:
+            if name not in fit.hyperparameter_names:
+                raise ValueError(
+                    f"There is no hyperparameter {name!r}. They are "
+                    f"{list(fit.hyperparameter_names)}."
+                )
+            engine, j = fit.model._engine(), fit.hyperparameter_names.index(name)
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                curves += [
+                    (weight * share, theta, values)
+                    for share, theta, values in log_density_curves(engine, fit._nodes, j)
+                ]
+        return mix_curves(curves, engine.layout.hyperparameters.priors[j])
+
+    def _summary(self, heading: str, warnings: tuple[str, ...], level: float) -> str:
+        rows = [["", "mean", "sd", *interval_labels(level)]]
+        for name, term in self._model.terms.items():
+            labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
+            if isinstance(term, Intercept | Fixed) and len(labels) == 1 and term._shape[1] <= 20:
+                rows += self.coefficients(name)._rows(level, 20)
+        for name in self.hyperparameter_names:
+            marginal = self.hyperparameter(name)
+            rows.append(summary_row(name, marginal.sd, [marginal.mean], marginal.interval(level)))
+        return Report("\n".join([heading, table(rows), *(f"Warning: {w}" for w in warnings)]))
+
+    def _outline(self, heading: str, warnings: tuple[str, ...]) -> str:
+        terms = repr(self._model).partition("\n")[2]
+        return "\n".join([heading, terms, *(f"Warning: {w}" for w in warnings)])
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class Fit(_Results):
+    """An `LGM`'s posterior. `log_marginal_likelihood` keeps every normalising constant."""
+
+    model: Specification
+    log_marginal_likelihood: float
+    warnings: tuple[str, ...]
+    _nodes: Nodes
+
+    @classmethod
+    def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"_nodes": vars(fields["_nodes"])}
+
+    @classmethod
+    def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"_nodes": Nodes(**plain(fields["_nodes"]))}
+
+    @property
+    def _parts(self) -> list[Part]:
+        return [(1.0, self, None)]
+
+    @property
+    def _heading(self) -> str:
+        likelihood = self.model.likelihood
+        return (
+            f"{type(likelihood).__name__} fit to {likelihood.n_rows:,} rows, "
+            f"log marginal likelihood {self.log_marginal_likelihood:.3f}"
+        )
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the fixed effects and the hyperparameters."""
+        return self._summary(self._heading, self.warnings, level)
+
+    def __repr__(self) -> str:
+        return self._outline(self._heading, self.warnings)
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class AveragedFit(_Results):
+    """The conditional `fits` at a `rule`'s nodes, mixed by its weights."""
+
+    rule: QuadratureRule
+    fits: tuple[Fit, ...]
+
+    @property
+    def _parts(self) -> list[Part]:
+        return list(zip(self.rule.weights.tolist(), self.fits, self.rule.points, strict=True))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the conditional fits, each with the share of the posterior that it touches."""
+        shares: dict[str, float] = {}
+        for weight, fit, _ in self._parts:
+            for message in fit.warnings:
+                shares[message] = shares.get(message, 0) + weight
+        return tuple(
+            f"At nodes with {100 * share:.3g}% of the weight: {text}"
+            for text, share in shares.items()
+        )
+
+    @property
+    def _heading(self) -> str:
+        kind = type(self._model.likelihood).__name__
+        return f"{kind} fit, averaged over {len(self.fits)} values of alpha"
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the fixed effects and the hyperparameters."""
+        return self._summary(self._heading, self.warnings, level)
+
+    def __repr__(self) -> str:
+        return self._outline(self._heading, self.warnings)

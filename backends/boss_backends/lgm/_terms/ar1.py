@@ -1,0 +1,99 @@
+"""A first-order autoregression."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boss_asktell._base.checks import whole_number
+from boss_asktell._base.types import Array
+
+from .._checks import Matrix, refuse, require_memory, vector
+from .._priors import DEFAULT_SD, CorrelationPrior, SDPrior, sd_or_prior
+from .protocol import Linked, Term, indicators
+
+_UNIFORM = CorrelationPrior()
+
+
+def _steps(value: Any, name: str) -> Array:
+    steps = vector(value, name)
+    refuse(steps % 1 > 0, steps, name, "Time steps must be whole numbers.")
+    return steps
+
+
+@attrs.frozen(eq=False, slots=False, init=False)
+class AR1(Term):
+    """A stationary AR(1) process over whole-numbered time steps, with marginal SD `sd`.
+
+    Steps may repeat or be skipped. `ahead` more steps after the last can be predicted.
+    """
+
+    time: Array
+    sd: SDPrior
+    correlation: CorrelationPrior | float
+    ahead: int
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        sd: SDPrior = DEFAULT_SD,
+        *,
+        correlation: CorrelationPrior | float = _UNIFORM,
+        ahead: int = 0,
+    ) -> None:
+        fixed = isinstance(correlation, numbers.Real) and -1 < float(correlation) < 1
+        if not (fixed or isinstance(correlation, CorrelationPrior)):
+            raise ValueError(
+                "correlation must be a CorrelationPrior or lie strictly within (-1, 1); got "
+                f"{correlation!r}."
+            )
+        self.__attrs_init__(
+            _steps(time, "time"), sd_or_prior(sd), correlation, whole_number(ahead, "ahead", 0)
+        )
+        size = self._shape[1]
+        require_memory(100 * size, f"An AR1 over {size:,} steps", "Give time in steps of 1.")
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.time), int(np.ptp(self.time)) + 1 + self.ahead
+
+    @property
+    def _sparse(self) -> bool:
+        return True
+
+    @property
+    def _hyperparameters(self) -> Mapping[str, Any]:
+        return {"sd": self.sd, "correlation": self.correlation}
+
+    def _design(self, at: Any = None) -> Matrix:
+        time, size = self.time if at is None else _steps(at, "at"), self._shape[1]
+        position = time - self.time.min()
+        refuse(
+            (position < 0) | (position >= size),
+            time,
+            "at",
+            "To forecast, pass AR1(..., ahead=...).",
+        )
+        return indicators(position.astype(np.intp), size)
+
+    def _prior(self) -> Linked:
+        size = self._shape[1]
+        steps = np.arange(size)
+        neighbours = 2.0 - (steps == 0) - (steps == size - 1)
+
+        def evaluate(sd: float, correlation: float) -> tuple[Array, float]:
+            innovation = max(1 - correlation**2, 1e-300)
+            entries = np.append(
+                1 + (neighbours - 1) * correlation**2, np.full(2 * size - 2, -correlation)
+            )
+            log_det = -2 * size * math.log(sd) - (size - 1) * math.log(innovation)
+            return entries / innovation / sd**2, log_det
+
+        rows = np.concatenate([steps, steps[1:], steps[:-1]])
+        return Linked(rows, np.concatenate([steps, steps[:-1], steps[1:]]), evaluate)

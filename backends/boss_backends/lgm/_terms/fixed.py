@@ -1,0 +1,82 @@
+"""Fixed effects: coefficients with a known prior variance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from boss_asktell._base.checks import positive, validator
+from boss_asktell._base.types import Array
+
+from .._checks import Matrix, matrix, per_row, refuse
+from .protocol import Independent, Term, same_columns
+
+
+@attrs.frozen(eq=False, slots=False)
+class Intercept(Term):
+    """A constant, N(0, variance). It needs no covariate values to be predicted."""
+
+    variance: float = attrs.field(default=1000.0, validator=validator(positive))
+
+    @property
+    def _shape(self) -> tuple[None, int]:
+        return None, 1
+
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return (0,)
+
+    def _design(self, at: Any = None) -> Matrix:
+        return np.ones((1, 1))
+
+    def _prior(self) -> Independent:
+        return Independent(np.array([1 / self.variance]), np.zeros(1))
+
+
+@attrs.frozen(eq=False, slots=False, init=False)
+class Fixed(Term):
+    """design @ beta with beta ~ N(0, variance). `design` is (n,) or (n, p); no intercept is added.
+
+    `variance` is one number, or one a column. A DataFrame's column names are kept in `columns`:
+    they label the coefficients, and pick the columns of a DataFrame of new rows.
+    """
+
+    design: Matrix
+    variance: Array
+    columns: tuple[Any, ...]
+
+    def __init__(self, design: ArrayLike, variance: ArrayLike = 1000.0) -> None:
+        columns = matrix(design, "design")
+        if np.ndim(variance) and np.size(variance) != columns.shape[1]:
+            raise ValueError(f"variance must be one number, or {columns.shape[1]}: one a column.")
+        variances = per_row(variance, "variance", columns.shape[1])
+        refuse(variances <= 0, variances, "variance", "It must be positive.")
+        self.__attrs_init__(columns, variances, tuple(getattr(design, "columns", ())))
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.design.shape[0], self.design.shape[1]
+
+    @property
+    def _sparse(self) -> bool:
+        return bool(sparse.issparse(self.design))
+
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return self.columns or tuple(range(self._shape[1]))
+
+    def _design(self, at: Any = None) -> Matrix:
+        if self.columns and hasattr(at, "columns"):
+            if missing := [name for name in self.columns if name not in at.columns]:
+                raise ValueError(
+                    f"at lacks the columns {missing}. Add them, or pass a plain array."
+                )
+            at = at[list(self.columns)]
+        return same_columns(self.design, at)
+
+    def _prior(self) -> Independent:
+        return Independent(1 / self.variance, np.zeros(len(self.variance)))

@@ -1,0 +1,1 @@
+"""What knows nothing of samplers. It is the one private part that boss_backends may import."""

@@ -1,0 +1,101 @@
+"""The warning class, and the argument checks that every module shares."""
+
+from __future__ import annotations
+
+import importlib
+import numbers
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .pickling import PublicName
+from .types import Array
+
+
+class BossWarning(UserWarning, metaclass=PublicName):
+    """A result is doubtful. The message says why, and what to do about it."""
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """Copy lists, NumPy and pandas data to a float array; missing entries become NaN."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(float), np.nan)
+        if hasattr(value, "isna") and hasattr(value, "to_numpy"):
+            if getattr(getattr(value, "dtype", None), "kind", "") in ("M", "m"):
+                raise TypeError
+            value = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+        if getattr(getattr(value, "dtype", None), "kind", "") in ("M", "m"):
+            raise TypeError
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"{name} must be real numbers in a regular shape; got {value!r:.80}. "
+            "Convert text and dates to numbers first."
+        ) from None
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r:.80}.")
+    return int(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise ValueError(f"{name} must be a positive, finite number; got {value!r:.80}.")
+    return float(value)
+
+
+def fraction(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r:.80}.")
+    return float(value)
+
+
+def probabilities(value: Any, name: str) -> Array:
+    levels = as_floats(value, name)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"{name} must lie between 0 and 1; got {value!r:.80}.")
+    return levels
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r:.80}."
+        )
+    return value
+
+
+def validator(check: Callable[..., Any], *arguments: Any) -> Callable[[Any, Any, Any], None]:
+    """One of the checks above, for an attrs field."""
+
+    def validate(_instance: Any, field: Any, value: Any) -> None:
+        if value is not None or field.default is not None:
+            check(value, field.alias, *arguments)
+
+    return validate
+
+
+def read_only(array: Any) -> Array:
+    frozen = np.array(array, dtype=float)
+    frozen.flags.writeable = False
+    return frozen
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.split(".")[0]}: pip install "boss-asktell[{extra}]"'
+        ) from error

@@ -1,0 +1,30 @@
+"""Points and distances in the unit cube."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .types import Array
+
+MIN_SEPARATION = 1e-9  # between two asks
+
+
+def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc  # slow to import, and workers never need it
+
+    engine = qmc.Sobol(dimension, seed=int(rng.integers(2**63)))
+    return np.asarray(engine.random_base2(max(n - 1, 1).bit_length())[:n])
+
+
+def nearest_distance(points: Array, others: Array) -> Array:
+    """From each of (n, d) points to the nearest of (m, d) others; inf if there are none."""
+    if not len(others):
+        return np.full(len(points), np.inf)
+    return np.asarray(cdist(points, others).min(axis=1))
+
+
+def widest_gap(taken: Array, rng: np.random.Generator) -> Array:
+    """The point of the cube farthest from all that are taken, for when nothing is known."""
+    candidates = sobol(1024, taken.shape[1], rng)
+    return np.asarray(candidates[np.argmax(nearest_distance(candidates, taken))])

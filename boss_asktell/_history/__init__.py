@@ -1,0 +1,1 @@
+"""The box, the evaluations, and their saved form."""

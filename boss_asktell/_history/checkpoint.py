@@ -1,0 +1,347 @@
+"""The saved form of a sampler: versioned plain data, the same in JSON files and in pickles.
+
+docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `from_document`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from .. import paper
+from .._base.pickling import PublicName
+from .._base.types import T
+from ..paper import PaperStrategy
+from .box import Box
+from .state import MAX_EVALUATIONS, Evaluation, Point, State
+from .telling import clean_extras
+
+FORMAT = "boss-asktell"
+VERSION = 1
+MAX_BYTES = 64 * 2**20
+
+_BUILT_IN: dict[str, dict[str, Any]] = {
+    "kernel": {f.__name__: f for f in (paper.squared_exponential, paper.matern52)},
+    "acquisition": {
+        f.__name__: f
+        for f in (paper.upper_confidence_bound, paper.expected_improvement, paper.thompson_sampling)
+    },
+}
+
+
+class CheckpointError(ValueError, metaclass=PublicName):
+    """A checkpoint cannot be used. The message says why; the file is left as it was."""
+
+
+def own_functions(state: State) -> dict[str, Any]:
+    """The user's kernel or acquisition, which plain data cannot hold."""
+    if state.strategy is None:
+        return {}
+    chosen = {role: getattr(state.strategy, role) for role in _BUILT_IN}
+    return {
+        role: f
+        for role, f in chosen.items()
+        if not any(f is known for known in _BUILT_IN[role].values())
+    }
+
+
+def _encode(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    return (
+        {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+    )
+
+
+def _decode(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and depth < 5:
+        return [_decode(item, depth + 1) for item in value]
+    return (
+        float(value["float"])
+        if value in ({"float": "nan"}, {"float": "inf"}, {"float": "-inf"})
+        else value
+    )
+
+
+def to_document(state: State) -> dict[str, Any]:
+    strategy: dict[str, Any] = {"name": "default"}
+    if state.strategy is not None:
+        own = own_functions(state)
+        functions = {
+            role: "custom" if role in own else getattr(state.strategy, role).__name__
+            for role in _BUILT_IN
+        }
+        strategy = {
+            "name": "paper",
+            **functions,
+            "nugget": float(state.strategy.nugget),
+            "refit_every": int(state.strategy.refit_every),
+            "delta": float(state.strategy.delta),
+        }
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "names": list(state.box.names),
+        "bounds": [list(pair) for pair in state.box.bounds],
+        "log_scale": list(state.box.log_scale),
+        "former_bounds": [[list(pair) for pair in bounds] for bounds in state.former_bounds],
+        "strategy": strategy,
+        "seed": str(state.seed),  # other languages' JSON readers would round it
+        "tolerance": state.tolerance,
+        "n_initial": state.n_initial,
+        "n_asked": state.n_asked,
+        "queued": [list(point) for point in state.queued],
+        "pending": [list(point) for point in state.pending],
+        "evaluations": [
+            {
+                "alpha": list(e.point),
+                "logpost": "failed"
+                if e.logpost is None
+                else "-inf"
+                if e.logpost == -math.inf
+                else e.logpost,
+                "noise_sd": e.noise_sd,
+                "asked": e.asked,
+                "attempts": e.attempts,
+                "message": e.message,
+                "extras": {key: _encode(value) for key, value in e.extras.items()},
+            }
+            for e in state.evaluations
+        ],
+        "warm_start": {name: list(values) for name, values in state.warm_start.items()},
+    }
+
+
+@attrs.frozen
+class _Field:
+    """A value in a document, which knows its path and so can name itself in an error."""
+
+    value: Any
+    path: str
+
+    def wrong(self, expected: str) -> CheckpointError:
+        shown = (
+            f"a {type(self.value).__name__}"
+            if isinstance(self.value, list | dict)
+            else f"{self.value!r:.40}"
+        )
+        return CheckpointError(f"is damaged: {self.path} must be {expected}, but is {shown}")
+
+    def of_type(self, kind: type[T], expected: str) -> T:
+        if type(self.value) is not kind:
+            raise self.wrong(expected)
+        return self.value
+
+    def __getitem__(self, key: str) -> _Field:
+        path = f"{self.path}.{key}".lstrip(".")
+        if key not in self.of_type(dict, "an object"):
+            raise CheckpointError(f"is damaged: the field {path} is missing")
+        return _Field(self.value[key], path)
+
+    def text(self) -> str:
+        return self.of_type(str, "text")
+
+    def flag(self) -> bool:
+        return self.of_type(bool, "true or false")
+
+    def number(
+        self, low: float = -1.7976931348623157e308, high: float = 1.7976931348623157e308
+    ) -> float:
+        if type(self.value) not in (int, float) or not low <= self.value <= high:
+            raise self.wrong(
+                "a finite number" + (f" from {low:g} to {high:g}" if high < 1e308 else "")
+            )
+        return float(self.value)
+
+    def count(self, low: int = 0, high: int = 2**31) -> int:
+        if type(self.value) is not int or not low <= self.value <= high:
+            raise self.wrong(f"a whole number from {low} to {high}")
+        return self.value
+
+    def each(self, read: Callable[[_Field], T], length: int | None = None) -> tuple[T, ...]:
+        items = self.of_type(list, "a list")
+        if len(items) > MAX_EVALUATIONS or length not in (None, len(items)):
+            raise self.wrong(f"a list of {length or f'at most {MAX_EVALUATIONS}'} items")
+        return tuple(read(_Field(item, f"{self.path}[{i}]")) for i, item in enumerate(items))
+
+    def bounds(self, dimension: int) -> tuple[tuple[float, float], ...]:
+        return tuple(
+            (low, high)
+            for low, high in self.each(lambda pair: pair.each(_Field.number, 2), dimension)
+        )
+
+    def point(self, box: Box) -> Point:
+        point = self.each(_Field.number, box.dimension)
+        if not all(low <= x <= high for x, (low, high) in zip(point, box.bounds, strict=True)):
+            raise self.wrong("a point in the box")
+        return point
+
+
+def _strategy(field: _Field, own: dict[str, Any]) -> PaperStrategy | None:
+    if field["name"].text() == "default":
+        return None
+    if field["name"].text() != "paper":
+        raise field["name"].wrong("'default' or 'paper'")
+    functions = {}
+    for role, known in _BUILT_IN.items():
+        name = field[role].text()
+        if name == "custom" and role not in own:
+            raise CheckpointError(
+                f"was made with your own {role}, which a checkpoint cannot hold. Pass it again: "
+                f"BossSampler.load(path, strategy=PaperStrategy({role}=...))"
+            )
+        if name != "custom" and name not in known:
+            raise field[role].wrong(f"'custom' or one of {list(known)}")
+        functions[role] = own[role] if name == "custom" else known[name]
+    return PaperStrategy(
+        **functions,
+        nugget=field["nugget"].number(),
+        refit_every=field["refit_every"].count(1),
+        delta=field["delta"].number(),
+    )
+
+
+def _evaluation(field: _Field, box: Box) -> Evaluation:
+    told = field["logpost"]
+    extras = {
+        key: _decode(value) for key, value in field["extras"].of_type(dict, "an object").items()
+    }
+    return Evaluation(
+        field["alpha"].point(box),
+        None if told.value == "failed" else -math.inf if told.value == "-inf" else told.number(),
+        field["noise_sd"].number(0, 1e100),
+        field["attempts"].count(1),
+        field["message"].text(),
+        clean_extras(extras),
+        field["asked"].flag(),
+    )
+
+
+def _state(root: _Field, own: dict[str, Any]) -> State:
+    names = root["names"].each(_Field.text)
+    scales = root["log_scale"].each(_Field.flag, len(names))
+    box, seed, warm = (
+        Box(names, root["bounds"].bounds(len(names)), scales),
+        root["seed"],
+        root["warm_start"],
+    )
+    if not (seed.text().isascii() and seed.text().isdigit() and len(seed.text()) < 1000):
+        raise seed.wrong("a whole number written as text")
+    return State(
+        box=box,
+        strategy=_strategy(root["strategy"], own),
+        seed=int(seed.text()),
+        tolerance=root["tolerance"].number(5e-324, 1),
+        n_initial=root["n_initial"].count(0, MAX_EVALUATIONS),
+        queued=root["queued"].each(lambda point: point.point(box)),
+        evaluations=root["evaluations"].each(lambda field: _evaluation(field, box)),
+        pending=root["pending"].each(lambda point: point.point(box)),
+        n_asked=root["n_asked"].count(),
+        warm_start={
+            name: list(warm[name].each(_Field.number)) for name in warm.of_type(dict, "an object")
+        },
+        former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(len(names))),
+    )
+
+
+def from_document(document: Any, own: dict[str, Any], source: str) -> State:
+    try:
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise CheckpointError(
+                f'is not a boss-asktell checkpoint: it lacks "format": "{FORMAT}"'
+            )
+        root = _Field(document, "")
+        if (version := root["version"].count(1)) > VERSION:
+            raise CheckpointError(
+                f"is in format version {version}, newer than the {VERSION} that this release "
+                "reads. Upgrade boss-asktell"
+            )
+        return _state(root, own)
+    except CheckpointError as error:
+        raise CheckpointError(f"{source} {error}.") from None
+    except ValueError as error:
+        raise CheckpointError(f"{source} is damaged: {error}") from None
+
+
+def read(path: Path, strategy: PaperStrategy | None) -> State:
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise CheckpointError(
+            f"{path} is too large to be a checkpoint: over {MAX_BYTES // 2**20} MB."
+        )
+    # Millions of empty lists fit in that, and take gigabytes once parsed.
+    if content.count(b"[") + content.count(b"{") > 3_000_000:
+        raise CheckpointError(f"{path} is too large or too deeply nested to be a checkpoint.")
+    try:
+        document = json.loads(content)
+    except RecursionError:
+        raise CheckpointError(f"{path} is too deeply nested to be a checkpoint.") from None
+    except ValueError as error:
+        opening = f'{{"format":"{FORMAT}"'.encode()
+        if opening.startswith(b"".join(content[:200].split())[: len(opening)]):
+            raise CheckpointError(
+                f"{path} is truncated or damaged ({error}). Restore it from a copy."
+            ) from None
+        hint = (
+            " It looks like a pickle, which pickle.load opens."
+            if content.startswith(b"\x80")
+            else ""
+        )
+        raise CheckpointError(
+            f"{path} is not a boss-asktell checkpoint: it is not JSON.{hint}"
+        ) from None
+    own = {} if strategy is None else {role: getattr(strategy, role) for role in _BUILT_IN}
+    return from_document(document, own, str(path))
+
+
+def write(path: Path, state: State) -> None:
+    """Write beside the file, flush to disk, then rename: a reader sees the old file or the new."""
+    content = json.dumps(to_document(state), allow_nan=False) + "\n"
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with scratch.open("x", encoding="ascii") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, scratch)
+        os.replace(scratch, target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write the checkpoint {path} ({error.strerror or error}). Any earlier "
+            "checkpoint there is intact, and the sampler still holds every result: save it "
+            "elsewhere",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+    # The rename must outlive a power cut too. Not every system can flush a folder.
+    with contextlib.suppress(OSError):
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def to_pickled(state: State) -> dict[str, Any]:
+    """The document, and any functions of the user's, which only a pickle can carry."""
+    own = own_functions(state)
+    return to_document(state) | ({"functions": own} if own else {})
+
+
+def from_pickled(saved: dict[str, Any]) -> State:
+    return from_document(saved, saved.get("functions", {}), "The pickle")

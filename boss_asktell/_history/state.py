@@ -1,0 +1,103 @@
+"""Everything that a sampler knows, as immutable plain data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._base.types import Array
+from ..paper import PaperStrategy
+from .box import Box
+from .observations import Observations, WarmStart
+
+MAX_EVALUATIONS = 2000
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+Point = tuple[float, ...]
+
+
+@attrs.frozen
+class Evaluation:
+    point: Point
+    logpost: float | None  # None if it failed
+    noise_sd: float = 0.0
+    attempts: int = 1
+    message: str = ""  # why it failed, or what it warned of
+    extras: dict[str, Any] = attrs.field(factory=dict)
+    asked: bool = False
+
+
+@attrs.frozen
+class State:
+    box: Box
+    strategy: PaperStrategy | None  # None is the default strategy
+    seed: int
+    tolerance: float
+    n_initial: int
+    queued: tuple[Point, ...] = ()  # the user's starting points that are still to be asked
+    evaluations: tuple[Evaluation, ...] = ()
+    pending: tuple[Point, ...] = ()
+    n_asked: int = 0
+    warm_start: WarmStart = attrs.field(factory=dict)
+    former_bounds: tuple[tuple[tuple[float, float], ...], ...] = ()
+
+    def stack(self, points: Any) -> Array:
+        return np.array(points, dtype=float).reshape(-1, self.box.dimension)
+
+    @property
+    def points(self) -> Array:
+        return self.stack([e.point for e in self.evaluations])
+
+    @property
+    def values(self) -> Array:
+        """NaN where an evaluation failed."""
+        return np.array([e.logpost for e in self.evaluations], dtype=float)
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """A stream of its own for each purpose, so that no use of one can shift another."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+
+    def observations(self) -> Observations:
+        points, values = self.points, self.values
+        order = np.lexsort((values, *points.T))
+        points, values = points[order], values[order]
+        noise = np.array([e.noise_sd for e in self.evaluations])[order]
+        unit, finite = self.box.to_unit(points), np.isfinite(values)
+        # Subtract the top first, so that a large constant does not round the Jacobian away.
+        top = values[finite].max() if finite.any() else 0.0
+        with np.errstate(over="ignore"):
+            relative = values[finite] - top + self.box.log_jacobian(points[finite])
+        shift = relative.max() if finite.any() else 0.0
+        # Points that were never asked, such as an old grid, have no order in time. Scatter them.
+        asked = np.array([e.asked for e in self.evaluations], dtype=bool)[order]
+        recency = np.where(asked, order + 1, np.arange(len(order)) * _GOLDEN_RATIO % 1)
+        return Observations(
+            unit[finite],
+            relative - shift,
+            noise[finite],
+            order[finite].astype(float),
+            recency[finite],
+            float(top + shift),
+            unit[values == -np.inf],
+            unit[np.isnan(values)],
+        )
+
+    def table(self) -> dict[str, Any]:
+        values = self.values
+        columns: dict[str, Any] = dict(zip(self.box.names, self.points.T, strict=True))
+        keys = dict.fromkeys(key for e in self.evaluations for key in e.extras)
+        for name, column in [
+            ("logpost", values),
+            ("noise_sd", np.array([e.noise_sd for e in self.evaluations])),
+            ("failed", np.isnan(values)),
+            ("attempts", np.array([e.attempts for e in self.evaluations], dtype=int)),
+            ("message", [e.message for e in self.evaluations]),
+            *((key, [e.extras.get(key) for e in self.evaluations]) for key in keys),
+        ]:
+            free = name
+            while free in columns:
+                free += "_"
+            columns[free] = column
+        return columns

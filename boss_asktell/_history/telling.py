@@ -1,0 +1,192 @@
+"""Add results to a state: match them to pending points, and settle repeats and conflicts."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._base.checks import as_floats
+from .._base.types import Array
+from .box import Box
+from .state import MAX_EVALUATIONS, Evaluation, Point, State
+
+MAX_EXTRAS_CHARACTERS = 10_000
+MAX_MESSAGE_CHARACTERS = 3_000
+
+
+def _rounding(values: Array) -> Array:
+    """How far each number may have moved on its way here: half its last digit, and float32's."""
+    exponents = [Decimal(repr(v)).normalize().as_tuple().exponent for v in values.tolist()]
+    last_digit = 10.0 ** np.array([min(e, 300) if isinstance(e, int) else 0 for e in exponents])
+    return np.asarray(0.5001 * last_digit + 1.2e-7 * np.abs(values))
+
+
+def _find(box: Box, point: Array, among: Array, reach: float) -> int | None:
+    """The nearest of `among` that rounds to `point`, within `reach` times the box's width."""
+    if not len(among):
+        return None
+    gaps = np.abs(among - point) / (box.high - box.low)
+    near = (np.abs(among - point) <= _rounding(point)).all(axis=1) & (gaps <= reach).all(axis=1)
+    return int(np.argmin(np.where(near, gaps.max(axis=1), np.inf))) if near.any() else None
+
+
+def find_pending(state: State, point: Array, pending: Sequence[Point]) -> int | None:
+    return _find(state.box, point, state.stack(pending), 1e-2)
+
+
+def clean_extras(extras: Any) -> dict[str, Any]:
+    """As plain Python, so that a checkpoint gives back what the sampler holds."""
+
+    def plain(value: Any, depth: int = 0) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, list | tuple) and depth < 4:
+            return [plain(item, depth + 1) for item in value]
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        raise ValueError(
+            f"extras may hold numbers, text and small arrays of them; got {value!r:.60}."
+        )
+
+    if not isinstance(extras, Mapping) or not all(isinstance(key, str) for key in extras):
+        raise ValueError(
+            "extras must map names to values, or be a list of such for a batch; got "
+            f"{extras!r:.80}."
+        )
+    cleaned = {str(key): plain(value) for key, value in extras.items()}
+    if len(json.dumps(cleaned)) > MAX_EXTRAS_CHARACTERS:
+        raise ValueError(
+            f"extras exceed {MAX_EXTRAS_CHARACTERS:,} characters. Save large outputs to a file, "
+            "and keep its name."
+        )
+    return cleaned
+
+
+def shorten(message: str) -> str:
+    """Keep both ends: the first line names a failure, and the end of a traceback explains it."""
+    if len(message) <= MAX_MESSAGE_CHARACTERS:
+        return message
+    return f"{message[:1000]}\n[...]\n{message[1007 - MAX_MESSAGE_CHARACTERS :]}"
+
+
+def read_results(
+    box: Box, alpha: Any, logpost: Any, noise_sd: Any, extras: Any
+) -> list[Evaluation]:
+    points, values = box.points(alpha, "alpha"), as_floats(logpost, "logpost")
+    n = len(points)
+    if values.shape not in ((n,), (n, 1)) and not (n == 1 and values.ndim == 0):
+        raise ValueError(
+            f"logpost must hold one value for each of the {n} points in alpha; got shape "
+            f"{values.shape}."
+        )
+    if (values == np.inf).any():
+        raise ValueError(
+            f"logpost is +inf at alpha = {points[np.argmax(values == np.inf)].tolist()}. Tell NaN "
+            "if the evaluation failed, or -inf for zero density."
+        )
+    noise = as_floats(noise_sd, "noise_sd")
+    if noise.shape not in ((), (n,)) or not ((noise >= 0) & (noise < 1e100)).all():
+        raise ValueError(
+            f"noise_sd must be one finite number >= 0, or one a point; got {noise_sd!r:.80}."
+        )
+    each = [{}] * n if extras is None else extras if isinstance(extras, list | tuple) else [extras]
+    if len(each) != n:
+        raise ValueError(f"extras must be a list of {n} mappings, one a point; got {len(each)}.")
+    rows = zip(
+        points.tolist(),
+        values.ravel().tolist(),
+        np.broadcast_to(noise, n).tolist(),
+        each,
+        strict=True,
+    )
+    return [
+        Evaluation(tuple(point), None if np.isnan(value) else value, sd, extras=clean_extras(extra))
+        for point, value, sd, extra in rows
+    ]
+
+
+def _same_value(new: float | None, old: float | None) -> bool:
+    if new is None or old is None or new == old:
+        return new == old
+    return abs(new - old) <= min(_rounding(np.array([new, old])).max(), 1e-2)
+
+
+def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str]]:
+    """The state with the results in it, and what to warn of. An error leaves no trace."""
+    box, pending, evaluations, notes = state.box, list(state.pending), list(state.evaluations), []
+    known = state.points
+    for result in results:
+        told = np.array(result.point)
+        point = np.clip(told, box.low, box.high)
+        # A result already recorded must not take the place of a pending neighbour.
+        same = np.flatnonzero((known == point).all(axis=1))
+        asked = find_pending(state, told, pending)
+        twin = _find(box, told, known, 1e-2)
+        if twin is not None and not _same_value(result.logpost, evaluations[twin].logpost):
+            twin = None
+        if asked is not None and twin is not None:
+            nearer = np.abs(pending[asked] - point).max() <= np.abs(known[twin] - point).max()
+            asked, twin = (asked, None) if nearer else (None, twin)
+        if asked is None and twin is None and _find(box, told, point[None], 1e-6) is None:
+            raise ValueError(
+                f"alpha = {told.tolist()} is outside the box ({box.describe()}). Leave it out, or "
+                "call widen() first."
+            )
+        if asked is not None:
+            del pending[asked]
+        elif twin is not None and _find(box, told, known[twin : twin + 1], 1e-4) is not None:
+            continue
+        new = attrs.evolve(result, point=tuple(point.tolist()), asked=asked is not None)
+        old = evaluations[same[-1]] if len(same) else None
+        if old is None or (
+            new.noise_sd and old.noise_sd and None not in (new.logpost, old.logpost)
+        ):
+            evaluations.append(new)
+            known = np.vstack([known, point])
+        elif new.logpost is None and old.logpost is not None:
+            notes.append(
+                f"alpha = {point.tolist()} was told as failed, but keeps its value {old.logpost!r}."
+            )
+        else:
+            if old.logpost is not None and not _same_value(new.logpost, old.logpost):
+                notes.append(
+                    f"alpha = {point.tolist()} was told again: {new.logpost!r} replaces "
+                    f"{old.logpost!r}. If evaluations are noisy, pass noise_sd and both are kept."
+                )
+            evaluations[same[-1]] = attrs.evolve(
+                new, attempts=old.attempts + (new.attempts if asked is not None else 0)
+            )
+    if len(evaluations) > MAX_EVALUATIONS:
+        raise ValueError(
+            f"A sampler holds at most {MAX_EVALUATIONS:,} points, as its GP costs n^3; this makes "
+            f"{len(evaluations):,}. Tell a subset, such as the highest values and a coarse grid."
+        )
+    return attrs.evolve(state, evaluations=tuple(evaluations), pending=tuple(pending)), notes
+
+
+def merge(state: State, saved: State) -> State:
+    """Continue from a checkpoint, with this sampler's settings and all that either has seen."""
+    succeeded = {e.point for e in saved.evaluations if e.logpost is not None}
+    known = {e.point for e in saved.evaluations}
+    unsaved = [
+        e for e in state.evaluations if e.point not in (known if e.logpost is None else succeeded)
+    ]
+    superseded = {e.point for e in unsaved}
+    evaluations = (*(e for e in saved.evaluations if e.point not in superseded), *unsaved)
+    # An evaluated point stays pending only if it failed, and a retry has been called for since.
+    retried = {e.point for s in (saved, state) for e in s.evaluations if e.point in s.pending}
+    settled = {e.point for e in evaluations if e.logpost is not None or e.point not in retried}
+    lead = state if state.n_asked > saved.n_asked else saved
+    return attrs.evolve(
+        lead,
+        box=saved.box if state.box.bounds in saved.former_bounds else state.box,
+        former_bounds=tuple(dict.fromkeys(saved.former_bounds + state.former_bounds)),
+        strategy=state.strategy,
+        tolerance=state.tolerance,
+        evaluations=evaluations,
+        pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
+    )

@@ -1,0 +1,1 @@
+"""Where to ask, and whether to stop."""

@@ -1,0 +1,125 @@
+"""All that is derived from one history, each part made once and only when needed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from .._base.cube import widest_gap
+from .._base.types import Array, LogDensity
+from .._history.observations import Observations, WarmStart
+from .._history.state import State
+from .._surrogate.ensemble import Ensemble
+from .._surrogate.paper_gp import PaperGP
+from .._surrogate.support import without_sentinels
+from .._surrogate.surface import Surface
+from .diagnostics import Diagnostics
+from .errors import edge_masses, hindsight, plausible_errors
+from .gaps import Gaps, allowed_gap
+from .schedule import choose
+from .survey import Survey
+
+_FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE = range(2, 8)  # streams of random numbers
+
+
+@attrs.frozen(eq=False)
+class Analysis:
+    state: State
+
+    def generator(self, purpose: int) -> np.random.Generator:
+        return self.state.generator(purpose, len(self.state.evaluations))
+
+    @cached_property
+    def observations(self) -> Observations:
+        return self.state.observations()
+
+    @property
+    def least_data(self) -> int:
+        return self.state.box.dimension + 1
+
+    @cached_property
+    def n_usable(self) -> int:
+        return (
+            len(without_sentinels(self.observations).values) if len(self.observations.values) else 0
+        )
+
+    @property
+    def has_enough(self) -> bool:
+        return self.n_usable >= self.least_data
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        """It also judges the paper's surrogate, whose own SD is too readily sure."""
+        return Ensemble.fit(self.observations, self.state.warm_start, self.generator(_FIT))
+
+    @cached_property
+    def _fitted(self) -> Ensemble | PaperGP:
+        state = self.state
+        if state.strategy is None:
+            return self._ensemble
+        return PaperGP.fit(self.observations, state.strategy, state.n_initial, state.warm_start)
+
+    @property
+    def surface(self) -> Surface:
+        return self._fitted
+
+    @property
+    def warm_start(self) -> WarmStart:
+        return self._fitted.warm_start
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey.of(self._ensemble, self.generator(_SURVEY))
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps.of(self._ensemble, self.generator(_GAPS))
+
+    def diagnose(self, reported: LogDensity | None) -> Diagnostics:
+        """Of a given log density on the cube; None is the default surrogate."""
+        ensemble, survey, box = self._ensemble, self._survey, self.state.box
+        distance, evidence = plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
+        (moved, miss), edges = hindsight(ensemble, survey), edge_masses(survey)
+        axis, side = np.unravel_index(np.argmax(edges), edges.shape)
+        return Diagnostics(
+            tolerance=self.state.tolerance,
+            distance_error=distance,
+            evidence_error=evidence,
+            prediction_error=moved,
+            widest_gap=self._gaps.widest(self.observations.visited),
+            allowed_gap=allowed_gap(box.dimension, miss),
+            bound_mass=float(edges.max()),
+            bound=f"the {('lower', 'upper')[side]} bound of {box.names[axis]}",
+            n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
+            min_in_bulk=2 * box.dimension + 2,
+            n_evaluations=self.n_usable,
+            min_evaluations=_least_to_converge(box.dimension),
+        )
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        if not self.has_enough:
+            least = _least_to_converge(self.state.box.dimension)
+            return Diagnostics(
+                tolerance=self.state.tolerance, n_evaluations=self.n_usable, min_evaluations=least
+            )
+        return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
+
+    def propose(self, pending: Array, n_asked: int, rng: np.random.Generator) -> Array:
+        if isinstance(self._fitted, PaperGP):
+            point = self._fitted.propose(pending, rng)
+            return (
+                widest_gap(np.vstack([self.observations.visited, pending]), rng)
+                if point is None
+                else point
+            )
+        return choose(
+            self._ensemble, self._survey, self._gaps, self.diagnostics, pending, n_asked, rng
+        )
+
+
+def _least_to_converge(dimension: int) -> int:
+    """Enough to fix a quadratic and then to test it."""
+    return (dimension + 1) * (dimension + 2) // 2 + 2 * dimension + 5

@@ -1,0 +1,87 @@
+"""Choose the next point: a starting point, one found blindly, or the strategy's choice."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from .._base.cube import MIN_SEPARATION, nearest_distance, sobol, widest_gap
+from .._base.types import Array
+from .._history.observations import Observations
+from .._history.state import MAX_EVALUATIONS, State
+from .analysis import Analysis
+
+_DESIGN, _ASK = 0, 1  # streams of random numbers; Analysis has the others
+
+
+def default_design_size(dimension: int) -> int:
+    return 5 if dimension == 1 else 2 * dimension + 2
+
+
+def _starting_design(state: State) -> Array:
+    """(n_initial, d): equally spaced along each axis, and spread out in the cube."""
+    n, d, rng = state.n_initial, state.box.dimension, state.generator(_DESIGN)
+    if state.strategy is not None:
+        levels = np.linspace(0, 1, n)[:, None] if n > 1 else np.full((1, 1), 0.5)
+    else:
+        levels = (np.arange(n)[:, None] + rng.uniform(0.2, 0.8, d)) / n
+        levels = levels if d == 1 else 0.1 + 0.8 * levels
+    if d == 1:
+        return levels
+
+    def crowding(design: Array) -> float:
+        squared = ((design[:, None] - design) ** 2).sum(axis=2)
+        return float((squared[np.triu_indices(n, 1)] ** -2.0).sum())
+
+    tries = 60 if n <= 50 else 1
+    return min(
+        (rng.permuted(np.broadcast_to(levels, (n, d)), axis=0) for _ in range(tries)), key=crowding
+    )
+
+
+def _search_blindly(data: Observations, taken: Array, rng: np.random.Generator) -> Array:
+    """Too few values are finite for a GP. If others are not, stay near those that are."""
+    dead = np.vstack([data.zeros, data.failed])
+    if len(data.points) and len(dead) and rng.random() < 0.75:
+        anchor = data.points[rng.integers(len(data.points))]
+        reach = nearest_distance(anchor[None], dead)[0] / 2
+        candidates = (anchor + reach * (2 * sobol(32, data.dimension, rng) - 1)).clip(0, 1)
+        return np.asarray(candidates[np.argmax(nearest_distance(candidates, taken))])
+    return widest_gap(taken, rng)
+
+
+def ask_one(state: State, analysis: Analysis) -> State:
+    """The state with one more pending point, which comes last."""
+    if len(state.evaluations) + len(state.pending) >= MAX_EVALUATIONS:
+        raise ValueError(
+            f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs "
+            "n^3. Give up pending points, or start a new sampler on a narrower box."
+        )
+    box, rng = state.box, state.generator(_ASK, state.n_asked)
+    pending = box.to_unit(state.stack(state.pending))
+    taken = np.vstack([analysis.observations.visited, pending])
+
+    def is_new(point: Array) -> bool:
+        return bool(nearest_distance(box.to_unit(point[None]), taken)[0] > MIN_SEPARATION)
+
+    queued, warm = [point for point in state.queued if is_new(np.array(point))], state.warm_start
+    if queued:
+        point = np.array(queued.pop(0))
+    elif max(state.n_asked, len(taken)) < state.n_initial:
+        point = box.from_unit(_starting_design(state)[state.n_asked])
+    elif analysis.has_enough:
+        point, warm = (
+            box.from_unit(analysis.propose(pending, state.n_asked, rng)),
+            analysis.warm_start,
+        )
+    else:
+        point = box.from_unit(_search_blindly(analysis.observations, taken, rng))
+    if not is_new(point):
+        point = box.from_unit(widest_gap(taken, rng))
+    return attrs.evolve(
+        state,
+        queued=tuple(queued),
+        pending=(*state.pending, tuple(point.tolist())),
+        n_asked=state.n_asked + 1,
+        warm_start=warm,
+    )

@@ -1,0 +1,108 @@
+"""Whether a posterior can be trusted yet, and why or why not."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+
+from .._base.pickling import Saved
+from .._base.tables import Report, table
+
+_NOTABLE_BOUND_MASS = 0.01
+
+
+@attrs.frozen(kw_only=True, repr=False, slots=False)
+class Diagnostics(Saved):
+    """The tests behind `converged`. docs/diagnostics.md explains each, and what none can see.
+
+    Distances are total variation: the largest error in the probability of any event. Gaps are
+    fractions of the box's width, discounted where the log posterior is low.
+    """
+
+    tolerance: float
+    n_evaluations: int
+    min_evaluations: int
+    n_in_bulk: int = 0
+    min_in_bulk: int = 1
+    distance_error: float = 1.0
+    evidence_error: float = math.inf
+    prediction_error: float = 1.0
+    widest_gap: float = 1.0
+    allowed_gap: float = 0.0
+    bound_mass: float = 0.0
+    bound: str = "a bound"
+
+    def _tests(self) -> list[tuple[str, float, float]]:
+        return [
+            ("estimated error of the posterior", self.distance_error, self.tolerance),
+            ("estimated error of log_evidence", self.evidence_error, 2 * self.tolerance),
+            ("surprise in the latest evaluations", self.prediction_error, self.tolerance),
+            ("widest unexplored gap", self.widest_gap, self.allowed_gap),
+        ]
+
+    def _counts(self) -> list[tuple[str, int, int]]:
+        return [
+            ("finite evaluations", self.n_evaluations, self.min_evaluations),
+            ("evaluations where the mass is", self.n_in_bulk, self.min_in_bulk),
+        ]
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why it has not converged; empty if it has."""
+        few = [
+            f"it has {n} {name}, and needs {least}"
+            for name, n, least in self._counts()
+            if n < least
+        ]
+        if self.n_evaluations < self.min_evaluations:
+            return tuple(few[:1])  # the other tests mean little yet
+        large = [
+            f"the {name} is {value:.2g}, above {limit:.2g}"
+            for name, value, limit in self._tests()
+            if not value <= limit
+        ]
+        return (*large, *few)
+
+    @property
+    def converged(self) -> bool:
+        return not self.reasons
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader of this posterior must be told."""
+        found = []
+        if self.reasons:
+            found.append(
+                f"The posterior has not converged: {'; '.join(self.reasons)}. Evaluate more points."
+            )
+        if self.bound_mass > _NOTABLE_BOUND_MASS:
+            found.append(
+                f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against "
+                f"{self.bound}. Unless the prior ends there, call sampler.widen(...) and go on."
+            )
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        rows = [
+            [name, f"{value:.2g}", f"{limit:.2g}", "ok" if value <= limit else "no"]
+            for name, value, limit in self._tests()
+        ]
+        rows += [
+            [name, str(n), str(least), "ok" if n >= least else "no"]
+            for name, n, least in self._counts()
+        ]
+        cut = self.bound_mass > _NOTABLE_BOUND_MASS
+        rows.append(
+            [
+                f"mass against {self.bound if cut else 'a bound'}",
+                f"{self.bound_mass:.2f}",
+                "",
+                "cut" if cut else "ok",
+            ]
+        )
+        return Report(
+            table(
+                [["Converged" if self.converged else "Not converged", "value", "limit", ""], *rows]
+            )
+        )

@@ -1,0 +1,1 @@
+"""From the evaluations to a fitted log density."""

@@ -1,0 +1,89 @@
+"""Gaussian-process regression with an explicit linear trend (Rasmussen and Williams, section 2.7).
+
+    z = H beta + f + noise,   beta_j ~ N(0, trend_sd_j^2),   f ~ GP(0, k)
+
+The trend stays outside the kernel matrix: its scale can exceed the noise by twelve orders of
+magnitude, which one Cholesky factor cannot hold.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack
+
+from .._base.linalg import cholesky, solve_lower
+from .._base.types import Array
+
+
+@attrs.frozen(eq=False)
+class Regression:
+    """The GP given its data. It holds matrices only; the caller owns the kernel."""
+
+    factor: Array  # (n, n), L with L L' = K + noise
+    white_basis: Array  # (n, q), inv(L) H
+    trend_factor: Array  # (q, q), lower factor of beta's posterior precision
+    beta: Array  # (q,)
+    weights: Array  # (n,), inv(K + noise) (z - H beta)
+    log_likelihood: float
+
+    @classmethod
+    def fit(cls, covariance: Array, basis: Array, trend_sd: Array, z: Array) -> Regression:
+        n, q = basis.shape
+        factor = cholesky(covariance)
+        white = solve_lower(factor, np.column_stack([basis, z]))
+        # One QR gives the trend, its covariance and the residual, without squaring the condition.
+        stacked = np.zeros((n + q, q + 1), order="F")
+        stacked[:n] = white
+        stacked[n + np.arange(q), np.arange(q)] = 1 / trend_sd
+        r = lapack.dgeqrf(stacked, overwrite_a=1)[0]
+        trend_factor = np.asfortranarray(r[:q, :q].T)  # only its lower triangle is ever read
+        beta = solve_lower(trend_factor, r[:q, q], transpose=True)
+        weights = solve_lower(factor, white[:, q] - white[:, :q] @ beta, transpose=True)
+        half_log_det = (
+            np.log(factor.diagonal()).sum()
+            + np.log(np.abs(trend_factor.diagonal()) * trend_sd).sum()
+        )
+        log_likelihood = -0.5 * r[q, q] ** 2 - half_log_det
+        return cls(factor, white[:, :q], trend_factor, beta, weights, float(log_likelihood))
+
+    def mean(self, cross: Array, basis: Array) -> Array:
+        """At m new points, from their (m, n) covariance with the data and (m, q) trend basis."""
+        return cross @ self.weights + basis @ self.beta
+
+    def _explained(self, cross: Array, basis: Array) -> tuple[Array, Array]:
+        by_data = solve_lower(self.factor, cross.T)
+        return by_data, solve_lower(self.trend_factor, basis.T - self.white_basis.T @ by_data)
+
+    def sd(self, cross: Array, basis: Array, prior_variance: float) -> Array:
+        by_data, by_trend = self._explained(cross, basis)
+        left = np.maximum(prior_variance - np.einsum("ij,ij->j", by_data, by_data), 0)
+        return np.sqrt(left + np.einsum("ij,ij->j", by_trend, by_trend))
+
+    def covariance(self, cross: Array, basis: Array, prior: Array) -> Array:
+        by_data, by_trend = self._explained(cross, basis)
+        return prior - by_data.T @ by_data + by_trend.T @ by_trend
+
+    def sensitivity(self) -> tuple[Array, Array]:
+        """S (n, n) with d log_likelihood = sum(S * dK) / 2, and beta's second moments (q,)."""
+        inverse_factor = lapack.dtrtri(self.factor, lower=1)[0]
+        trend_inverse = np.tril(lapack.dtrtri(self.trend_factor, lower=1)[0])
+        low_rank = np.vstack([trend_inverse @ self.white_basis.T @ inverse_factor, self.weights])
+        sensitivity = low_rank.T @ low_rank - inverse_factor.T @ inverse_factor
+        return sensitivity, self.beta**2 + (trend_inverse**2).sum(axis=0)
+
+
+def draw_paths(mean: Array, covariance: Array, n: int, rng: np.random.Generator) -> Array:
+    """(n, m) draws of a Gaussian whose covariance may be singular to rounding."""
+    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=1)
+    root = np.empty((len(mean), rank))
+    root[pivots - 1] = np.tril(factor)[:, :rank]
+    return mean + rng.standard_normal((n, rank)) @ root.T
+
+
+def after_observing(covariance: Array, noise_variance: Array) -> Array:
+    """The covariance of the leading points, once the last len(noise_variance) are observed."""
+    for noise in noise_variance[::-1]:
+        column, variance = covariance[:-1, -1], max(covariance[-1, -1], 0) + noise
+        covariance = covariance[:-1, :-1] - np.outer(column, column) / variance
+    return covariance

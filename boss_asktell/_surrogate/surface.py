@@ -1,0 +1,41 @@
+"""What every strategy's surrogate provides, and its peaks."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._base.peaks import Peak, climb, joined
+from .._base.types import Array, LogDensity
+from .._history.observations import Observations
+
+
+class Surface(Protocol):
+    """A fitted log density on the cube, relative to `observations.offset`."""
+
+    @property
+    def observations(self) -> Observations: ...
+
+    def log_density(self, unit: Array) -> Array:
+        """The surrogate that is reported, (n, d) -> (n,)."""
+
+    def predict(self, unit: Array) -> tuple[Array, Array]:
+        """The GP's mean and SD, (n, d) -> (n,), (n,)."""
+
+
+def find_peaks(function: LogDensity, data: Observations, most: int) -> list[Peak]:
+    """Distinct peaks, highest first, from evaluations that no near neighbour exceeds."""
+    best = np.argsort(-data.values, kind="stable")[:300]
+    points = data.points[best]
+    neighbours = np.argsort(cdist(points, points), axis=1)[:, : data.dimension + 2]
+    leading = neighbours.min(axis=1) >= np.arange(len(points))
+    starts = points[leading & (data.values[best] > -40)][:most]
+    peaks: list[Peak] = []
+    for peak in sorted((climb(function, start) for start in starts), key=lambda p: -p.height):
+        if not peaks or (
+            peak.height > peaks[0].height - 25 and not any(joined(function, peak, p) for p in peaks)
+        ):
+            peaks.append(peak)
+    return peaks
