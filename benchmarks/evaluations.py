@@ -1,8 +1,15 @@
-"""How many evaluations each method needs, what it costs, and how honestly we stop."""
+"""How many evaluations each method needs, what it costs, and how honestly it stops.
+
+Each run is kept in a file, so that the work can be split up and resumed. Delete it to start afresh.
+"""
 
 from __future__ import annotations
 
 import argparse
+import json
+from collections import defaultdict
+from dataclasses import asdict
+from pathlib import Path
 
 from common import print_header, print_row
 
@@ -10,74 +17,103 @@ from common import print_header, print_row
 import numpy as np
 from joblib import Parallel, delayed
 
-from methods import METHODS, Trace, all_targets, one_run
+from methods import GOAL, METHODS, Trace, one_run, target_sets
+
+SEEDS = {"several": 10, "low": 5, "high": 5, "paper": 10, "own": 3, "hard": 3, "held_out": 3}
+WITH_PEERS = ("several", "low", "high", "paper")
+
+
+def planned(method: str, group: str) -> int:
+    """The number of seeds."""
+    if method == "default":
+        return SEEDS[group]
+    if method in ("batch4", "paper"):
+        return 3 * (group == "paper")
+    return int(group in WITH_PEERS)
 
 
 def count(value: float) -> str:
     return f"{value:g}" if np.isfinite(value) else "–"
 
 
-def cell(runs: list[Trace]) -> str:
-    needed, seconds, choosing = np.median(
-        [[t.needed, t.seconds_per_point, t.seconds_choosing] for t in runs], axis=0
-    )
-    text = f"{count(needed)}, {1e3 * seconds:.0f}"
-    text += f" [{1e3 * choosing:.0f}]" if np.isfinite(choosing) else ""
-    return text + "".join(f" ({crash})" for crash in {t.crash for t in runs if t.crash})
+def is_wrong(trace: Trace) -> bool:
+    return trace.final_distance > GOAL or abs(trace.evidence_error) > 0.1
+
+
+def needed(runs: list[Trace]) -> str:
+    """A run that was cut short gives a lower bound, and a wrong stop a mark."""
+    median = np.median([t.needed for t in runs])
+    if np.isinf(median) and len(runs) == 1 and runs[0].ended_by == "TimeoutError":
+        return f">{max(map(int, runs[0].distances), default=0)}"
+    return count(median) + "*" * (len(runs) == 1 and is_wrong(runs[0]))
+
+
+def report(group: str, runs: dict[tuple[str, str], list[Trace]]) -> None:
+    names = list(target_sets()[group])
+    others = [m for m in METHODS if m != "default" and (m, names[0]) in runs]
+    print_header([group, "d", "needed", "worst seed", "stop", "wrong stops", "ms", *others])
+    medians = []
+    for name in names:
+        ours = runs["default", name]
+        medians.append(np.median([np.minimum([t.needed, t.stopped], t.budget) for t in ours], 0))
+        print_row(
+            name,
+            len(target_sets()[group][name].bounds),
+            needed(ours),
+            count(max(t.needed for t in ours)),
+            count(np.median([t.stopped for t in ours])),
+            f"{sum(map(is_wrong, ours))} of {sum(t.stopped < np.inf for t in ours)}",
+            f"{1e3 * np.median([t.seconds_per_point for t in ours]):.0f}",
+            *(needed(runs[m, name]) if (m, name) in runs else "" for m in others),
+        )
+    print("\nGeometric means, needed and stop:", np.exp(np.log(medians).mean(axis=0)).round(1))
+    for method in ("default", *others):
+        every = [t for name in names for t in runs.get((method, name), [])]
+        stopped = [t for t in every if t.stopped < np.inf]
+        print(
+            f"{method}: {len(stopped)} of {len(every)} stopped,",
+            f"{sum(map(is_wrong, stopped))} wrong",
+            f"({sum(t.final_distance > 0.1 for t in stopped)} beyond 0.1);",
+            f"worst distance {max((t.final_distance for t in stopped), default=np.nan):.3f};",
+            f"worst rule {max(t.rule_error for t in every):.1g};",
+            f"median {1e3 * np.nanmedian([t.seconds_per_point for t in every]):.0f} ms a point;",
+            f"ended by {sorted(t.ended_by for t in every if t.ended_by)}",
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--targets", nargs="+", choices=all_targets(), default=list(all_targets()))
-    parser.add_argument("--seeds", type=int, default=10, help="for default and batch4")
-    parser.add_argument("--paper-seeds", type=int, default=3)
-    parser.add_argument("--peer-seeds", type=int, default=3, help="for GPry and PyVBMC")
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--sets", nargs="+", choices=SEEDS, default=list(SEEDS))
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--file", type=Path, default=Path("out/evaluations.jsonl"))
     args = parser.parse_args()
 
-    seeds = {"default": args.seeds, "batch4": args.seeds, "paper": args.paper_seeds}
-    results: dict[str, dict[str, list[Trace]]] = {}
-    print_header(["posterior", *(f"{method}: count, ms a point" for method in args.methods)])
-    for name in args.targets:
-        jobs = [
-            (m, seed)
-            for m in reversed(args.methods)  # the slow ones first
-            for seed in range(seeds.get(m, args.peer_seeds))
-        ]
-        traces = Parallel(n_jobs=-1, batch_size=1)(
-            delayed(one_run)(m, name, seed) for m, seed in jobs
-        )
-        results[name] = {
-            m: [t for (used, _), t in zip(jobs, traces, strict=True) if used == m]
-            for m in args.methods
-        }
-        print_row(name, *map(cell, results[name].values()))
-    if "default" not in args.methods:
-        return
+    def kept() -> dict[tuple, Trace]:
+        lines = args.file.read_text().splitlines() if args.file.exists() else []
+        return {tuple(job): Trace(**trace) for job, trace in map(json.loads, lines)}
 
-    print_header(["posterior", "needed, each seed", "median stop", "right when stopped"])
-    for name, row in results.items():
-        runs = row["default"]
-        needed = " ".join(map(count, sorted(t.needed for t in runs)))
-        right = (
-            f"{sum(t.right_when_stopped for t in runs)} of {sum(t.stopped < np.inf for t in runs)}"
-        )
-        print_row(name, needed, count(np.median([t.stopped for t in runs])), right)
-    runs = [t for row in results.values() for t in row["default"]]
-    stopped = [t for t in runs if t.stopped < np.inf]
-    lateness = [
-        t.stopped / max(2 * t.needed, t.needed + 10) if t.needed < np.inf else np.inf for t in runs
+    done = kept()
+    jobs = [
+        job
+        for method in args.methods
+        for group in args.sets
+        for seed in range(planned(method, group))
+        for name in target_sets()[group]
+        if (job := (method, group, name, seed)) not in done
     ]
-    mean_error, covariance_error = np.max([t.rule_errors for t in runs], axis=0)
-    print(
-        f"\nRight when stopped: {sum(t.right_when_stopped for t in stopped)} of {len(stopped)} "
-        f"({len(runs)} runs)"
-    )
-    print(f"Median stop, over max(2 x needed, needed + 10): {np.median(lateness):.2f}")
-    print(
-        f"quadrature_points(4), worst error: mean {mean_error:.1g} SD, covariance "
-        f"{covariance_error:.1g}"
-    )
+    args.file.parent.mkdir(parents=True, exist_ok=True)
+    work = Parallel(args.jobs, batch_size=1, return_as="generator")
+    for job, trace in zip(jobs, work(delayed(one_run)(*job) for job in jobs), strict=True):
+        with args.file.open("a") as file:
+            print(json.dumps([job, asdict(trace)]), file=file)
+    for group in args.sets:
+        runs = defaultdict(list)
+        for (method, its_group, name, _), trace in kept().items():
+            if its_group == group:
+                runs[method, name].append(trace)
+        if all(("default", name) in runs for name in target_sets()[group]):
+            report(group, runs)
 
 
 if __name__ == "__main__":

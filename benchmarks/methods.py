@@ -7,81 +7,106 @@ import functools
 import io
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from boss_asktell import BossSampler
 from common import ignore_doubts
+from hard_targets import hard_targets, held_out_targets
 from own_targets import own_targets
-from shared_files import posteriors
+from shared_files import posteriors, real_posteriors
 
 GOAL = 0.05
-PEER_SECONDS = 120  # after which a peer gets no more evaluations
+PEER_SECONDS = 40  # of processor time, after which a peer gets no more evaluations
 
 
 @dataclass
 class Trace:
+    budget: int
     distances: dict[int, float] = field(default_factory=dict)  # by the number of evaluations
     seconds_per_point: float = np.nan
-    seconds_choosing: float = np.nan  # GPry's own timers for acquisition and fitting
-    stopped: float = np.inf  # when it first declared convergence
-    right_when_stopped: bool = False
-    rule_errors: tuple[float, float] = (0.0, 0.0)  # of the mean in SDs, and of the covariance
-    crash: str = ""
+    stopped: float = np.inf  # when it declared convergence
+    final_distance: float = np.nan  # then
+    evidence_error: float = np.nan
+    rule_error: float = 0.0  # of the mean and covariance, in SDs
+    ended_by: str = ""  # a peer's crash, or its time running out
 
     @property
     def needed(self) -> float:
         """The evaluations after which the distance is at most GOAL and stays there."""
         needed = np.inf
         for n, distance in self.distances.items():
-            needed = min(needed, n) if distance <= GOAL else np.inf
+            needed = min(needed, int(n)) if distance <= GOAL else np.inf
         return needed
+
+
+def scorer(target: Any) -> Callable[[Any], float]:
+    """Total variation from the truth, of a log density that need not be normalised."""
+    if not hasattr(target, "draws"):
+        return target.distance
+    (low, high), draws = np.array(target.bounds, dtype=float).T, target.draws
+    wider = stats.multivariate_t(draws.mean(axis=0), 2 * np.cov(draws.T), df=3, seed=0)
+    flat = np.random.default_rng(0).uniform(low, high, draws.shape)
+    nodes = np.vstack([draws, wider.rvs(len(draws)).reshape(draws.shape), flat])
+    nodes = nodes[((nodes > low) & (nodes < high)).all(axis=1)]
+    exact = target._values(nodes) - target.log_evidence
+    drawn = np.logaddexp(np.logaddexp(exact, wider.logpdf(nodes)), -np.log(high - low).sum())
+
+    def distance(log_density: Any) -> float:
+        values = np.nan_to_num(np.ravel(log_density(nodes)), nan=-1e300, neginf=-1e300)
+        return np.abs(special.softmax(values - drawn) - special.softmax(exact - drawn)).sum() / 2
+
+    return distance
 
 
 def _judge_stop(trace: Trace, target: Any, sampler: BossSampler) -> None:
     posterior, rule = sampler.surrogate(), sampler.quadrature_points(4)
     trace.stopped = sampler.n_evaluations
-    evidence_error = abs(posterior.log_evidence - target.log_evidence)
-    trace.right_when_stopped = target.distance(posterior.logpdf) <= GOAL and evidence_error <= 0.1
+    trace.final_distance = target.distance(posterior.logpdf)
+    trace.evidence_error = posterior.log_evidence - target.log_evidence
     z = (rule.points - posterior.mean) / posterior.sd
     correlation = posterior.covariance / np.outer(posterior.sd, posterior.sd)
-    trace.rule_errors = (
-        np.abs(rule.weights @ z).max(),
-        np.abs(z.T * rule.weights @ z - correlation).max(),
+    trace.rule_error = max(
+        np.abs(rule.weights @ z).max(), np.abs(z.T * rule.weights @ z - correlation).max()
     )
 
 
 def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: int = 1) -> Trace:
-    """Every count is scored up to 40, and then every twentieth part.
+    """To its own stop; the paper's strategy, to twice what it needed.
 
-    A run that is right ends a tenth past its own stop; the paper's, at twice what it needed.
+    Every count is scored up to 40, and then every twentieth part, from the last back to the first
+    that is too far.
     """
     ignore_doubts()
-    sampler, trace = BossSampler(target.bounds, seed=seed, strategy=strategy), Trace()
-    low, high = np.transpose(target.bounds)
-    seconds, due, watching = 0.0, len(low) + 3, strategy == "default"
-    while sampler.n_evaluations < budget:
-        began = time.perf_counter()
+    sampler, trace = BossSampler(target.bounds, seed=seed, strategy=strategy), Trace(budget)
+    box, distance = sampler._state.box, scorer(target)
+    surfaces, due, converged, seconds = {}, box.dimension + 3, False, 0.0
+
+    def score(n: int) -> float:
+        return distance(lambda x: surfaces[n].log_density(box.to_unit(x)))
+
+    while (n := sampler.n_evaluations) < budget and not converged and n < 2 * trace.needed + 10:
+        began = time.process_time()
         points = sampler.ask(batch)
-        sampler.tell(points, target.batch(points))
-        converged = watching and sampler.converged
-        seconds += time.perf_counter() - began
-        n = sampler.n_evaluations
-        if converged and trace.stopped > n:
-            _judge_stop(trace, target, sampler)
-        if n >= due:
-            # The score normalises for itself, so spare the posterior's own integral.
-            surface = sampler._analysis.surface
-            trace.distances[n] = target.distance(
-                lambda x, s=surface: s.log_density((x - low) / (high - low))
-            )
-            due = n + max(n // 20, 1)
-            if trace.needed <= n >= (1.1 * trace.stopped if watching else 2 * trace.needed + 10):
-                break
+        sampler.tell(points, [target.logpost(point) for point in points])
+        converged = strategy == "default" and sampler.converged
+        seconds, n = seconds + time.process_time() - began, sampler.n_evaluations
+        if (n >= due or converged) and sampler._analysis.has_enough:
+            surfaces[n], due = sampler._analysis.surface, n + max(n // 20, 1)
+            if strategy != "default":
+                trace.distances[n] = score(n)
     trace.seconds_per_point = seconds / n
+    for n in reversed(surfaces):
+        trace.distances = {n: score(n), **trace.distances}
+        if trace.distances[n] > GOAL:
+            break
+    trace.distances = dict(sorted(trace.distances.items()))
+    if converged:
+        _judge_stop(trace, target, sampler)
     return trace
 
 
@@ -96,14 +121,14 @@ def _peer(trace: Trace) -> Any:
         ):
             yield
     except Exception as error:
-        trace.crash = type(error).__name__
+        trace.ended_by = type(error).__name__
 
 
-def _with_deadline(target: Any) -> Callable[[Any], float]:
-    deadline = time.monotonic() + PEER_SECONDS
+def _with_deadline(target: Any, scoring: Sequence[float] = ()) -> Callable[[Any], float]:
+    deadline = time.process_time() + PEER_SECONDS
 
     def logpost(alpha: Any) -> float:
-        if time.monotonic() > deadline:
+        if time.process_time() > deadline + sum(scoring):
             raise TimeoutError
         return target.logpost(alpha)
 
@@ -111,31 +136,34 @@ def _with_deadline(target: Any) -> Callable[[Any], float]:
 
 
 def gpry(target: Any, seed: int, budget: int) -> Trace:
-    """With its defaults, to its own stop, whose test includes a Monte Carlo run."""
+    """To its own stop. Its default acquisition takes 2 s a point, so this is its quicker one."""
     with warnings.catch_warnings(action="ignore"):  # that it has no MPI
         from gpry import Runner
 
-    trace, d, scoring = Trace(), len(target.bounds), []
+    trace, d, distance, scoring = Trace(budget), len(target.bounds), scorer(target), []
 
     def score(runner: Any) -> None:
-        began, n = time.perf_counter(), runner.surrogate.n_total
-        trace.distances[n] = target.distance(runner.logp)
-        spent = runner.progress.data[["time_acquire", "time_fit"]].to_numpy(dtype=float)
-        trace.seconds_choosing = np.nansum(spent) / n
-        scoring.append(time.perf_counter() - began)
+        began = time.process_time()
+        trace.distances[runner.surrogate.n_total] = distance(runner.logp)
+        scoring.append(time.process_time() - began)
 
-    began = time.perf_counter()
+    began = time.process_time()
     with _peer(trace):
-        Runner(
-            _with_deadline(target),
+        runner = Runner(
+            _with_deadline(target, scoring),
             np.array(target.bounds, dtype=float),
             params=[f"x{i}" for i in range(d)],
             callback=score,
+            gp_acquisition="BatchOptimizer",
+            convergence_criterion="CorrectCounter",  # its documented default for that
             options={"max_total": budget, "max_initial": min(budget, 30 * d)},
             seed=seed,
             verbose=0,
-        ).run()
-    seconds = time.perf_counter() - began - sum(scoring)
+        )
+        runner.run()
+        if runner.has_converged:
+            trace.stopped, trace.final_distance = runner.surrogate.n_total, distance(runner.logp)
+    seconds = time.process_time() - began - sum(scoring)
     trace.seconds_per_point = seconds / max(trace.distances, default=np.nan)
     return trace
 
@@ -144,18 +172,21 @@ def pyvbmc(target: Any, seed: int, budget: int) -> Trace:
     """With its defaults, to its own stop; the plausible box is the middle 90% of each side."""
     from pyvbmc import VBMC
 
-    trace, (low, high) = Trace(), np.array(target.bounds, dtype=float).T[:, None]
+    trace, (low, high) = Trace(budget), np.array(target.bounds, dtype=float).T[:, None]
     np.random.seed(seed)  # noqa: NPY002  (it draws from the global generator)
-    margin, began, final = 0.05 * (high - low), time.perf_counter(), []
+    distance = scorer(target)
+    margin, began, final = 0.05 * (high - low), time.process_time(), []
     box = (low + high) / 2, low, high, low + margin, high - margin
     with _peer(trace):
         solver = VBMC(_with_deadline(target), *box, {"max_fun_evals": budget, "display": "off"})
         with _peer(trace):
             posterior, results = solver.optimize()
             final.append((results["func_count"], posterior))
-        seconds, history = time.perf_counter() - began, solver.iteration_history
+        seconds, history = time.process_time() - began, solver.iteration_history
         for n, posterior in [*zip(history["func_count"], history["vp"], strict=False), *final]:
-            trace.distances[int(n)] = target.distance(posterior.log_pdf)
+            trace.distances[int(n)] = distance(posterior.log_pdf)
+        if final and results["convergence_status"] == "probable":
+            trace.stopped, trace.final_distance = int(n), trace.distances[int(n)]
         trace.seconds_per_point = seconds / max(trace.distances)
     return trace
 
@@ -170,13 +201,22 @@ METHODS = {
 
 
 @functools.cache
-def all_targets() -> dict[str, Any]:
-    return posteriors().TARGETS | own_targets()
+def target_sets() -> dict[str, dict[str, Any]]:
+    real = real_posteriors()
+    several = {n: real.REAL[n] for n in real.SEVERAL_MODES}
+    single = {n: target for n, target in real.REAL.items() if n not in several}
+    return {
+        "several": several,
+        "low": {n: target for n, target in single.items() if len(target.bounds) <= 2},
+        "high": {n: target for n, target in single.items() if len(target.bounds) > 2},
+        "paper": posteriors().TARGETS,
+        "own": own_targets(),
+        "hard": hard_targets(),
+        "held_out": held_out_targets(),
+    }
 
 
-def one_run(method: str, name: str, seed: int) -> Trace:
-    target = all_targets()[name]
-    budget = {1: 100, 2: 150, 3: 150, 4: 250}.get(len(target.bounds), 450)
-    if method == "default":
-        budget += budget // 2  # room to see when it stops
+def one_run(method: str, group: str, name: str, seed: int) -> Trace:
+    target = target_sets()[group][name]
+    budget = {1: 200, 2: 400, 3: 300, 4: 400, 5: 500}.get(len(target.bounds), 600)
     return METHODS[method](target, seed, budget)

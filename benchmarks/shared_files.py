@@ -12,11 +12,20 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 @functools.cache
-def posteriors() -> ModuleType:
-    path = SHARED / "posteriors.py"
-    spec = importlib.util.spec_from_file_location("posteriors", path)
+def shared_module(name: str) -> ModuleType:
+    path = SHARED / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
     if spec is None or spec.loader is None or not path.exists():
         raise SystemExit(f"This benchmark needs {path}.")
-    module = sys.modules["posteriors"] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def posteriors() -> ModuleType:
+    return shared_module("posteriors")
+
+
+def real_posteriors() -> ModuleType:
+    shared_module("truth")
+    return shared_module("real_posteriors")

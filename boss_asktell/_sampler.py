@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base.checks import BossWarning, fraction, one_of, whole_number
+from ._base.checks import BossWarning, fraction, not_negative, one_of, whole_number
 from ._base.pickling import PublicName
 from ._base.tables import Report, table
 from ._base.threads import single_threaded
@@ -51,6 +51,9 @@ class BossSampler(metaclass=PublicName):
         The parameters to search on a log scale. Everything stays in the user's units.
     n_initial, initial_points
         How many equally spaced points to start with, or (n, d) starting points of your own.
+    thoroughness
+        How hard to look for other modes before converging. 2 spends about twice as many
+        evaluations on that as 1; 0 spends none, for a posterior that is known to have one mode.
 
     Examples
     --------
@@ -72,6 +75,7 @@ class BossSampler(metaclass=PublicName):
         log_scale: Sequence[str | int] = (),
         n_initial: int | None = None,
         initial_points: Points | None = None,
+        thoroughness: float = 1.0,
     ) -> None:
         box = Box.parse(bounds, log_scale)
         paper = strategy if isinstance(strategy, PaperStrategy) else None
@@ -105,6 +109,7 @@ class BossSampler(metaclass=PublicName):
                 fraction(tolerance, "tolerance"),
                 size,
                 tuple(map(tuple, queued.tolist())),
+                thoroughness=not_negative(thoroughness, "thoroughness"),
             )
         )
 

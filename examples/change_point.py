@@ -46,7 +46,7 @@ def curves(fit: AveragedFit, x: Array) -> dict[str, Estimate]:
 
 
 if __name__ == "__main__":
-    args = options(__doc__, "columns x and y", budget=80).parse_args()
+    args = options(__doc__, "columns x and y", budget=120).parse_args()
     x, y = load(args.data)
     bounds = x.min() + np.ptp(x) * np.array([0.01, 0.99])
     backend = LaplaceBackend(make_model(x, y), log_prior=lambda alpha: -np.log(np.ptp(bounds)), k=3)

@@ -67,7 +67,7 @@ def make_model(x: Array, deaths: Array) -> Callable[[Array], LGM]:
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, "the World Mortality Dataset's world_mortality.csv", budget=90)
+    parser = options(__doc__, "the World Mortality Dataset's world_mortality.csv", budget=150)
     parser.add_argument("--country", default="Netherlands")
     args = parser.parse_args()
     dates, deaths = load(args.data, args.country)

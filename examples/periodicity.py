@@ -43,7 +43,7 @@ def make_model(x: Array, y: Array) -> Callable[[Array], LGM]:
 
 
 if __name__ == "__main__":
-    args = options(__doc__, "columns x and y (counts)", budget=80).parse_args()
+    args = options(__doc__, "columns x and y (counts)", budget=120).parse_args()
     x, y = load(args.data)
     backend = LaplaceBackend(make_model(x, y), log_prior=stats.norm(3, 0.5).logpdf)
     sampler = run(BossSampler({"period": (0.5, 4.5)}, seed=args.seed), backend, args.budget)

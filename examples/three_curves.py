@@ -15,7 +15,7 @@ CURVES = {
 
 if __name__ == "__main__":
     args = options(
-        __doc__, "a curve of your own: columns alpha and logpost", budget=80
+        __doc__, "a curve of your own: columns alpha and logpost", budget=120
     ).parse_args()
     curves, bounds = CURVES, (0.0, 10.0)
     if args.data is None:

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from shared_files import SHARED, posteriors
+from shared_files import SHARED, posteriors, real_posteriors
 
 os.environ["MPLBACKEND"] = "Agg"
 # The tests run side by side, and so do the programs that they start.
@@ -30,3 +30,8 @@ def shared():
 @pytest.fixture(scope="session")
 def targets(shared):
     return posteriors().TARGETS
+
+
+@pytest.fixture(scope="session")
+def real(shared):
+    return real_posteriors().REAL

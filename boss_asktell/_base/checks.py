@@ -55,6 +55,11 @@ def positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def not_negative(value: Any, name: str) -> float:
+    zero = isinstance(value, numbers.Real) and value == 0
+    return 0.0 if zero else positive(value, f"{name}, if it is not 0,")
+
+
 def fraction(value: Any, name: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r:.80}.")

@@ -13,6 +13,7 @@ from .._base.checks import as_floats
 from .._base.types import Array, Mask
 
 MAX_DIMENSION = 10
+_MOST_SWAPS = 4  # each costs an evaluation, and many like parameters are seldom labels
 
 
 @attrs.frozen
@@ -147,6 +148,30 @@ class Box:
     def log_jacobian_slope(self) -> Array:
         """(d,): in the cube, the log Jacobian is linear."""
         return self._widths * np.array(self.log_scale)
+
+    @property
+    def origins(self) -> Array:
+        """(d,): where 0 lies in the cube, for a positive parameter on a linear scale; else NaN."""
+        positive = (self.low >= 0) & ~np.array(self.log_scale)
+        return np.where(positive, -self.low / (self.high - self.low), np.nan)
+
+    def mirrors(self, unit: Array) -> Array:
+        """(m, d): a point of the cube, with parameters of like range swapped in the user's units.
+
+        Each such pair is swapped alone, and then all together: a mixture's means and SDs.
+        """
+        point, width = self.from_unit(unit), self.high - self.low
+        shared = np.minimum.outer(self.high, self.high) - np.maximum.outer(self.low, self.low)
+        likeness = np.triu(shared / np.maximum.outer(width, width), 1)
+        pairs = sorted(np.argwhere(likeness > 0.6).tolist(), key=lambda p: -likeness[p[0], p[1]])
+        together, orders = np.arange(self.dimension), []
+        for i, j in pairs[:_MOST_SWAPS]:
+            orders.append(np.arange(self.dimension))
+            orders[-1][[i, j]] = j, i
+            if together[i] == i and together[j] == j:
+                together[[i, j]] = j, i
+        swapped = point[np.array([*orders, together])]
+        return self.to_unit(swapped[self.contains(swapped)])
 
     def describe(self) -> str:
         return ", ".join(

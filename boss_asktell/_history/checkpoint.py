@@ -1,6 +1,6 @@
 """The saved form of a sampler: versioned plain data, the same in JSON files and in pickles.
 
-docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `from_document`.
+docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `_upgraded`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from typing import Any
 import attrs
 
 from .. import paper
-from .._base.pickling import PublicName
+from .._base.pickling import VERSION, PublicName
 from .._base.types import T
 from ..paper import PaperStrategy
 from .box import Box
@@ -26,7 +26,6 @@ from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
 
 FORMAT = "boss-asktell"
-VERSION = 1
 MAX_BYTES = 64 * 2**20
 
 _BUILT_IN: dict[str, dict[str, Any]] = {
@@ -98,6 +97,7 @@ def to_document(state: State) -> dict[str, Any]:
         "strategy": strategy,
         "seed": str(state.seed),  # other languages' JSON readers would round it
         "tolerance": state.tolerance,
+        "thoroughness": state.thoroughness,
         "n_initial": state.n_initial,
         "n_asked": state.n_asked,
         "queued": [list(point) for point in state.queued],
@@ -242,6 +242,7 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
         strategy=_strategy(root["strategy"], own),
         seed=int(seed.text()),
         tolerance=root["tolerance"].number(5e-324, 1),
+        thoroughness=root["thoroughness"].number(0, 1e300),
         n_initial=root["n_initial"].count(0, MAX_EVALUATIONS),
         queued=root["queued"].each(lambda point: point.point(box)),
         evaluations=root["evaluations"].each(lambda field: _evaluation(field, box)),
@@ -252,6 +253,11 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
         },
         former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(len(names))),
     )
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """Format 1, with what format 2 added at the values that keep its meaning."""
+    return document | {"thoroughness": 1.0}
 
 
 def from_document(document: Any, own: dict[str, Any], source: str) -> State:
@@ -266,7 +272,7 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
                 f"is in format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade boss-asktell"
             )
-        return _state(root, own)
+        return _state(_Field(_upgraded(document), "") if version < VERSION else root, own)
     except CheckpointError as error:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:

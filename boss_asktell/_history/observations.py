@@ -23,6 +23,7 @@ class Observations:
     offset: float
     zeros: Array  # (m, d), where the density is zero
     failed: Array  # (f, d)
+    origins: Array  # (d,), where a positive parameter would be 0; NaN for the others
 
     @property
     def dimension(self) -> int:

@@ -42,6 +42,7 @@ class State:
     n_asked: int = 0
     warm_start: WarmStart = attrs.field(factory=dict)
     former_bounds: tuple[tuple[tuple[float, float], ...], ...] = ()
+    thoroughness: float = 1.0
 
     def stack(self, points: Any) -> Array:
         return np.array(points, dtype=float).reshape(-1, self.box.dimension)
@@ -82,6 +83,7 @@ class State:
             float(top + shift),
             unit[values == -np.inf],
             unit[np.isnan(values)],
+            self.box.origins,
         )
 
     def table(self) -> dict[str, Any]:

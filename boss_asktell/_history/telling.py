@@ -187,6 +187,7 @@ def merge(state: State, saved: State) -> State:
         former_bounds=tuple(dict.fromkeys(saved.former_bounds + state.former_bounds)),
         strategy=state.strategy,
         tolerance=state.tolerance,
+        thoroughness=state.thoroughness,
         evaluations=evaluations,
         pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
     )

@@ -16,9 +16,9 @@ from .._base.gauss import gauss_rule
 from .._base.marginal import Marginal, from_sample, tabulate
 from .._base.peaks import Peak, climb
 from .._base.pickling import PublicName
-from .._base.tables import Report, interval_labels, summary_row, table
+from .._base.tables import Report, interval_labels, summary_row, table, to_precision
 from .._base.threads import single_threaded
-from .._base.types import Array, Indices, LogDensity, Seed
+from .._base.types import Array, Indices, LogDensity, Mask, Seed
 from .._base.weights import log_sum, normalised
 from .._history import checkpoint
 from .._history.box import Box
@@ -226,9 +226,22 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def mode(self) -> Array:
         """(d,): where the density in the user's units is highest."""
+        return self._top_of(self._integral.weights >= 0, [peak.point for peak in self._peaks[:3]])
+
+    @cached_property
+    @single_threaded
+    def modes(self) -> tuple[tuple[Array, float], ...]:
+        """The place (d,) and mass of each mode found, the heaviest first; none under 0.5%."""
+        masses = np.bincount(self._basins, self._integral.weights)
+        if len(masses) == 1:
+            return ((self.mode, 1.0),)
+        order = [basin for basin in np.argsort(-masses, kind="stable") if masses[basin] > 0]
+        return tuple((self._top_of(self._basins == b, []), float(masses[b])) for b in order)
+
+    def _top_of(self, nodes: Mask, other_starts: list[Array]) -> Array:
         slope, integral = self._box.log_jacobian_slope, self._integral
-        best = integral.points[np.argmax(integral.log_density - integral.points @ slope)]
-        starts = [best, *(peak.point for peak in self._peaks[:3])]
+        heights = np.where(nodes, integral.log_density - integral.points @ slope, -np.inf)
+        starts = [integral.points[np.argmax(heights)], *other_starts]
         peaks = [
             climb(lambda unit: self._function(unit) - unit @ slope, start, 1e-9) for start in starts
         ]
@@ -353,13 +366,31 @@ class Posterior(metaclass=PublicName):
             table(rows),
             f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}",
         ]
-        if self._basins.max():
-            shares = sorted(np.bincount(self._basins, self._integral.weights), reverse=True)
-            lines.append(
-                f"{len(shares)} modes, with {', '.join(f'{share:.0%}' for share in shares)} of the "
-                "mass"
-            )
+        lines += [*self._list_modes(), self._what_could_hide()]
         return Report("\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)]))
+
+    def _list_modes(self) -> list[str]:
+        if len(self.modes) == 1:
+            return ["1 mode found, with all of the mass"]
+        widths = np.linalg.norm(self._peaks[0].root, axis=1) * self._box.stretch(self.mode)
+        rows = [[f"{mass:.1%}", *map(to_precision, place, widths)] for place, mass in self.modes]
+        shares = ", ".join(f"{mass:.0%}" for _, mass in self.modes)
+        return [
+            f"{len(rows)} modes, with {shares} of the mass",
+            table([["mass", *self.names], *rows]),
+        ]
+
+    def _what_could_hide(self) -> str:
+        width, box = self.diagnostics.hiding_width, self._box
+        if width >= 1:
+            return (
+                "The evaluations cannot cover the box: a peak without long slopes could be hiding."
+            )
+        span = f" ({width * (box.high - box.low)[0]:.2g})" * (box.log_scale == (False,))
+        return (
+            f"A peak narrower than {100 * width:.2g}% of the box{span}, slopes included, could "
+            "still be hiding."
+        )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -18,10 +18,11 @@ from .._surrogate.surface import Surface
 from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, plausible_errors
 from .gaps import Gaps, allowed_gap
-from .schedule import choose
+from .leads import Leads
+from .schedule import Schedule
 from .survey import Survey
 
-_FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE = range(2, 8)  # streams of random numbers
+_FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE, _LEADS = range(2, 9)  # streams of random numbers
 
 
 @attrs.frozen(eq=False)
@@ -77,19 +78,47 @@ class Analysis:
     def _gaps(self) -> Gaps:
         return Gaps.of(self._ensemble, self.generator(_GAPS))
 
+    @cached_property
+    def _errors(self) -> tuple[float, float]:
+        return plausible_errors(self._ensemble, self._survey, self.generator(_ERRORS))
+
+    @cached_property
+    def _leads(self) -> Leads | None:
+        """None until the mass that is known has been resolved."""
+        distance, evidence = self._errors
+        if max(distance, evidence / 2) >= self.state.tolerance:
+            return None
+        mirrors = self.state.box.mirrors(self._survey.peaks[0].point)
+        return Leads.of(
+            self._ensemble,
+            self._survey,
+            self._gaps,
+            mirrors,
+            self.state.thoroughness,
+            self.generator(_LEADS),
+        )
+
     def diagnose(self, reported: LogDensity | None) -> Diagnostics:
         """Of a given log density on the cube; None is the default surrogate."""
         ensemble, survey, box = self._ensemble, self._survey, self.state.box
-        distance, evidence = plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
-        (moved, miss), edges = hindsight(ensemble, survey), edge_masses(survey)
+        distance, evidence = (
+            self._errors
+            if reported is None
+            else plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
+        )
+        leads, edges = self._leads, edge_masses(survey)
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
         return Diagnostics(
             tolerance=self.state.tolerance,
             distance_error=distance,
             evidence_error=evidence,
-            prediction_error=moved,
-            widest_gap=self._gaps.widest(self.observations.visited),
-            allowed_gap=allowed_gap(box.dimension, miss),
+            prediction_error=hindsight(ensemble, survey),
+            widest_gap=float(self._gaps.widths(self.observations.visited).max()),
+            allowed_gap=allowed_gap(
+                box.dimension, leads.ruggedness if leads else 0, self.state.thoroughness
+            ),
+            hiding_width=self._gaps.hiding_width(self.observations.visited),
+            n_leads=len(leads.points) if leads else 0,
             bound_mass=float(edges.max()),
             bound=f"the {('lower', 'upper')[side]} bound of {box.names[axis]}",
             n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
@@ -115,9 +144,8 @@ class Analysis:
                 if point is None
                 else point
             )
-        return choose(
-            self._ensemble, self._survey, self._gaps, self.diagnostics, pending, n_asked, rng
-        )
+        parts = self._ensemble, self._survey, self._gaps, self._leads, self.diagnostics
+        return Schedule(*parts, pending, rng).choose(n_asked)
 
 
 def _least_to_converge(dimension: int) -> int:

@@ -17,7 +17,8 @@ class Diagnostics(Saved):
     """The tests behind `converged`. docs/diagnostics.md explains each, and what none can see.
 
     Distances are total variation: the largest error in the probability of any event. Gaps are
-    fractions of the box's width, discounted where the log posterior is low.
+    fractions of the box's width: `widest_gap` counts for more on high ground, and `hiding_width`
+    is the plain width.
     """
 
     tolerance: float
@@ -30,6 +31,8 @@ class Diagnostics(Saved):
     prediction_error: float = 1.0
     widest_gap: float = 1.0
     allowed_gap: float = 0.0
+    n_leads: int = 0
+    hiding_width: float = math.inf
     bound_mass: float = 0.0
     bound: str = "a bound"
 
@@ -62,7 +65,10 @@ class Diagnostics(Saved):
             for name, value, limit in self._tests()
             if not value <= limit
         ]
-        return (*large, *few)
+        unclimbed = ["a slope that may lead to another mode is still to be climbed"] * bool(
+            self.n_leads
+        )
+        return (*large, *unclimbed, *few)
 
     @property
     def converged(self) -> bool:
@@ -92,6 +98,9 @@ class Diagnostics(Saved):
             [name, str(n), str(least), "ok" if n >= least else "no"]
             for name, n, least in self._counts()
         ]
+        rows.append(
+            ["slopes still to climb", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
+        )
         cut = self.bound_mass > _NOTABLE_BOUND_MASS
         rows.append(
             [

@@ -14,8 +14,8 @@ from .survey import Survey
 _NODES = 200
 _PATHS = 100
 _QUANTILE = 0.8
-_IRRELEVANT = 50.0  # a depth below which errors of prediction are not counted
-_SAFETY = 1.5  # a GP with fitted hyperparameters is somewhat too sure
+_NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
+_RECENT = 0.3  # of those near the bulk
 
 
 def plausible_errors(
@@ -31,7 +31,7 @@ def plausible_errors(
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
     node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
     paths = [
-        model.expand(draw_paths(*model.predict_jointly(survey.points[chosen]), n, rng))
+        draw_paths(*model.predict_jointly(survey.points[chosen]), n, rng)
         for model, n in zip(
             ensemble.models, np.ceil(_PATHS * ensemble.weights).astype(int), strict=True
         )
@@ -44,7 +44,9 @@ def plausible_errors(
             log_edge = log_sum(survey.log_density + survey.log_volumes + np.log(unsure))
         edge = float(np.exp(np.minimum(log_edge - log_sum(survey.log_density + log_volumes), 0)))
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
-    return min(_SAFETY * float(distance) + edge, 1.0), _SAFETY * float(shift) + edge
+    # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
+    safety = 1.5 + 0.2 * ensemble.observations.dimension
+    return min(safety * float(distance) + edge, 1.0), safety * float(shift) + edge
 
 
 def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
@@ -53,31 +55,23 @@ def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
     return np.abs(gaps).sum(axis=1) / 2, np.abs(totals - log_sum(reference))
 
 
-def hindsight(ensemble: Ensemble, survey: Survey) -> tuple[float, float]:
-    """How well the GPs would have done without the latest evaluations, whatever SD they claim.
+def hindsight(ensemble: Ensemble, survey: Survey) -> float:
+    """The total variation by which the latest evaluations near the top moved the posterior.
 
-    Returns the total variation by which those evaluations moved the posterior, and the root mean
-    square error in predicting them: in log units, discounted with depth, beyond declared noise.
+    It is small only if they were foreseen, whatever SD the GPs claim.
     """
     data = ensemble.observations
-    n, d = len(data.values), data.dimension
-    n_recent = max(d + 3, int(n * (0.4 if d <= 2 else 0.25)))
-    if n < n_recent + 2:
-        return 1.0, np.inf
-    recent = data.recency >= np.sort(data.recency)[-n_recent]
-    earlier = data.subset(~recent)
+    near = data.values >= survey.bulk_level - _NEAR_BULK
+    n_recent = max(data.dimension + 2, int(_RECENT * near.sum()))
+    if near.sum() < n_recent or len(data.values) < n_recent + 2:
+        return 1.0
+    earlier = data.subset(~near | (data.recency < np.sort(data.recency[near])[-n_recent]))
     models = tuple(attrs.evolve(model, observations=earlier) for model in ensemble.models)
     before = attrs.evolve(ensemble, models=models)
-    log_volumes = survey.log_room
     then = before.guarded(before.predict_each(survey.points))
-    moved = _compare((then + log_volumes)[None], survey.log_density + log_volumes)[0][0]
-    told, predicted = np.maximum(
-        [data.values[recent], before.predict(data.points[recent])[0]], -_IRRELEVANT
+    return float(
+        _compare((then + survey.log_room)[None], survey.log_density + survey.log_room)[0][0]
     )
-    misses = np.maximum(np.abs(told - predicted) - 2 * data.noise[recent], 0)
-    misses *= ensemble.support.contains(data.points[recent])
-    misses /= 1 + np.abs(np.minimum(told, predicted)) / 10
-    return float(moved), float(np.sqrt(np.mean(misses**2)))
 
 
 def edge_masses(survey: Survey) -> Array:

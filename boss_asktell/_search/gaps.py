@@ -11,16 +11,24 @@ from .._base.types import Array
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
 
+# The gap allowed on the lowest ground, by dimension: round a single hill, and among several. The
+# first keep a single hill's search to about 25 and 60 evaluations. The second are under the width
+# of the narrowest basins in the benchmark: a period's main lobe, and a swapped pair of bumps.
+_GAPS = {1: (0.1, 0.026), 2: (0.42, 0.25)}
+# The share of the cube that the highest ground counts as. On a line, needles stand on plains too.
+_LINE_SUMMIT_SHARE, _SUMMIT_SHARE = 0.5, 0.08
 
-def allowed_gap(dimension: int, miss: float) -> float:
-    """The widest gap that convergence allows: less, the worse fresh evaluations were predicted.
 
-    Above two dimensions no budget can cover the cube, so only gross neglect is ruled out.
+def allowed_gap(dimension: int, ruggedness: float, thoroughness: float) -> float:
+    """The widest gap that convergence allows. Closing it costs in proportion to `thoroughness`.
+
+    Above two dimensions no budget can cover the cube: it asks for about 5d spread points round a
+    single hill, and three times as many among several.
     """
-    if dimension > 2:
-        return float(0.3 * dimension**0.8)
-    limits = (0.11, 0.07, 0.027) if dimension == 1 else (0.28, 0.28, 0.22)
-    return float(np.interp(np.log(miss + 1e-9), np.log([0.01, 0.1, 0.6]), limits))
+    sparse = 0.36 * dimension**0.8
+    plain, rugged = _GAPS.get(dimension, (sparse, sparse * 3 ** (-1 / dimension)))
+    gap = plain * (rugged / plain) ** ruggedness
+    return float(gap / thoroughness ** (1 / dimension)) if thoroughness else np.inf
 
 
 @attrs.frozen(eq=False)
@@ -32,29 +40,37 @@ class Gaps:
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Gaps:
         data = ensemble.observations
-        probes = sobol(512, data.dimension, rng)
+        probes = sobol(1024, data.dimension, rng)
         distances = cdist(probes, data.points)
         # A peak often stands at the edge of a cliff, where the mean runs down too early.
         near = distances <= 1.2 * distances.min(axis=1, keepdims=True)
         nearest = np.where(near, data.values, -np.inf).max(axis=1)
-        heights = np.maximum(ensemble.predict(probes)[0], nearest)
+        heights = np.maximum(ensemble.scout.predict(probes)[0], nearest)
         chances = ensemble.support.chance(probes) * success_chance(probes, data)
-        return cls(probes, np.maximum(-heights, 0), 0.35 + 0.65 * chances)
+        return cls(probes, np.maximum(-heights, 0), (1 + 2 * chances) / 3)
 
-    def widths(self, taken: Array, *, near_top: bool) -> Array:
-        """The diameter of the empty ball at each probe, discounted by its depth.
+    def share_above(self, depths: Array) -> Array:
+        """Of the cube, higher than each depth. No warp of the values changes it."""
+        return np.searchsorted(np.sort(self.depths), depths) / len(self.depths)
 
-        The discount is mild by default, and steep if `near_top`. A ball may overhang the cube
-        only so far, which keeps asks off the corners.
-        """
+    def diameters(self, taken: Array) -> Array:
+        """Of the empty ball at each probe. It may overhang only so far, to keep off the corners."""
         overhang = 2 * self.probes.shape[1] * np.minimum(self.probes, 1 - self.probes).min(axis=1)
-        radii = np.minimum(nearest_distance(self.probes, taken), overhang)
-        if near_top:
-            typical = max(0.8 * float(np.median(self.depths)), 5)
-            discount = np.maximum((1 + self.depths / typical) ** -5, 0.005)
-        else:
-            discount = np.maximum((1 + self.depths / 10) ** -0.5, 0.3)
-        return np.asarray(2 * radii * discount * self.promise)
+        return np.asarray(2 * np.minimum(nearest_distance(self.probes, taken), overhang))
 
-    def widest(self, taken: Array) -> float:
-        return float(self.widths(taken, near_top=False).max())
+    def hiding_width(self, taken: Array) -> float:
+        """Of the widest ball that is neither evaluated nor among zeros and failures."""
+        return float(self.diameters(taken)[self.promise > 2 / 3].max(initial=0))
+
+    def widths(self, taken: Array) -> Array:
+        """The diameters, enlarged on high ground, where a hidden peak needs the least slope."""
+        d = self.probes.shape[1]
+        least = _LINE_SUMMIT_SHARE if d == 1 else _SUMMIT_SHARE
+        height = (least + (1 - least) * self.share_above(self.depths)) ** (-1 / d)
+        return np.asarray(self.diameters(taken) * height * self.promise)
+
+    def widths_near_top(self, taken: Array) -> Array:
+        """The diameters, steeply discounted with depth: where a rough curve may rise higher."""
+        typical = max(0.8 * float(np.median(self.depths)), 5)
+        discount = np.maximum((1 + self.depths / typical) ** -5, 0.005)
+        return np.asarray(self.diameters(taken) * discount * self.promise)

@@ -1,7 +1,11 @@
-"""What each ask is for: resolving the mass that is known, testing it, or looking for more."""
+"""What each ask is for. A run first resolves the mass that it knows, then tries to refute it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+
+import attrs
 import numpy as np
 
 from .._base.cube import nearest_distance
@@ -12,58 +16,97 @@ from .._surrogate.support import success_chance
 from .acquisition import reduce_doubt
 from .diagnostics import Diagnostics
 from .gaps import Gaps
+from .leads import Leads, summits
 from .survey import Survey
 
+# Chosen on the benchmark's rough curves, where polishing a false peak was the main waste.
+_COARSE_GAP = 0.24
+_NOTABLE_DEPTH = 10.0  # a deeper peak would need a volume e^10 times the main one's to matter
+_BATCH_SPACING = 0.05  # a lead this near a pending point waits for its result
 
-def _untested_peak(ensemble: Ensemble, survey: Survey, taken: Array) -> Array | None:
-    """A peak of the surrogate with no evaluation on it. Its height is only the GP's guess."""
-    data = ensemble.observations
-    for peak in survey.peaks:
-        point, whiten = peak.point[None], np.linalg.inv(peak.root).T
-        distance = nearest_distance(point @ whiten, taken @ whiten)[0]
-        usable = ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
-        if usable and peak.height > -10 and distance > np.sqrt(data.dimension):
-            return peak.point
-    return None
+Move = Callable[[], Array]
 
 
-def _gap_in_bulk(
-    ensemble: Ensemble, survey: Survey, taken: Array, rng: np.random.Generator
-) -> Array:
-    """Of some draws from the surrogate, the one farthest from any evaluation."""
-    draws = survey.points[resample(survey.masses, 16, rng)]
-    whiten = np.linalg.inv(survey.peaks[0].root).T
-    room = nearest_distance(draws @ whiten, taken @ whiten)
-    return np.asarray(draws[np.argmax(room * success_chance(draws, ensemble.observations))])
+@attrs.frozen(eq=False)
+class Schedule:
+    """Each phase lists its moves, and successive asks take them in turn."""
 
+    ensemble: Ensemble
+    survey: Survey
+    gaps: Gaps
+    leads: Leads | None  # None while the known mass is unresolved
+    status: Diagnostics
+    pending: Array
+    rng: np.random.Generator
 
-def choose(
-    ensemble: Ensemble,
-    survey: Survey,
-    gaps: Gaps,
-    status: Diagnostics,
-    pending: Array,
-    n_asked: int,
-    rng: np.random.Generator,
-) -> Array:
-    data = ensemble.observations
-    taken = np.vstack([data.visited, pending])
+    def choose(self, n_asked: int) -> Array:
+        moves = self._resolving() if self.leads is None else self._refuting(self.leads)
+        return moves[n_asked % len(moves)]()
 
-    def fill_gap(*, near_top: bool) -> Array:
-        return np.asarray(gaps.probes[np.argmax(gaps.widths(taken, near_top=near_top))])
+    def _resolving(self) -> list[Move]:
+        data, roughness = self.ensemble.observations, self.ensemble.roughness
+        several_hills = data.dimension == 1 and roughness > 0.3 and len(summits(data, 1))
+        if several_hills and self._widths.max() > _COARSE_GAP:
+            return [self._fill_gap]
+        if data.dimension <= 2 and roughness > 0.8:  # a higher peak may stand beside the best
+            return [self._look_near_top, self._reduce_doubt, self._reduce_doubt]
+        return [self._reduce_doubt]
 
-    if max(status.distance_error, status.evidence_error / 2) < status.tolerance:
-        # The GPs think that they are done. Try to prove them wrong, far from the mass and in it.
-        if (peak := _untested_peak(ensemble, survey, taken)) is not None:
-            return peak
-        if status.n_in_bulk + len(pending) < status.min_in_bulk:
-            return _gap_in_bulk(ensemble, survey, taken, rng)
-        exact = max(status.distance_error, status.prediction_error) < status.tolerance / 20
-        if (n_asked % 2 or exact) and gaps.widest(taken) > status.allowed_gap:
-            return fill_gap(near_top=False)
-        if n_asked % 4 in ((0, 1) if data.dimension <= 2 else (0,)):
-            return fill_gap(near_top=True)
-    elif n_asked % 3 == 0 and data.dimension <= 2 and ensemble.roughness > 0.8:
-        return fill_gap(near_top=True)  # a rough curve may hide a higher peak beside the best
-    point = reduce_doubt(ensemble, survey, pending, rng)
-    return fill_gap(near_top=False) if point is None else point
+    def _refuting(self, leads: Leads) -> list[Move]:
+        status = self.status
+        moves: list[Move] = []
+        if (peak := self._untested_peak()) is not None:
+            return [lambda: peak]
+        if status.n_in_bulk + len(self.pending) < status.min_in_bulk:
+            return [self._test_bulk]
+        if max(status.prediction_error, status.distance_error) > status.tolerance / 2:
+            moves += [self._reduce_doubt, self._test_bulk]
+        free = leads.points[nearest_distance(leads.points, self.pending) > _BATCH_SPACING]
+        if len(free):
+            moves.append(lambda: free[0])
+        if self._widths.max() > status.allowed_gap:
+            moves.append(self._fill_gap)
+            if self.ensemble.observations.dimension == 1:
+                moves.append(self._look_near_top if self._rough_near_top() else self._fill_gap)
+        return moves or [self._reduce_doubt, self._fill_gap]
+
+    @cached_property
+    def _taken(self) -> Array:
+        return np.vstack([self.ensemble.observations.visited, self.pending])
+
+    @cached_property
+    def _widths(self) -> Array:
+        return self.gaps.widths(self._taken)
+
+    def _rough_near_top(self) -> bool:
+        widest = self.gaps.widths_near_top(self._taken).max()
+        return self.ensemble.roughness > 0.5 and widest > self.status.allowed_gap / 4
+
+    def _fill_gap(self) -> Array:
+        return np.asarray(self.gaps.probes[np.argmax(self._widths)])
+
+    def _look_near_top(self) -> Array:
+        return np.asarray(self.gaps.probes[np.argmax(self.gaps.widths_near_top(self._taken))])
+
+    def _reduce_doubt(self) -> Array:
+        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng)
+        return self._fill_gap() if point is None else point
+
+    def _test_bulk(self) -> Array:
+        """Of some draws from the surrogate, the one farthest from any evaluation."""
+        survey, data = self.survey, self.ensemble.observations
+        draws = survey.points[resample(survey.masses, 16, self.rng)]
+        whiten = np.linalg.inv(survey.peaks[0].root).T
+        room = nearest_distance(draws @ whiten, self._taken @ whiten)
+        return np.asarray(draws[np.argmax(room * success_chance(draws, data))])
+
+    def _untested_peak(self) -> Array | None:
+        """A peak of the surrogate with no evaluation on it. Its height is only the GP's guess."""
+        data = self.ensemble.observations
+        for peak in self.survey.peaks:
+            point, whiten = peak.point[None], np.linalg.inv(peak.root).T
+            distance = nearest_distance(point @ whiten, self._taken @ whiten)[0]
+            usable = self.ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
+            if usable and peak.height > -_NOTABLE_DEPTH and distance > np.sqrt(data.dimension):
+                return peak.point
+        return None

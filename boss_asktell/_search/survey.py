@@ -12,19 +12,18 @@ from .._base.peaks import Peak
 from .._base.types import Array
 from .._base.weights import log_sum, normalised
 from .._surrogate.ensemble import Ensemble
-from .._surrogate.model import Model
+from .._surrogate.model import PLAUSIBLE_SDS
 from .._surrogate.surface import find_peaks
 
-_SDS = 1.5  # the half-width of a plausible range
 _DAMPING = 5.0  # in log units above the ceiling
 
 
-def log_spread(model: Model, mean: Array, sd: Array, ceiling: float) -> Array:
-    """log(high - low) of the density's plausible range: m + log sinh(1.5 s) if not compressed.
+def log_spread(mean: Array, sd: Array, ceiling: float) -> Array:
+    """log(high - low) of the density's plausible range: m + log sinh(1.5 s).
 
     Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
     """
-    high, low = model.expand(mean + _SDS * sd), model.expand(mean - _SDS * sd)
+    high, low = mean + PLAUSIBLE_SDS * sd, mean - PLAUSIBLE_SDS * sd
     excess = np.maximum(high - ceiling, 0)
     damped = np.minimum(high, ceiling) + _DAMPING * np.log1p(excess / _DAMPING)
     return damped + np.log(-np.expm1(np.minimum(low - high, -1e-12)))
@@ -67,17 +66,14 @@ class Survey:
         def unbounded(unit: Array) -> Array:
             return ensemble.guarded(ensemble.predict_each(unit))
 
-        peaks = find_peaks(unbounded, data, most=3)
+        peaks = find_peaks(unbounded, data, most=4)
         in_support = ensemble.support.contains(peaks[0].point[None])[0]
         ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
 
         def measure(unit: Array) -> Array:
             each = ensemble.predict_each(unit)
-            spreads = [
-                log_spread(m, z, sd, ceiling)
-                for m, (z, sd) in zip(ensemble.models, each, strict=True)
-            ]
-            doubt = log_sum(np.array(spreads) + np.log(ensemble.weights)[:, None], 0)
+            spreads = log_spread(each[:, 0], each[:, 1], ceiling)
+            doubt = log_sum(spreads + np.log(ensemble.weights)[:, None], 0)
             density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
             with np.errstate(divide="ignore"):
                 return np.array(

@@ -1,8 +1,8 @@
-"""Priors for the GP's hyperparameters, and their maximum a posteriori values."""
+"""The maximum a posteriori hyperparameters of each family of GP."""
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -10,123 +10,196 @@ from scipy import optimize
 
 from .._base.types import Array
 from .._history.observations import Observations, WarmStart
-from .model import (
-    COMPRESSION,
-    FADE,
-    FAMILIES,
-    LENGTHS,
-    NOISE,
-    RATIO,
-    ROUGH,
-    SMOOTH,
-    TREND,
-    Family,
-    Model,
-)
+from .model import FAMILIES, Family, Model
+from .prior import Prior
+from .settings import Chart, Settings
+from .warps import bend_axes
 
-_DEGREES_OF_FREEDOM = 4
 _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
-_MAX_FITTING_POINTS = 400
-_HOPELESS = 30.0  # a family this far behind in log score is refitted only with the restarts
+_MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
+_HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
+_STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
+_NEAR_TOP = 10.0  # in log units
+_ZOOM = 1e-5  # of the box: its square is near the jitter
+
+
+def _chart(family: Family, data: Observations, bends: Array) -> Chart:
+    d, order = data.dimension, np.argsort(-data.values, kind="stable")
+    centre = data.points[order[0]]
+    if not family.local:
+        return Chart(centre, np.eye(d), max(-float(np.quantile(data.values, 0.2)), 1.0))
+    best = order[: max(2 * d + 2, len(order) // 3, int(np.sum(data.values > -d - 4)))]
+    bent, slope = bend_axes(data.points[best], centre, bends)
+    spread = np.atleast_2d(np.cov((bent / slope).T))
+    spread += np.diag(1e-10 * spread.diagonal() + 1e-30)
+    # The symmetric root keeps each coordinate as near to its own axis as whitening allows.
+    sd = np.sqrt(spread.diagonal())
+    variances, axes = np.linalg.eigh(spread / np.outer(sd, sd))
+    frame = (axes / np.sqrt(variances)) @ axes.T / sd
+    return Chart(centre, frame, max(-float(np.median(data.values)), 1.0))
 
 
 @attrs.frozen(eq=False)
-class Prior:
-    """Independent Student t densities, cut to a range."""
+class _Fitter:
+    """Of one family to one set of evaluations."""
 
-    centre: Array
-    width: Array
-    low: Array
-    high: Array
+    family: Family
+    data: Observations
+    prior: Prior
 
-    @classmethod
-    def of(cls, observations: Observations) -> Prior:
-        d, depths = observations.dimension, -observations.values
-        typical, deepest = max(np.median(depths), 1.0), max(depths.max(), 1.0)
-        table = np.empty((LENGTHS + d * (d + 1) // 2, 4))
+    def model(self, settings: Settings | Array, chart: Chart | None = None) -> Model:
+        vector = settings.vector() if isinstance(settings, Settings) else settings
+        within = Settings.of(np.clip(vector, self.prior.low, self.prior.high), self.data.dimension)
+        return Model(
+            self.family, within, chart or _chart(self.family, self.data, within.bends), self.data
+        )
 
-        def log_scale(centre: float, width: float, low: float, high: float) -> list[float]:
-            return [np.log(np.clip(centre, low, high)), width, np.log(low), np.log(high)]
+    def score(self, model: Model) -> float:
+        return model.log_likelihood + self.prior.log_density(model.settings.vector())[0]
 
-        table[SMOOTH] = log_scale(typical, 1.5, 1e-3, 1e4 * deepest)
-        table[TREND] = log_scale(typical, 1.5, 1e-2, 1e4 * deepest)
-        table[NOISE] = log_scale(1e-3, 2.0, 1e-4, 1.0)
-        table[FADE] = log_scale(1e3 * typical, 3.0, 100.0, 1e6 * deepest)
-        table[COMPRESSION] = log_scale(30.0, 1.5, 5.0, 1e4 * deepest)
-        table[ROUGH] = log_scale(0.4 * min(typical, 100), 1.5, 1e-3, 10 * deepest)
-        table[RATIO] = log_scale(0.12, 0.8, 1e-3, 0.5)
-        table[LENGTHS : LENGTHS + d] = log_scale(0.25 * np.sqrt(d), 1.0, 1e-5, 20.0)
-        table[LENGTHS + d :] = [0.0, 0.4, -30.0, 30.0]
-        return cls(*table.T)
+    def score_near_top(self, model: Model) -> float:
+        """Of the higher values, given the lower. The reported posterior depends on those alone.
 
-    def log_density(self, parameters: Array) -> tuple[float, Array]:
-        """Up to a constant, 0 at the centre; and its gradient."""
-        t, nu = (parameters - self.centre) / self.width, _DEGREES_OF_FREEDOM
-        value = -(nu + 1) / 2 * np.log1p(t * t / nu).sum()
-        return float(value), -(nu + 1) * t / (nu + t * t) / self.width
+        A tenth of the lower ones' own score remains, to keep out a model that is absurd there.
+        """
+        data = model.observations
+        lower = data.values < min(np.quantile(data.values, 0.8), -_NEAR_TOP)
+        if lower.sum() < 5 * (data.dimension + 1):
+            return self.score(model)
+        return (
+            self.score(model)
+            - 0.9 * attrs.evolve(model, observations=data.subset(lower)).log_likelihood
+        )
+
+    def adopt(self, other: Model) -> Model:
+        """Another model's kernel and warps, in this family's chart."""
+        old, chart = other.settings, _chart(self.family, self.data, other.settings.bends)
+        slopes = [bend_axes(c.centre[None], c.centre, old.bends)[1] for c in (other.chart, chart)]
+        metric = old.metric @ other.chart.frame * slopes[1] / slopes[0]
+        moved = bend_axes(chart.centre[None], other.chart.centre, old.bends)[0][0] @ old.scaling
+        shift = moved + np.log(other.unit / attrs.evolve(other, chart=chart).unit)
+        return self.model(
+            _amplified(old.with_metric(metric @ np.linalg.inv(chart.frame)), shift), chart
+        )
+
+    def climb(self, model: Model, steps: int) -> Model:
+        prior, d = self.prior, self.data.dimension
+        # Where the trend is nearly exact, descent is too ill-conditioned to shrink the rest.
+        for _ in range(6):
+            old = model.settings
+            calmer = self.model(
+                attrs.evolve(old, smooth=old.smooth - 2, rough=old.rough - 2), model.chart
+            )
+            if self.score(calmer) <= self.score(model):
+                break
+            model = calmer
+
+        scale = np.minimum(prior.width, 1.0) ** 0.5
+
+        def loss(vector: Array) -> tuple[float, Array]:
+            trial = Model(model.family, Settings.of(vector * scale, d), model.chart, self.data)
+            value, gradient = trial.log_likelihood_and_gradient()
+            prior_value, prior_gradient = prior.log_density(vector * scale)
+            return -value - prior_value, -(gradient.vector() + prior_gradient) * scale
+
+        result = optimize.minimize(
+            loss,
+            model.settings.vector() / scale,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(prior.low / scale, prior.high / scale),
+            options={"maxfun": steps, "maxls": 8, "ftol": 1e-5, "gtol": 0.03, "maxcor": 20},
+        )
+        return self.model(result.x * scale, model.chart)
+
+    def _recipes(self, rng: np.random.Generator) -> Iterator[Settings]:
+        """Starts near the optima that descent seldom reaches from one another."""
+        data, prior, d = self.data, self.prior, self.data.dimension
+        deepest = max(-data.values.min(), 1.0)
+        never = np.log(1e9 * deepest)
+        plain = attrs.evolve(
+            Settings.of(prior.centre, d), stretch=never, knee=np.log(1e4 * deepest)
+        )
+        quadratic = attrs.evolve(plain, smooth=-9.0, rough=-9.0)
+        yield from (quadratic, attrs.evolve(quadratic, noise=np.log(0.1)))
+        for axis in np.flatnonzero(np.isfinite(data.origins) & (d > 1)):  # it may be an SD
+            on = np.arange(d) == axis
+            bends = np.array([on * np.log1p(1 / max(-data.origins[axis], 1e-4)), np.zeros(d)])
+            for base in (plain, quadratic):
+                yield attrs.evolve(base, bends=bends, scaling=-2.0 * on)
+        warps = [{}, {"knee": np.log(30)}]
+        warps += [{"stretch": np.log(deepest / folds), "knee": never} for folds in (2, 4, 8, 14)]
+        for warp in warps:
+            yield attrs.evolve(plain, **warp)
+            drawn = plain.lengths + rng.normal(0, 0.8) + rng.normal(0, 0.5, d)
+            yield attrs.evolve(plain, lengths=drawn, fade=np.log(100) + rng.exponential(3), **warp)
+
+    def fresh(self, rng: np.random.Generator) -> Model:
+        def calibrated(settings: Settings) -> Model:
+            model = self.model(settings)
+            shift = np.log(model.regression.misfit / len(self.data.values) + 1e-6) / 2
+            return max(
+                model, self.model(_amplified(model.settings, shift), model.chart), key=self.score
+            )
+
+        return max(map(calibrated, self._recipes(rng)), key=self.score)
 
 
-def score(model: Model, prior: Prior) -> float:
-    return model.log_likelihood + prior.log_density(model.parameters)[0]
-
-
-def _climb(model: Model, prior: Prior, steps: int) -> Model:
-    """Maximise the score from the model's own parameters."""
-    data = model.observations
-    if len(data.values) > _MAX_FITTING_POINTS:
-        ranks = np.linspace(0, 1, _MAX_FITTING_POINTS) * (len(data.values) - 1)
-        chosen = np.argsort(-data.values, kind="stable")[ranks.astype(int)]
-        data = data.subset(np.isin(np.arange(len(data.values)), chosen))
-
-    def loss(parameters: Array) -> tuple[float, Array]:
-        value, gradient = Model(model.family, parameters, data).log_likelihood_and_gradient()
-        prior_value, prior_gradient = prior.log_density(parameters)
-        return -value - prior_value, -gradient - prior_gradient
-
-    result = optimize.minimize(
-        loss,
-        model.parameters,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(prior.low, prior.high),
-        options={"maxfun": steps, "maxls": 8, "ftol": 1e-5, "gtol": 0.03},
+def _amplified(settings: Settings, shift: float) -> Settings:
+    return attrs.evolve(
+        settings,
+        smooth=settings.smooth + shift,
+        trend=settings.trend + shift,
+        rough=settings.rough + shift,
     )
-    return Model(model.family, result.x, model.observations)
 
 
-def _fresh_start(
-    family: Family, data: Observations, prior: Prior, rng: np.random.Generator
-) -> Model:
-    """The best of the prior's centre and a few draws from it."""
-    n_draws = int(np.clip(400 // len(data.values), 3, 12))
-    shifts = rng.standard_normal((n_draws, len(prior.centre))) * prior.width
-    shifts[:, LENGTHS + data.dimension :] = shifts[0] = 0
-    starts = np.clip(prior.centre + shifts, prior.low, prior.high)
-    # A quadratic alone, and a quadratic with noise, are optima that descent seldom reaches.
-    starts[1:3] = prior.centre
-    starts[1:3, [SMOOTH, ROUGH]] = np.log(0.01)
-    starts[2, NOISE] = np.log(0.1)
-    return max((Model(family, start, data) for start in starts), key=lambda m: score(m, prior))
+def _thinned(data: Observations) -> Observations:
+    if len(data.values) <= _MAX_FITTING_POINTS:
+        return data
+    ranks = np.linspace(0, 1, _MAX_FITTING_POINTS) * (len(data.values) - 1)
+    chosen = np.argsort(-data.values, kind="stable")[ranks.astype(int)]
+    return data.subset(np.isin(np.arange(len(data.values)), chosen))
 
 
 def _improve(
-    models: dict[Family, Model], prior: Prior, restart: bool, rng: np.random.Generator
-) -> dict[Family, Model]:
-    scores = {family: score(model, prior) for family, model in models.items()}
-    leader = models[max(scores, key=scores.__getitem__)]
-    data, improved = leader.observations, dict(models)
-    n, rank = len(data.values), functools.partial(score, prior=prior)
-    for position, (family, start) in enumerate(models.items()):
-        behind = scores[leader.family] - scores[family]
-        # Fits are cheap while points are few, so then one family in turn starts afresh.
-        afresh = restart or (n < 60 and n % len(models) == position)
-        if behind > _HOPELESS and n > 40 and not afresh:
+    fitters: list[_Fitter], models: list[Model], restart: bool, rng: np.random.Generator
+) -> list[Model]:
+    scores = [fitter.score(model) for fitter, model in zip(fitters, models, strict=True)]
+    leader, improved = models[int(np.argmax(scores))], []
+    at_top = [fitter.score_near_top(model) for fitter, model in zip(fitters, models, strict=True)]
+    lags = np.minimum(max(scores) - np.array(scores), max(at_top) - np.array(at_top))
+    for fitter, model, behind in zip(fitters, models, lags, strict=True):
+        if behind > _HOPELESS and not restart:
+            improved.append(model)
             continue
-        if behind > 3:  # families differ in few parameters, so the leader's suit any
-            start = max(start, attrs.evolve(leader, family=family), key=rank)
-        starts = [start, _fresh_start(family, data, prior, rng)] if afresh else [start]
-        improved[family] = max((_climb(start, prior, 25) for start in starts), key=rank)
+        starts = [fitter.adopt(model)]
+        if fitter.family.local:
+            starts.append(fitter.model(model.settings))
+        if behind > 3:
+            starts.append(fitter.adopt(leader))
+        found = [fitter.climb(max(starts, key=fitter.score), _STEPS)]
+        if restart:
+            found.append(fitter.climb(fitter.fresh(rng), _STEPS * 3 // 2))
+        improved.append(max(found, key=fitter.score))
     return improved
+
+
+def _recalled(fitter: _Fitter, warm: WarmStart) -> Model | None:
+    """None if the warm start is from another release or box, or is damaged."""
+    d, size = fitter.data.dimension, len(fitter.prior.centre)
+    saved = np.array(warm.get(fitter.family.name, []))
+    if len(saved) != size + d + d * d + 1 or len(warm.get(_FITTED_TO, [])) != 4:
+        return None
+    chart = Chart.of(saved[size:], d)
+    sound = chart.depth >= 1 and ((chart.centre >= 0) & (chart.centre <= 1)).all()
+    return fitter.model(saved[:size], chart) if sound and np.linalg.det(chart.frame) > 0 else None
+
+
+def _families(data: Observations) -> list[Family]:
+    """On a line a local frame can only zoom, which pays once the box's own loses its digits."""
+    spread = np.ptp(data.points[np.argsort(-data.values, kind="stable")[:3]])
+    return [f for f in FAMILIES if not (f.local and data.dimension == 1 and spread > _ZOOM)]
 
 
 def fit_models(
@@ -134,19 +207,39 @@ def fit_models(
 ) -> tuple[list[Model], Array, WarmStart]:
     """One model of each family, their log scores, and the warm start for the next fit.
 
-    Given back with the same data, that warm start gives the same models.
+    Given back with the same data, that warm start gives the same models. They are fitted again
+    when the top moves, when new values surprise them, and with every seventh part more; and each
+    also starts afresh with every fifth part more.
     """
-    prior, n = Prior.of(data), len(data.values)
-    lengths = [len(warm.get(name, ())) for name in (_FITTED_TO, *(f.name for f in FAMILIES))]
-    if lengths == [3] + [len(prior.centre)] * len(FAMILIES):
-        models = {f: Model(f, np.clip(warm[f.name], prior.low, prior.high), data) for f in FAMILIES}
-        n_fitted, n_restarted, top = warm[_FITTED_TO]
-    else:
-        models = {f: _climb(_fresh_start(f, data, prior, rng), prior, 60) for f in FAMILIES}
-        n_fitted = n_restarted = top = 0.0
-    if abs(n - n_fitted) > n // 30 or abs(top - data.offset) > 1:
-        restart = n >= 1.15 * n_restarted
-        models = _improve(models, prior, restart, rng)
-        warm = {family.name: model.parameters.tolist() for family, model in models.items()}
-        warm[_FITTED_TO] = [float(n), float(n if restart else n_restarted), data.offset]
-    return list(models.values()), np.array([score(m, prior) for m in models.values()]), warm
+    n, few = len(data.values), _thinned(data)
+    fitters = [_Fitter(family, few, Prior.of(family, few)) for family in _families(data)]
+    recalled = [_recalled(fitter, warm) for fitter in fitters]
+    models = [
+        model or fitter.climb(fitter.fresh(rng), 2 * _STEPS)
+        for fitter, model in zip(fitters, recalled, strict=True)
+    ]
+    n_fitted, n_restarted, top, misfit = warm[_FITTED_TO] if any(recalled) else (0.0, n, 0.0, 0.0)
+
+    def scores() -> Array:
+        return np.array([f.score_near_top(m) for f, m in zip(fitters, models, strict=True)])
+
+    def leading_misfit() -> float:
+        return float(models[np.argmax(scores())].regression.misfit)
+
+    added = abs(n - n_fitted)
+    if (
+        not all(recalled)
+        or abs(top - data.offset) > 1
+        or added > n // 7
+        or (added > n // 20 and abs(leading_misfit() - misfit) > 2 * added)
+    ):
+        restart = n >= 1.2 * n_restarted + 1
+        models = _improve(fitters, models, restart, rng)
+        warm = {
+            m.family.name: np.append(m.settings.vector(), m.chart.vector()).tolist() for m in models
+        }
+        record = (n, n if restart else n_restarted, data.offset, leading_misfit())
+        warm[_FITTED_TO] = list(map(float, record))
+    if few is not data:
+        models = [attrs.evolve(model, observations=data) for model in models]
+    return models, scores(), warm

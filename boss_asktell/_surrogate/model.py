@@ -1,203 +1,262 @@
-"""One GP for a log posterior: quadratic trend, smooth part, optional roughness and compression.
+"""One GP for a log posterior, in warped values z and learnt coordinates s.
 
-    z = compress(value) = quadratic(x) + smooth(A x) + rough(A x / ratio) + noise
+    z = level + b log a + a (quadratic(s) + smooth(s) + rough(s / ratio)) + noise
 
-A is triangular, so length scales are per axis and can tilt. The noise has a declared part, an
+s is a linear map of the bent axes, and a is a product of their powers: if one parameter is the
+noise's SD, the rest of a log posterior is divided by its square. The noise has a declared part, an
 undeclared part, and a part that grows with the depth below the highest value.
 """
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._base.types import Array, Indices
+from .._base.types import Array
 from .._history.observations import Observations
 from .regression import Regression
+from .settings import Chart, Settings, upper_pairs
+from .warps import bend_axes, warp_depths
 
-# Positions in the vector of hyperparameters. All are logarithms but the tilts, which come last.
-SMOOTH, TREND, NOISE, FADE, COMPRESSION, ROUGH, RATIO, LENGTHS = range(8)
-
-_RELATIVE_JITTER = 1e-13
+PLAUSIBLE_SDS = 1.5  # the half-width of a plausible range
+_RELATIVE_JITTER = 1e-13  # about the rounding of a Cholesky factor
 _LEVEL_SD = 30.0  # of the constant, in units of the other coefficients plus 1
+_MOST_FADED = 0.3  # of a value. With more, a steep warp would gain by turning all into noise.
+_LOG_SCALE_LIMIT = 30.0  # keeps products of a clear of overflow
+_STEP = 1e-6  # for differences of the warps
 
 
 @attrs.frozen
 class Family:
+    name: str
+    local: bool  # whether its frame is the shape of the highest evaluations, and not the box
     rough: bool
-    compressed: bool
-
-    @property
-    def name(self) -> str:
-        return ("rough" if self.rough else "smooth") + ("_compressed" if self.compressed else "")
 
 
-FAMILIES = tuple(
-    Family(rough, compressed) for rough in (False, True) for compressed in (False, True)
+FAMILIES = (
+    Family("box", local=False, rough=False),
+    Family("rough", local=False, rough=True),
+    Family("local", local=True, rough=False),
 )
 
 
-@cache
-def _upper_pairs(dimension: int, offset: int) -> tuple[Indices, Indices]:
-    return np.triu_indices(dimension, offset)
-
-
-def quadratic_basis(unit: Array) -> Array:
-    x = 2 * unit - 1
-    i, j = _upper_pairs(x.shape[1], 0)
-    return np.concatenate([np.ones((len(x), 1)), x, x[:, i] * x[:, j]], axis=1)
+@attrs.frozen(eq=False)
+class _Features:
+    coordinates: Array  # (n, d), s
+    scale: Array  # (n,), a
+    basis: Array  # (n, q): 1, log a, then a times 1, s and the products of s
 
 
 @attrs.frozen(eq=False)
 class Model:
     family: Family
-    parameters: Array
+    settings: Settings
+    chart: Chart
     observations: Observations
 
     @cached_property
-    def _scales(self) -> Array:
-        return np.exp(self.parameters[: LENGTHS + self.observations.dimension])
+    def unit(self) -> float:
+        """Of z: the chart's depth, warped."""
+        return float(-self._warp(np.array(-self.chart.depth))[0])
 
     @cached_property
-    def _metric(self) -> Array:
-        d = self.observations.dimension
-        tilt = np.eye(d)
-        tilt[_upper_pairs(d, 1)] = self.parameters[LENGTHS + d :]
-        return tilt / self._scales[LENGTHS:]
-
-    @property
-    def variance(self) -> float:
-        return float(self._scales[SMOOTH] ** 2 + self.family.rough * self._scales[ROUGH] ** 2)
+    def _variances(self) -> tuple[float, float]:
+        """Of the smooth part and of the rough."""
+        smooth, rough = (self.unit * np.exp([self.settings.smooth, self.settings.rough])) ** 2
+        return smooth, rough * self.family.rough
 
     @property
     def undeclared_noise(self) -> float:
-        return float(self._scales[NOISE])
+        return float(np.exp(self.settings.noise))
 
-    def compress(self, values: Array) -> Array:
-        """Leave values near the top alone, and take the logarithm of depths far below it."""
-        if not self.family.compressed:
-            return values
-        scale = self._scales[COMPRESSION]
-        return np.maximum(values, 0) - scale * np.log1p(np.maximum(-values, 0) / scale)
+    def _warp(self, values: Array) -> tuple[Array, Array]:
+        depths, log_slope = warp_depths(
+            -values, *np.exp([self.settings.stretch, self.settings.knee])
+        )
+        return -depths, log_slope
 
-    def expand(self, z: Array) -> Array:
-        if not self.family.compressed:
-            return z
-        scale = self._scales[COMPRESSION]
-        return np.maximum(z, 0) - scale * np.expm1(np.clip(-z / scale, 0, 200))
+    def _unwarp(self, z: Array) -> tuple[Array, Array]:
+        depths, log_slope = warp_depths(-z, *np.exp([self.settings.knee, self.settings.stretch]))
+        return -depths, log_slope
 
-    def slope(self, values: Array) -> Array:
-        """d compress / d value."""
-        if not self.family.compressed:
-            return np.ones_like(values)
-        return 1 / (1 + np.maximum(-values, 0) / self._scales[COMPRESSION])
+    def _noise_variance(
+        self, values: Array, z: Array, log_slope: Array, declared: Array | float
+    ) -> tuple[Array, Array, Array]:
+        """Of z: that of measurement, that of fading, and how far each value has faded."""
+        measured = declared**2 * np.exp(2 * log_slope)
+        # Undeclared noise must not grow with the warp, or it could explain every deep value.
+        measured += self.undeclared_noise**2 * np.exp(2 * np.minimum(log_slope, 0))
+        depth = np.maximum(-np.minimum(values, z), 0)
+        faded = depth / (depth + np.exp(self.settings.fade))
+        return measured, (_MOST_FADED * z * faded**2) ** 2, faded
 
-    def _faded(self, values: Array) -> Array:
-        depth = np.maximum(-values, 0)
-        return depth / (depth + self._scales[FADE])
+    def noise_variance(self, values: Array, declared: float) -> Array:
+        """In log units, of evaluations that come out at these values."""
+        z, log_slope = self._warp(values)
+        measured, fading, _ = self._noise_variance(values, z, log_slope, declared)
+        return np.asarray((measured + fading) * np.exp(-2 * log_slope))
 
-    def noise_variance(self, values: Array, declared: Array | float) -> Array:
-        """Of z, for evaluations with these values."""
-        measured = (declared**2 + self._scales[NOISE] ** 2) * self.slope(values) ** 2
-        faded = (self.compress(values) * self._faded(values) ** 2) ** 2
-        return measured + faded + _RELATIVE_JITTER * self.variance
+    def _features_of(self, bent: Array, slope: Array) -> _Features:
+        s = bent / slope @ (self.settings.metric @ self.chart.frame).T
+        log_scale = np.clip(bent @ self.settings.scaling, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
+        (n, d), (i, j), scale = s.shape, upper_pairs(s.shape[1], 0), np.exp(log_scale)
+        basis = np.empty((n, 3 + d + len(i)), order="F")
+        basis[:, 0], basis[:, 1], basis[:, 2] = 1, log_scale, scale
+        basis[:, 3 : 3 + d] = scaled = s * scale[:, None]
+        np.multiply(scaled[:, i], s[:, j], out=basis[:, 3 + d :])
+        return _Features(s, scale, basis)
 
-    def _squared_distances(self, a: Array, b: Array) -> Array:
-        return np.asarray(cdist(a @ self._metric.T, b @ self._metric.T, "sqeuclidean"))
+    def _features(self, unit: Array) -> _Features:
+        return self._features_of(*bend_axes(unit, self.chart.centre, self.settings.bends))
+
+    @cached_property
+    def _told(self) -> _Features:
+        return self._features(self.observations.points)
 
     def _smooth(self, squared: Array) -> Array:
         # The clip keeps clear of subnormal numbers, which are a hundred times slower.
-        return self._scales[SMOOTH] ** 2 * np.exp(-0.5 * np.minimum(squared, 200))
+        return self._variances[0] * np.exp(-0.5 * np.minimum(squared, 200))
 
-    def _rough(self, squared: Array) -> tuple[Array, Array]:
-        """Rational quadratic, and -2 times its derivative in the squared distance.
+    def _rough(self, squared: Array) -> Array:
+        """Rational quadratic: a mixture of squared exponentials, so it spans many scales."""
+        width = 2 * np.exp(2 * self.settings.ratio)
+        return np.asarray(self._variances[1] * width / (width + squared))
 
-        It is a mixture of squared exponentials, so it spans many scales and has round peaks.
-        """
-        variance, ratio_squared = self._scales[ROUGH] ** 2, self._scales[RATIO] ** 2
-        correlation = 1 / (1 + squared / (2 * ratio_squared))
-        return variance * correlation, variance / ratio_squared * correlation**2
+    def _kernel(self, a: _Features, b: _Features) -> Array:
+        squared = cdist(a.coordinates, b.coordinates, "sqeuclidean")
+        kernel = self._smooth(squared)
+        if self.family.rough:
+            kernel += self._rough(squared)
+        kernel *= a.scale[:, None]
+        kernel *= b.scale
+        return kernel
 
-    def kernel(self, a: Array, b: Array) -> Array:
-        squared = self._squared_distances(a, b)
-        smooth = self._smooth(squared)
-        return smooth + self._rough(squared)[0] if self.family.rough else smooth
-
-    def _regress(self, kernel: Array) -> Regression:
-        data = self.observations
-        basis = quadratic_basis(data.points)
-        trend_sd = np.full(basis.shape[1], self._scales[TREND])
-        trend_sd[0] = _LEVEL_SD * (1 + trend_sd[0])
-        covariance = kernel + np.diag(self.noise_variance(data.values, data.noise))
-        return Regression.fit(covariance, basis, trend_sd, self.compress(data.values))
+    def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> Regression:
+        trend_sd = np.full(basis.shape[1], self.unit * np.exp(self.settings.trend))
+        trend_sd[:3] = _LEVEL_SD * (1 + trend_sd[0])
+        covariance = kernel + np.diag(noise + _RELATIVE_JITTER * kernel.diagonal())
+        return Regression.fit(covariance, basis, trend_sd, z)
 
     @cached_property
     def regression(self) -> Regression:
-        return self._regress(self.kernel(self.observations.points, self.observations.points))
+        data, told = self.observations, self._told
+        z, log_slope = self._warp(data.values)
+        measured, fading, _ = self._noise_variance(data.values, z, log_slope, data.noise)
+        return self._regress(self._kernel(told, told), told.basis, z, measured + fading)
 
-    def _features(self, unit: Array) -> tuple[Array, Array]:
-        return self.kernel(unit, self.observations.points), quadratic_basis(unit)
+    def warped_mean(self, unit: Array) -> Array:
+        new = self._features(unit)
+        return self.regression.mean(self._kernel(new, self._told), new.basis)
+
+    def predict_warped(self, unit: Array) -> tuple[Array, Array]:
+        """Mean and SD of z."""
+        new = self._features(unit)
+        cross, variance = self._kernel(new, self._told), sum(self._variances) * new.scale**2
+        return self.regression.mean(cross, new.basis), self.regression.sd(
+            cross, new.basis, variance
+        )
+
+    def typical_miss(self) -> float:
+        """The root mean square error in predicting each z from the others, as a share of it."""
+        regression, depths = self.regression, -self._warp(self.observations.values)[0]
+        precisions = regression.weights**2 - regression.sensitivity()[0].diagonal()
+        misses = regression.weights / np.maximum(precisions, 1e-300)
+        return float(np.linalg.norm(misses / (depths + np.median(depths) + 1)) / len(depths) ** 0.5)
+
+    def _in_log_units(self, z: Array, sd: Array) -> tuple[Array, Array]:
+        """The median, and the smaller of the SDs by the warp's tangent and by its upward secant."""
+        (mean, high), (log_slope, _) = self._unwarp(np.array([z, z + PLAUSIBLE_SDS * sd]))
+        return mean, np.minimum(sd * np.exp(log_slope), np.abs(high - mean) / PLAUSIBLE_SDS)
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
-        """Mean and SD of z."""
-        features = self._features(unit)
-        return self.regression.mean(*features), self.regression.sd(*features, self.variance)
+        """Centre and SD of the log density."""
+        return self._in_log_units(*self.predict_warped(unit))
 
     def predict_jointly(self, unit: Array) -> tuple[Array, Array]:
-        """Mean and covariance of z."""
-        features = self._features(unit)
-        covariance = self.regression.covariance(*features, self.kernel(unit, unit))
-        return self.regression.mean(*features), covariance
+        """Centre and covariance of the log density."""
+        new = self._features(unit)
+        cross = self._kernel(new, self._told)
+        covariance = self.regression.covariance(cross, new.basis, self._kernel(new, new))
+        warped_sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-20))
+        mean, sd = self._in_log_units(self.regression.mean(cross, new.basis), warped_sd)
+        return mean, covariance * np.outer(sd / warped_sd, sd / warped_sd)
 
-    @property
+    @cached_property
     def log_likelihood(self) -> float:
-        """Of the values themselves, not of z, so that compressions can be compared."""
-        jacobian = np.log(self.slope(self.observations.values)).sum()
-        return float(self.regression.log_likelihood + jacobian)
+        """Of the values themselves, not of z, so that warps can be compared."""
+        return float(self.regression.log_likelihood + self._warp(self.observations.values)[1].sum())
 
-    def log_likelihood_and_gradient(self) -> tuple[float, Array]:
-        data, scales, d = self.observations, self._scales, self.observations.dimension
-        squared = self._squared_distances(data.points, data.points)
-        kernel = steepness = smooth = self._smooth(squared)
-        if self.family.rough:
-            rough, rough_steepness = self._rough(squared)
-            kernel, steepness = smooth + rough, smooth + rough_steepness
-        regression = self._regress(kernel)
-        sensitivity, beta_squares = regression.sensitivity()
-        to_noise = sensitivity.diagonal()
-        to_jitter = _RELATIVE_JITTER * to_noise.sum()
-
-        gradient = np.zeros(len(self.parameters))
-        gradient[SMOOTH] = np.vdot(sensitivity, smooth) + to_jitter * scales[SMOOTH] ** 2
-        if self.family.rough:
-            gradient[ROUGH] = np.vdot(sensitivity, rough) + to_jitter * scales[ROUGH] ** 2
-            gradient[RATIO] = np.vdot(sensitivity, rough_steepness * squared) / 2
-        trend = scales[TREND]
-        level = (beta_squares[0] / (_LEVEL_SD * (1 + trend)) ** 2 - 1) * trend / (1 + trend)
-        gradient[TREND] = level + (beta_squares[1:] / trend**2 - 1).sum()
-
-        z, slope, faded = (
-            self.compress(data.values),
-            self.slope(data.values),
-            self._faded(data.values),
+    def log_likelihood_and_gradient(self) -> tuple[float, Settings]:
+        """The GP's part is analytic. The warps are cheap, so theirs is by differences."""
+        data, settings, chart = self.observations, self.settings, self.chart
+        d, nudges = data.dimension, _STEP * np.eye(3)[:, 1:, None]
+        stretches, knees = np.exp(nudges + np.c_[[settings.stretch, settings.knee]]).transpose(
+            1, 0, 2
         )
-        gradient[NOISE] = scales[NOISE] ** 2 * to_noise @ slope**2
-        gradient[FADE] = -2 * to_noise @ (z**2 * faded**4 * (1 - faded))
-        if self.family.compressed:
-            z_change = z - data.values * slope
-            measured = (data.noise**2 + scales[NOISE] ** 2) * slope**2
-            gradient[COMPRESSION] = (
-                (1 - slope).sum()
-                - regression.weights @ z_change
-                + to_noise @ (measured * (1 - slope) + z * z_change * faded**4)
-            )
+        depths, log_slopes = warp_depths(np.append(-data.values, chart.depth), stretches, knees)
+        units, zs, log_slopes = depths[:, -1], -depths[:, :-1], log_slopes[:, :-1]
+        measured, fading, faded = self._noise_variance(data.values, zs, log_slopes, data.noise)
+        bents, slopes = bend_axes(data.points, chart.centre, settings.bends + nudges)
+        told = self._features_of(bents[0], slopes[0])
+        s, scales = told.coordinates, np.outer(told.scale, told.scale)
+        squared = cdist(s, s, "sqeuclidean")
+        kernel = steepness = smooth = self._smooth(squared) * scales
+        if self.family.rough:
+            rough = self._rough(squared) * scales
+            rough_steepness = rough / (np.exp(2 * settings.ratio) + squared / 2)
+            kernel, steepness = smooth + rough, steepness + rough_steepness
+        regression = self._regress(kernel, told.basis, zs[0], measured[0] + fading[0])
+        sensitivity, to_basis, beta_squares = regression.sensitivity()
+        to_noise = sensitivity.diagonal().copy()
+        sensitivity.flat[:: len(s) + 1] *= 1 + _RELATIVE_JITTER
 
-        pull = sensitivity * steepness
-        x = data.points - data.points.mean(axis=0)
-        to_metric = -self._metric @ (x.T @ (pull.sum(axis=1)[:, None] * x - pull @ x))
-        gradient[LENGTHS : LENGTHS + d] = -(to_metric * self._metric).sum(axis=0)
-        gradient[LENGTHS + d :] = (to_metric / scales[LENGTHS:])[_upper_pairs(d, 1)]
-        return regression.log_likelihood + float(np.log(slope).sum()), gradient
+        to_smooth, to_rough, to_ratio = float(np.vdot(sensitivity, smooth)), 0.0, 0.0
+        if self.family.rough:
+            to_rough = float(np.vdot(sensitivity, rough))
+            to_ratio = float(np.vdot(sensitivity, rough_steepness * squared)) / 2
+        trend = self.unit * np.exp(settings.trend)
+        levels = (beta_squares[:3] / (_LEVEL_SD * (1 + trend)) ** 2 - 1).sum()
+        to_trend = levels * trend / (1 + trend) + (beta_squares[3:] / trend**2 - 1).sum()
+        variances = measured + fading
+        to_stretch, to_knee = (
+            (log_slopes[1:] - log_slopes[0]).sum(axis=1)
+            - (zs[1:] - zs[0]) @ regression.weights
+            + (variances[1:] - variances[0]) @ to_noise / 2
+            + np.log(units[1:] / units[0]) * (to_smooth + to_rough + to_trend)
+        ) / _STEP
+
+        pull, (i, j), axes = sensitivity * steepness, upper_pairs(d, 0), np.eye(d)
+        to_products = to_basis[:, 3 + d :]
+        to_s = pull @ s - pull.sum(axis=1)[:, None] * s
+        to_s += told.scale[:, None] * (
+            to_basis[:, 3 : 3 + d]
+            + to_products * s[:, j] @ axes[i]
+            + to_products * s[:, i] @ axes[j]
+        )
+        to_log_scale = (
+            np.einsum("ij,ij->i", sensitivity, kernel)
+            + np.einsum("ij,ij->i", to_basis[:, 2:], told.basis[:, 2:])
+            + to_basis[:, 1]
+        ) * (np.abs(told.basis[:, 1]) < _LOG_SCALE_LIMIT)
+        straight = bents / slopes
+        to_metric = to_s.T @ straight[0] @ chart.frame.T
+        to_bends = (straight[1:] - straight[0]) * (to_s @ (settings.metric @ chart.frame))
+        to_bends += (bents[1:] - bents[0]) * np.outer(to_log_scale, settings.scaling)
+        gradient = Settings(
+            smooth=to_smooth,
+            trend=to_trend,
+            rough=to_rough,
+            ratio=to_ratio,
+            noise=self.undeclared_noise**2 * to_noise @ np.exp(2 * np.minimum(log_slopes[0], 0)),
+            fade=-2 * to_noise @ (fading[0] * (1 - faded[0])),
+            stretch=to_stretch,
+            knee=to_knee,
+            lengths=-(to_metric * settings.metric).sum(axis=0),
+            tilts=(to_metric / np.exp(settings.lengths))[upper_pairs(d, 1)],
+            bends=to_bends.sum(axis=1) / _STEP,
+            scaling=to_log_scale @ bents[0],
+        )
+        return regression.log_likelihood + float(log_slopes[0].sum()), gradient

@@ -25,6 +25,7 @@ class Regression:
     trend_factor: Array  # (q, q), lower factor of beta's posterior precision
     beta: Array  # (q,)
     weights: Array  # (n,), inv(K + noise) (z - H beta)
+    misfit: float  # the residual sum of squares, whitened: about n if the variances are right
     log_likelihood: float
 
     @classmethod
@@ -45,7 +46,9 @@ class Regression:
             + np.log(np.abs(trend_factor.diagonal()) * trend_sd).sum()
         )
         log_likelihood = -0.5 * r[q, q] ** 2 - half_log_det
-        return cls(factor, white[:, :q], trend_factor, beta, weights, float(log_likelihood))
+        return cls(
+            factor, white[:, :q], trend_factor, beta, weights, r[q, q] ** 2, float(log_likelihood)
+        )
 
     def mean(self, cross: Array, basis: Array) -> Array:
         """At m new points, from their (m, n) covariance with the data and (m, q) trend basis."""
@@ -55,7 +58,7 @@ class Regression:
         by_data = solve_lower(self.factor, cross.T)
         return by_data, solve_lower(self.trend_factor, basis.T - self.white_basis.T @ by_data)
 
-    def sd(self, cross: Array, basis: Array, prior_variance: float) -> Array:
+    def sd(self, cross: Array, basis: Array, prior_variance: Array) -> Array:
         by_data, by_trend = self._explained(cross, basis)
         left = np.maximum(prior_variance - np.einsum("ij,ij->j", by_data, by_data), 0)
         return np.sqrt(left + np.einsum("ij,ij->j", by_trend, by_trend))
@@ -64,13 +67,17 @@ class Regression:
         by_data, by_trend = self._explained(cross, basis)
         return prior - by_data.T @ by_data + by_trend.T @ by_trend
 
-    def sensitivity(self) -> tuple[Array, Array]:
-        """S (n, n) with d log_likelihood = sum(S * dK) / 2, and beta's second moments (q,)."""
+    def sensitivity(self) -> tuple[Array, Array, Array]:
+        """S (n, n) and G (n, q), and beta's second moments (q,).
+
+        d log_likelihood = sum(S * dK) / 2 + sum(G * dH).
+        """
         inverse_factor = lapack.dtrtri(self.factor, lower=1)[0]
         trend_inverse = np.tril(lapack.dtrtri(self.trend_factor, lower=1)[0])
         low_rank = np.vstack([trend_inverse @ self.white_basis.T @ inverse_factor, self.weights])
         sensitivity = low_rank.T @ low_rank - inverse_factor.T @ inverse_factor
-        return sensitivity, self.beta**2 + (trend_inverse**2).sum(axis=0)
+        to_basis = low_rank.T @ np.vstack([-trend_inverse, self.beta])
+        return sensitivity, to_basis, self.beta**2 + (trend_inverse**2).sum(axis=0)
 
 
 def draw_paths(mean: Array, covariance: Array, n: int, rng: np.random.Generator) -> Array:

@@ -16,6 +16,8 @@ from .._history.observations import Observations
 
 # Beyond this depth a double cannot hold both a value and a difference that matters.
 _BOTTOMLESS = 1e14
+_PLANES, _PLANE_STEPS = 96, 24  # enough for a covariance in ten dimensions
+_PLANE_SDS = 1.8  # the half-width of a uniform distribution, and a little more
 
 
 def without_sentinels(data: Observations) -> Observations:
@@ -35,24 +37,71 @@ def _kernel(a: Array, b: Array) -> Array:
     return np.asarray(4 + 16 * (a - 0.5) @ (b - 0.5).T + (1 + r) * np.exp(-r))
 
 
+def _widest_margin(gram: Array, labels: Array) -> Array:
+    """The signed dual weights of the hard-margin support vector machine."""
+    factor = cholesky(gram * np.outer(labels, labels) + 1e-11 * np.eye(len(labels)))
+    target = solve_lower(factor, np.ones(len(labels)))
+    return np.asarray(optimize.nnls(factor.T, target, maxiter=50 * len(labels))[0] * labels)
+
+
+def _affine(unit: Array) -> Array:
+    return np.column_stack([np.ones(len(unit)), 2 * unit - 1])
+
+
+def _separating_planes(points: Array, labels: Array) -> Array | None:
+    """(m, d + 1) planes, spread evenly over all that part the labels; None if there are none.
+
+    They come from hit-and-run chains that move along each other's differences, so that a thin
+    set of planes is crossed as fast as a round one.
+    """
+    features = _affine(points)
+    best, size = _widest_margin(features @ features.T, labels) @ features, features.shape[1]
+    walls = features * labels[:, None]
+    if (margin := (walls @ best).min()) < 0.5:
+        return None
+    length, rng = np.linalg.norm(best), np.random.default_rng(0)
+    best, across = best / length, np.linalg.svd(best[None])[2][1:]
+    walls = np.vstack([walls, best + across, best - across])  # at most 45 degrees from the best
+    room, leaning = walls @ best, across @ walls.T
+    tilts = margin / length / size / 2 * rng.uniform(-1, 1, (_PLANES, size - 1))
+    for step in range(1, _PLANE_STEPS + 1):
+        moves = tilts - np.roll(tilts, step, axis=0)
+        rates = (moves @ leaning) / np.maximum(room + tilts @ leaning, 1e-100)
+        back, ahead = -1 / (rates.max(axis=1) + 1e-100), 1 / (1e-100 - rates.min(axis=1))
+        tilts += rng.uniform(back, ahead)[:, None] * moves
+    return np.asarray(best + tilts @ across)
+
+
 @attrs.frozen(eq=False)
 class Support:
-    """A hard-margin support vector machine, whose kernel favours straight edges."""
+    """A straight edge, as most constraints are, until none fits; then a support vector machine."""
 
     inside: Array
     outside: Array
 
+    @property
+    def _labelled(self) -> tuple[Array, Array]:
+        labels = np.repeat([1.0, -1.0], [len(self.inside), len(self.outside)])
+        return np.vstack([self.inside, self.outside]), labels
+
+    @cached_property
+    def _plane(self) -> tuple[Array, Array] | None:
+        """Its mean and covariance."""
+        planes = _separating_planes(*self._labelled)
+        return None if planes is None else (planes.mean(axis=0), np.cov(planes.T))
+
     @cached_property
     def _machine(self) -> tuple[Array, Array]:
-        points = np.vstack([self.inside, self.outside])
-        labels = np.repeat([1.0, -1.0], [len(self.inside), len(self.outside)])
-        gram = _kernel(points, points) * np.outer(labels, labels) + 1e-11 * np.eye(len(points))
-        factor = cholesky(gram)
-        target = solve_lower(factor, np.ones(len(points)))
-        dual = optimize.nnls(factor.T, target, maxiter=50 * len(points))[0]
-        return points[dual > 0], (dual * labels)[dual > 0]
+        points, labels = self._labelled
+        weights = _widest_margin(_kernel(points, points), labels)
+        return points[weights != 0], weights[weights != 0]
 
     def _margin(self, unit: Array) -> Array:
+        """Positive inside; beyond 1 either way there is no doubt."""
+        if self._plane is not None:
+            (mean, covariance), features = self._plane, _affine(unit)
+            variances = np.einsum("ij,ij->i", features @ covariance, features)
+            return np.asarray(features @ mean / np.sqrt(_PLANE_SDS**2 * variances + 1e-300))
         vectors, weights = self._machine
         return in_chunks(lambda chunk: _kernel(chunk, vectors) @ weights, unit, len(vectors))
 
@@ -65,9 +114,12 @@ class Support:
         """Of being inside: doubtful within the margin, and where the nearest point disagrees."""
         if not len(self.outside):
             return np.ones(len(unit))
+        by_margin = np.clip((self._margin(unit) + 1) / 2, 0, 1)
+        if self._plane is not None:
+            return by_margin
         to_inside, to_outside = (nearest_distance(unit, s) for s in (self.inside, self.outside))
         by_distance = np.clip(2 * to_outside / (to_inside + to_outside + 1e-300) - 0.5, 0, 1)
-        return 0.8 * np.clip((self._margin(unit) + 1) / 2, 0, 1) + 0.2 * by_distance
+        return 0.8 * by_margin + 0.2 * by_distance
 
 
 def success_chance(points: Array, observations: Observations) -> Array:

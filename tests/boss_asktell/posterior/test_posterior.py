@@ -29,7 +29,7 @@ def gaussian(request):
 
 @pytest.fixture(scope="module")
 def bimodal():
-    return explored({"x": (-5, 5)}, two_bumps, 40)
+    return explored({"x": (-5, 5)}, two_bumps, 40, thoroughness=0.3)
 
 
 @pytest.mark.parametrize("method", ["grid", "importance", "aghq", "mcmc"])

@@ -130,8 +130,11 @@ def test_a_box_that_cuts_the_mass_warns_and_can_be_widened():
 
 
 def test_a_tighter_tolerance_takes_longer_and_is_met():
-    truth, x = stats.t(3, scale=0.15), np.linspace(-5, 5, 4001)
-    loose, tight = (settled(BOX, lambda a: truth.logpdf(a[0]), tolerance=t) for t in (0.2, 0.002))
+    truth, x = stats.nct(3, 2, scale=0.15), np.linspace(-5, 5, 4001)
+    loose, tight = (
+        settled(BOX, lambda a: truth.logpdf(a[0]), tolerance=t, thoroughness=0)
+        for t in (0.2, 0.002)
+    )
     assert tight.converged
     assert loose.n_evaluations < tight.n_evaluations
     exact = truth.pdf(x) / (truth.cdf(5) - truth.cdf(-5))
@@ -149,7 +152,7 @@ def test_known_posteriors_are_recovered(known):
 @pytest.mark.parametrize("name", ["medium", "periodicity", "mortality_nl", "plummer", "two_modes"])
 def test_a_converged_run_is_right_and_so_is_its_rule(targets, name):
     target = targets[name]
-    sampler = run(BossSampler(target.bounds, seed=0), target.logpost, 100)
+    sampler = run(BossSampler(target.bounds, seed=0), target.logpost, 200)
     posterior, rule = quietly(sampler.surrogate), quietly(sampler.quadrature_points, 4)
     assert sampler.stop_reason == "converged"
     assert target.distance(posterior.logpdf) <= 0.05

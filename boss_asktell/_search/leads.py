@@ -1,0 +1,161 @@
+"""Signs of a basin other than those of the known modes, however deep they lie.
+
+All is judged by the ensemble's scout, in its warped values: the funnel round a narrow peak is a
+broad bowl there.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._base.cube import nearest_distance
+from .._base.peaks import Peak, climb
+from .._base.types import Array, Mask
+from .._history.observations import Observations
+from .._surrogate.ensemble import Ensemble
+from .._surrogate.support import success_chance
+from .gaps import Gaps
+from .survey import Survey
+
+# The values were chosen on the benchmark's posteriors, but for those that are held out.
+_OWN_GROUND = 0.02  # along each axis, round the known mass: the other GPs are the better there
+_HOPE_SDS = 3.0  # with 2, a search in five dimensions gave up beside the true mode
+_SUMMITS = 6  # the highest are climbed first; each costs a few milliseconds a point
+_WORTHWHILE_GAIN = 0.15  # of a summit's depth. With less to gain, it has topped out.
+_CANDIDATES = 192
+
+
+def _patience(dimension: int) -> int:
+    """Fruitless evaluations after which leads are dropped, as a poor scout has no end of them."""
+    return {1: 120, 2: 220}.get(dimension, 35 * dimension)
+
+
+def summits(data: Observations, most: int) -> Array:
+    """Evaluations with a valley before every higher one: a lower value in the ball between them."""
+    order = np.argsort(-data.values, kind="stable")[:300]
+    points, values = data.points[order], data.values[order]
+    squared, found = cdist(points, points, "sqeuclidean"), []
+    for i in range(1, len(points)):
+        lower = values < values[i] - 3 * data.noise[order[i]] - 1e-3
+        if (squared[i, lower] + squared[:i, lower] < squared[:i, i, None]).any(axis=1).all():
+            found.append(i)
+            if len(found) == most:
+                break
+    return np.asarray(points[found])
+
+
+@attrs.frozen(eq=False)
+class Leads:
+    points: Array  # (m, d), each worth an evaluation, the best first
+    ruggedness: float  # 0 for a single hill, and 1 if another stands on high ground
+
+    @classmethod
+    def of(
+        cls,
+        ensemble: Ensemble,
+        survey: Survey,
+        gaps: Gaps,
+        mirrors: Array,
+        thoroughness: float,
+        rng: np.random.Generator,
+    ) -> Leads:
+        """`mirrors` (m, d) are the highest evaluation with some of its coordinates swapped."""
+        scouting, data = _Scouting(ensemble, survey, rng), ensemble.observations
+        hills, found = scouting.other_hills(), []
+        high = scouting.in_bulk
+        fruitless = np.sum(~high & (data.recency > max(data.recency[high].min(), 1)))
+        if fruitless < thoroughness * _patience(data.dimension):
+            found += scouting.untried(mirrors)
+            found += [step for hill in hills if (step := scouting.step_up(*hill)) is not None]
+            point, score = scouting.best_hope(gaps.probes)
+            if score > -_HOPE_SDS * thoroughness**0.25:
+                found.append(point)
+        if data.dimension == 1:  # here the values show a valley for certain
+            # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
+            foreseen = np.interp(ensemble.scout.typical_miss(), [0.003, 0.03], [0.4, 1])
+            ruggedness = float(foreseen * len(summits(data, 1)))
+        else:
+            tops = np.reshape([top.point for top, _ in hills], (-1, data.dimension))
+            above = gaps.share_above(-ensemble.scout.predict(tops)[0]).min() if hills else 1.0
+            ruggedness = float(np.interp(above, [0.15, 0.65], [1, 0]))
+        return cls(np.reshape(found, (-1, data.dimension)), ruggedness)
+
+
+@attrs.frozen(eq=False)
+class _Scouting:
+    ensemble: Ensemble
+    survey: Survey
+    rng: np.random.Generator
+
+    @cached_property
+    def in_bulk(self) -> Mask:
+        """Which evaluations are on the known modes; the highest always is."""
+        return self.ensemble.observations.values >= min(self.survey.bulk_level, 0) - 2
+
+    @cached_property
+    def _known(self) -> Array:
+        bulk = self.ensemble.observations.points[self.in_bulk]
+        return np.vstack([bulk, [peak.point for peak in self.survey.peaks]])
+
+    def _usable(self, points: Array) -> Mask:
+        data = self.ensemble.observations
+        chance = self.ensemble.support.chance(points) * success_chance(points, data)
+        apart = nearest_distance(points, self._known) > _OWN_GROUND * np.sqrt(data.dimension)
+        return (chance > 0.5) & apart & (nearest_distance(points, data.visited) > 1e-3)
+
+    def untried(self, mirrors: Array) -> list[Array]:
+        """Those that have no evaluation beside them."""
+        if not len(mirrors):
+            return []
+        room = nearest_distance(mirrors, self.ensemble.observations.visited)
+        return list(mirrors[self._usable(mirrors) & (room > _OWN_GROUND)])
+
+    def other_hills(self) -> list[tuple[Peak, float]]:
+        """The scout's tops that a valley parts from the main peak, each with its summit's value."""
+        mean, main = self.ensemble.scout.warped_mean, self.survey.peaks[0].point
+        hills: list[tuple[Peak, float]] = []
+        for start in summits(self.ensemble.observations, _SUMMITS):
+            level = float(mean(start[None])[0])
+            top = climb(mean, start, 1e-3 * abs(level) + 1e-2)
+            line = top.point + np.linspace(0, 1, 17)[:, None] * (main - top.point)
+            parted = mean(line).min() < top.height - 0.01 * abs(top.height) - 0.1
+            if parted and all(np.linalg.norm(top.point - p.point) > _OWN_GROUND for p, _ in hills):
+                hills.append((top, level))
+        return hills
+
+    def step_up(self, top: Peak, level: float) -> Array | None:
+        """A point near a top that may be well above its summit; None if it has topped out."""
+        data, d = self.ensemble.observations, len(top.point)
+        reach = np.sort(cdist(top.point[None], data.points)[0])[: d + 2][-1] / np.sqrt(d)
+        moves = self.rng.random((_CANDIDATES, 1)) * self.rng.standard_normal((_CANDIDATES, d))
+        around = (top.point + reach * moves).clip(0, 1)
+        z, sd = self.ensemble.scout.predict_warped(around)
+        gain = np.minimum(z + sd - level, 3 * sd) * self._usable(around)
+        return around[np.argmax(gain)] if gain.max() > _WORTHWHILE_GAIN * abs(level) + 0.5 else None
+
+    def best_hope(self, probes: Array) -> tuple[Array, float]:
+        """The point most likely to be above the top (Kushner's rule), and by how many SDs."""
+        data, rng = self.ensemble.observations, self.rng
+
+        def scores(points: Array) -> Array:
+            z, sd = self.ensemble.scout.predict_warped(points)
+            return np.where(self._usable(points), (z - 2) / (sd + 1e-9), -np.inf)
+
+        def scattered(centres: Array, scale: float) -> Array:
+            chosen = centres[rng.integers(len(centres), size=_CANDIDATES)]
+            moves = (
+                scale * rng.exponential(size=(_CANDIDATES, 1)) * rng.standard_normal(chosen.shape)
+            )
+            return np.asarray((chosen + moves).clip(0, 1))
+
+        high = data.points[data.values >= np.median(data.values) - 1]
+        candidates = np.vstack([probes, scattered(high, 0.1), scattered(data.points, 0.1)])
+        for scale in (0.07, 0.04, 0.02):
+            best = candidates[np.argsort(-scores(candidates), kind="stable")[:12]]
+            candidates = np.vstack([best, scattered(best, scale)])
+        final = scores(candidates)
+        return candidates[np.argmax(final)], float(final.max())
