@@ -73,22 +73,35 @@ def main() -> None:
         (mortality, (np.asarray((dates - dates[0]) / mortality.YEAR), deaths), 5.16787, 4, 3),
     ]
     print_header(
-        ["model", "ours, s", "dense, s", "ratio", "pylgm, s", "ratio", "factorising", "difference"]
+        [
+            "model",
+            "default, s",
+            "Laplace, s",
+            "dense, s",
+            "ratio",
+            "pylgm, s",
+            "ratio",
+            "factorising",
+            "difference",
+        ]
     )
     for study, columns, alpha, k, rounds in studies:
         ours = LaplaceBackend(study.make_model(*columns), k=k)
 
-        fitters = [ours, functools.partial(getattr(reference_fitter, study.__name__), *columns)]
+        laplace = LaplaceBackend(ours.model, k=k, approximation="laplace")
+        fitters = [laplace, functools.partial(getattr(reference_fitter, study.__name__), *columns)]
         if study is periodicity and importlib.util.find_spec("pylgm"):
             fitters.append(functools.partial(with_pylgm, *columns))
-        seconds, values = race(fitters, alpha, rounds)
+        seconds, values = race([*fitters, ours], alpha, rounds)
+        default, seconds, values = seconds[-1], seconds[:-1], values[:-1]
         others = [cell for s in seconds[1:] for cell in (f"{s:.2g}", f"{s / seconds[0]:.1f}")]
         share, difference = (
-            factorising_share(ours, alpha, seconds[0]),
+            factorising_share(laplace, alpha, seconds[0]),
             np.abs(values - values[0]).max(),
         )
         print_row(
             f"{study.__name__}, K = {k}",
+            f"{default:.2g}",
             f"{seconds[0]:.2g}",
             *[*others, "", ""][:4],
             f"{share:.0%}",

@@ -49,12 +49,18 @@ def scorer(target: Any) -> Callable[[Any], float]:
     if not hasattr(target, "draws"):
         return target.distance
     (low, high), draws = np.array(target.bounds, dtype=float).T, target.draws
-    wider = stats.multivariate_t(draws.mean(axis=0), 2 * np.cov(draws.T), df=3, seed=0)
+    root = np.linalg.cholesky(2 * np.atleast_2d(np.cov(draws.T)))
+    centre, standard = draws.mean(axis=0), stats.multivariate_t(low * 0, df=3, seed=0)
     flat = np.random.default_rng(0).uniform(low, high, draws.shape)
-    nodes = np.vstack([draws, wider.rvs(len(draws)).reshape(draws.shape), flat])
+    nodes = np.vstack(
+        [draws, centre + standard.rvs(len(draws)).reshape(draws.shape) @ root.T, flat]
+    )
     nodes = nodes[((nodes > low) & (nodes < high)).all(axis=1)]
     exact = target._values(nodes) - target.log_evidence
-    drawn = np.logaddexp(np.logaddexp(exact, wider.logpdf(nodes)), -np.log(high - low).sum())
+    wider = (
+        standard.logpdf((nodes - centre) @ np.linalg.inv(root).T) - np.log(root.diagonal()).sum()
+    )
+    drawn = np.logaddexp(np.logaddexp(exact, wider), -np.log(high - low).sum())
 
     def distance(log_density: Any) -> float:
         values = np.nan_to_num(np.ravel(log_density(nodes)), nan=-1e300, neginf=-1e300)

@@ -9,6 +9,7 @@ import numpy as np
 
 from boss_asktell import QuadratureRule
 from boss_asktell._base.checks import as_floats, whole_number
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.parallel import parallel_map
 from boss_asktell._base.types import Array, Seed, T
 from boss_asktell._base.weights import resample
@@ -62,10 +63,12 @@ def average_summaries(
 
     The mixture's mean and SD are exact. Its quantiles take each node's posterior to be Gaussian.
     """
-    means, sds = [], []
+    means, sds, labels = [], [], {}
     for alpha, result in zip(rule.points, at_nodes(rule, summarise, n_jobs), strict=True):
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError(f"summarise must return a pair (mean, sd); got {result!r:.80}.")
+        for part, values in zip(("mean", "sd"), result, strict=True):
+            labels[f"summarise's {part} at {alpha.tolist()}"] = row_labels(values)
         means.append(_finite(result[0], "summarise's mean", alpha))
         sds.append(_finite(result[1], "summarise's sd", alpha))
         if (sds[-1] < 0).any():
@@ -74,6 +77,7 @@ def average_summaries(
                 "that order."
             )
     _same_shape([values.shape for values in means + sds], "summarise")
+    warn_if_unaligned(labels)
     return NormalMixture(rule.weights, np.array(means), np.array(sds))
 
 
@@ -94,6 +98,13 @@ def average_draws(
     results = at_nodes(rule, draw, n_jobs)
     named = isinstance(results[0], Mapping)
     counts = np.bincount(resample(rule.weights, n, rng), minlength=len(results))
+    warn_if_unaligned(
+        {
+            f"the columns of draw's result at {alpha.tolist()}": np.asarray(result.columns)
+            for alpha, result in zip(rule.points, results, strict=True)
+            if hasattr(result, "columns")
+        }
+    )
     parts: dict[Any, list[Array]] = {}
     for alpha, result, count in zip(rule.points, results, counts, strict=True):
         arrays = {

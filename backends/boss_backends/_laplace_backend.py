@@ -16,7 +16,7 @@ from boss_asktell._base.types import Array
 
 from ._averaging import at_nodes
 from .lgm import LGM, AveragedFit, Fit
-from .lgm._model import DESIGNS
+from .lgm._model import APPROXIMATIONS, DESIGNS
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -24,14 +24,17 @@ class LaplaceBackend(Saved):
     """alpha -> log p(y | alpha) + log_prior(alpha), where `model(alpha)` builds an `LGM`.
 
     Without `log_prior`, alpha is flat and the sampler's evidence lacks 1 / (the box's volume).
-    A `log_prior` may return one number, or one a parameter to be summed. `k` and `design` go to
-    `LGM.fit`.
+    A `log_prior` may return one number, or one a parameter to be summed. `k`, `design` and
+    `approximation` go to `LGM.fit`.
     """
 
     model: Callable[[Array], LGM]
     log_prior: Callable[[Array], ArrayLike] | None = None
     k: int = attrs.field(default=4, kw_only=True, validator=validator(whole_number))
     design: str = attrs.field(default="auto", kw_only=True, validator=validator(one_of, DESIGNS))
+    approximation: str = attrs.field(
+        default="auto", kw_only=True, validator=validator(one_of, APPROXIMATIONS)
+    )
 
     def __attrs_post_init__(self) -> None:
         if not callable(self.model):
@@ -49,7 +52,9 @@ class LaplaceBackend(Saved):
 
     def fit(self, alpha: ArrayLike) -> Fit:
         """The conditional fit at one alpha."""
-        return self._model_at(alpha).fit(self.k, design=self.design)
+        return self._model_at(alpha).fit(
+            self.k, design=self.design, approximation=self.approximation
+        )
 
     def __call__(self, alpha: ArrayLike) -> float:
         point = np.atleast_1d(as_floats(alpha, "alpha"))
@@ -66,7 +71,11 @@ class LaplaceBackend(Saved):
 
     def average(self, rule: QuadratureRule, *, n_jobs: int | None = None) -> AveragedFit:
         """Fit at each of the rule's nodes, and integrate alpha out."""
-        fits = at_nodes(rule, lambda alpha: self._model_at(alpha)._fit(self.k, self.design), n_jobs)
+        fits = at_nodes(
+            rule,
+            lambda alpha: self._model_at(alpha)._fit(self.k, self.design, self.approximation),
+            n_jobs,
+        )
         if len({tuple(fit.model.terms) for fit in fits}) > 1:
             raise ValueError("model must give its terms the same names at every alpha.")
         averaged = AveragedFit(rule, tuple(fits))

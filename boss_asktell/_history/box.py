@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from .._base.checks import as_floats
+from .._base.labels import row_labels, warn_if_unaligned
 from .._base.types import Array, Mask
 
 MAX_DIMENSION = 10
@@ -98,6 +99,9 @@ class Box:
             keys = value.keys()  # iterating a Series would give its values
             labels = {str(key): key for key in keys}
             if set(self.names) <= set(labels):
+                warn_if_unaligned(
+                    {f"{argument}[{n!r}]": row_labels(value[labels[n]]) for n in self.names}
+                )
                 columns = [as_floats(value[labels[name]], argument) for name in self.names]
                 value = as_floats(columns, argument).T
             elif isinstance(value, Mapping) or any(isinstance(k, str) for k in labels.values()):

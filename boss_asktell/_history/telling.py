@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from .._base.checks import as_floats
+from .._base.labels import warn_of_indexes
 from .._base.types import Array
 from .box import Box
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
@@ -78,6 +79,9 @@ def read_results(
 ) -> list[Evaluation]:
     points, values = box.points(alpha, "alpha"), as_floats(logpost, "logpost")
     n = len(points)
+    rows = next(iter(alpha.values())) if isinstance(alpha, Mapping) else alpha
+    if n > 1:  # one point's index is its parameters' names
+        warn_of_indexes(alpha=rows, logpost=logpost, noise_sd=noise_sd)
     if values.shape not in ((n,), (n, 1)) and not (n == 1 and values.ndim == 0):
         raise ValueError(
             f"logpost must hold one value for each of the {n} points in alpha; got shape "
@@ -96,7 +100,7 @@ def read_results(
     each = [{}] * n if extras is None else extras if isinstance(extras, list | tuple) else [extras]
     if len(each) != n:
         raise ValueError(f"extras must be a list of {n} mappings, one a point; got {len(each)}.")
-    rows = zip(
+    results = zip(
         points.tolist(),
         values.ravel().tolist(),
         np.broadcast_to(noise, n).tolist(),
@@ -105,7 +109,7 @@ def read_results(
     )
     return [
         Evaluation(tuple(point), None if np.isnan(value) else value, sd, extras=clean_extras(extra))
-        for point, value, sd, extra in rows
+        for point, value, sd, extra in results
     ]
 
 

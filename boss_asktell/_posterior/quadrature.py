@@ -8,9 +8,11 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
 from .._base.checks import as_floats, read_only
+from .._base.labels import warn_of_indexes
 from .._base.peaks import Peak
 from .._base.pickling import Saved
 from .._base.tables import table
@@ -30,12 +32,16 @@ def _weights(value: Any) -> Array:
     return read_only(as_floats(value, "weights"))
 
 
-@attrs.frozen(eq=False, slots=False, repr=False)
+@attrs.frozen(eq=False, slots=False, init=False, repr=False)
 class QuadratureRule(Saved):
     """E f(alpha) is about weights @ f(points). `points` is (m, d); `weights` (m,) sum to 1."""
 
     points: Array = attrs.field(converter=_points)
     weights: Array = attrs.field(converter=_weights)
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
+        warn_of_indexes(points=points, weights=weights)
+        self.__attrs_init__(points, weights)
 
     def __attrs_post_init__(self) -> None:
         if (

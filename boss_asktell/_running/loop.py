@@ -18,11 +18,11 @@ import numpy as np
 from .._base.checks import BossWarning, positive, whole_number
 from .._base.parallel import count_workers
 from .._base.pickling import PublicName
+from .._base.progress import Progress, counted
 from .._history import checkpoint, telling
 from .._history.state import MAX_EVALUATIONS, Evaluation, Point, State
 from .._sampler import BossSampler
 from .lock import exclusive
-from .progress import Progress
 from .signals import Interrupts
 from .workers import POLL_SECONDS, Evaluate, Outcome, Worker, make_workers
 
@@ -274,6 +274,7 @@ def run(
     sampler._stop_reason = None
     with (
         loop.interrupts,
+        counted(None),  # an evaluation in this process is a worker too
         contextlib.nullcontext() if loop.checkpoint is None else exclusive(loop.checkpoint),
     ):
         if loop.checkpoint is not None and loop.checkpoint.exists():

@@ -15,7 +15,12 @@ from boss_backends import LaplaceBackend
 
 
 def backend(study, shared, file, k, log_prior=None):
-    return LaplaceBackend(study.make_model(*study.load(shared / "data" / file)), log_prior, k=k)
+    return LaplaceBackend(
+        study.make_model(*study.load(shared / "data" / file)),
+        log_prior,
+        k=k,
+        approximation="laplace",
+    )
 
 
 def assert_follows(ours, curve, tolerance):
@@ -63,7 +68,8 @@ def test_co2(shared):
 def test_mortality(shared, country, code, alpha, value):
     dates, deaths = mortality.load(shared / "data/world_mortality.csv", country)
     ours = LaplaceBackend(
-        mortality.make_model(np.asarray((dates - dates[0]) / mortality.YEAR), deaths)
+        mortality.make_model(np.asarray((dates - dates[0]) / mortality.YEAR), deaths),
+        approximation="laplace",
     )
     top = ours(alpha)
     assert top == pytest.approx(value, abs=0.25)
@@ -82,4 +88,20 @@ def test_the_mode_where_trend_and_season_swap_jobs_is_found(shared):
 def test_galaxy(shared):
     model = galaxy.make_model(galaxy.load(shared / "data/star_clusters_v10acs.csv"))
     curve = reference(shared, "galaxy", 6).sort_values("logpost")
-    assert_follows(LaplaceBackend(model, galaxy.LOG_PRIOR, k=3), curve[:: len(curve) // 4], 0.75)
+    assert_follows(
+        LaplaceBackend(model, galaxy.LOG_PRIOR, k=3, approximation="laplace"),
+        curve[:: len(curve) // 4],
+        0.75,
+    )
+
+
+def test_the_default_approximation_keeps_the_period(shared):
+    model = periodicity.make_model(*periodicity.load(shared / "data/periodicity.csv"))
+    ours, curve = (
+        LaplaceBackend(model, stats.norm(3, 0.5).logpdf),
+        reference(shared, "periodicity", 4),
+    )
+    periods = curve.iloc[:, 0].to_numpy()
+    assert periods[np.argmax([ours(period) for period in periods])] == pytest.approx(
+        1.485, abs=0.01
+    )

@@ -10,9 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from boss_asktell._base.checks import as_floats
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.types import Array, Mask
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+class Indexed:
+    """A part of a model, which remembers the pandas index of its rows for `LGM` to compare."""
+
+    _row_labels: Any = None
+
+    def _note_rows(self, **values: Any) -> None:
+        labels = {name: row_labels(value) for name, value in values.items()}
+        if known := [index for index in labels.values() if index is not None]:
+            warn_if_unaligned(labels)
+            vars(self)["_row_labels"] = known[0]
 
 
 def refuse(bad: Mask, values: Array, name: str, mend: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from boss_asktell import BossWarning
 from boss_asktell._base.checks import one_of, whole_number
+from boss_asktell._base.progress import counted
 from boss_asktell._base.threads import single_threaded
 
 from ._inference.integration import integrate, starting_points
@@ -15,6 +16,7 @@ from ._inference.specification import Specification
 from ._results.fit import Fit
 
 DESIGNS = ("auto", "product", "ccd")
+APPROXIMATIONS = ("auto", "laplace")
 
 
 class LGM(Specification):
@@ -23,23 +25,37 @@ class LGM(Specification):
     No intercept is added unasked.
     """
 
-    def fit(self, k: int = 4, *, design: str = "auto") -> Fit:
-        """Laplace over the latent field, then adaptive quadrature over the s hyperparameters.
+    def fit(self, k: int = 4, *, design: str = "auto", approximation: str = "auto") -> Fit:
+        """Approximate the latent field, then use adaptive quadrature over the s hyperparameters.
+
+        `approximation="laplace"` is the paper's Gaussian at the joint mode. "auto" corrects it for
+        small groups and low counts; a likelihood of your own gets Laplace's either way.
 
         `design="product"` is Gauss-Hermite with k nodes an axis, k^s in all. "ccd" is a central
-        composite design, whose size grows about as s^2. "auto" takes it above 1,024 nodes.
+        composite design, whose size grows about as s^2. "auto" takes it where the product would
+        be slow, unless its own nodes show that it is too coarse.
         A fit that should not be trusted warns, and lists the reasons in `Fit.warnings`.
         """
-        fit = self._fit(whole_number(k, "k"), one_of(design, "design", DESIGNS))
+        fit = self._fit(
+            whole_number(k, "k"),
+            one_of(design, "design", DESIGNS),
+            one_of(approximation, "approximation", APPROXIMATIONS),
+        )
         for message in fit.warnings:
             warnings.warn(message, BossWarning, stacklevel=2)
         return fit
 
     @single_threaded
-    def _fit(self, k: int, design: str) -> Fit:
+    def _fit(self, k: int, design: str, approximation: str) -> Fit:
         # Trial steps may overflow. They are rejected by their value, and a bad result is reported.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            engine = self._engine()
+        with (
+            np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+            counted("Fitting: {} values of the hyperparameters tried"),
+        ):
+            engine = self._engine(approximation, afresh=True)
             return Fit(
-                self, *integrate(engine, starting_points(engine, self.likelihood), k, design)
+                self,
+                *integrate(
+                    engine, starting_points(engine, self.likelihood), k, design, approximation
+                ),
             )

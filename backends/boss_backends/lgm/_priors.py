@@ -71,6 +71,7 @@ class PCPrior(_GammaPrior):
         kw_only=True,
         validator=validator(positive),
     )
+    _is_default: bool = attrs.field(default=False, init=False, eq=False, repr=False)
 
     @cached_property
     def _gamma(self) -> tuple[float, float, float]:
@@ -129,6 +130,14 @@ class CorrelationPrior(Prior):
 
 SDPrior = PCPrior | InverseGamma | float
 DEFAULT_SD = PCPrior(1, 0.5)
+object.__setattr__(DEFAULT_SD, "_is_default", True)
+
+
+class _Unstated(float):
+    """Tells a default from the same number stated outright, of which a fit does not warn."""
+
+
+DEFAULT_VARIANCE = _Unstated(1000.0)
 
 
 def sd_or_prior(value: Any, name: str = "sd", *, allow_horizon: bool = False) -> SDPrior:

@@ -13,8 +13,8 @@ from boss_asktell._base.linalg import solve_lower
 from boss_asktell._base.types import Array, Indices
 
 from .._checks import Matrix, to_dense
-from .layout import Layout, Precision
-from .protocols import Factor, is_diagonal
+from .layout import Precision
+from .protocols import Factor, Pattern, is_diagonal
 
 
 def row_norms(matrix: Array) -> Array:
@@ -40,6 +40,13 @@ def robust_cholesky(matrix: Array, root: Callable[[], Array] | None = None) -> A
         raise np.linalg.LinAlgError("the precision matrix is not positive definite")
     upper = triangular_root(root())
     return np.asfortranarray(upper.T * np.sign(upper.diagonal()))
+
+
+def add_prior(pattern: Pattern, matrix: Array, precision: Precision) -> Array:
+    matrix.flat[:: len(matrix) + 1] += precision.diagonal
+    if len(pattern.rows):
+        matrix[pattern.rows, pattern.columns] += precision.linked
+    return matrix
 
 
 class DenseFactor:
@@ -77,8 +84,10 @@ class DenseFactor:
 class DenseSystem:
     """`design` may hold only the leading columns of the layout."""
 
-    def __init__(self, design: Array, layout: Layout) -> None:
+    def __init__(self, design: Array, layout: Pattern) -> None:
         self.design, self.layout = design, layout
+        n, p = design.shape
+        self.cost = n * (100 + p**2 / 8) + p**3 / 25
 
     def times(self, u: Array) -> Array:
         return self.design @ u
@@ -86,23 +95,20 @@ class DenseSystem:
     def transposed(self, r: Array) -> Array:
         return self.design.T @ r
 
-    def _add_prior(self, matrix: Array, precision: Precision) -> Array:
-        matrix.flat[:: len(matrix) + 1] += precision.diagonal
-        if self.layout.linked:
-            matrix[self.layout.rows, self.layout.columns] += precision.linked
-        return matrix
-
     def factor(self, precision: Precision, curvature: Any) -> Factor:
         design = self.design
         if is_diagonal(curvature) and curvature.min() >= 0:
             weighted = design * np.sqrt(curvature)[:, None]
 
             def root() -> Array:
-                prior = self._add_prior(np.zeros((design.shape[1],) * 2), precision)
+                prior = add_prior(self.layout, np.zeros((design.shape[1],) * 2), precision)
                 return np.vstack([weighted, np.linalg.cholesky(prior).T])
 
             return DenseFactor(
-                robust_cholesky(self._add_prior(weighted.T @ weighted, precision), root), design
+                robust_cholesky(add_prior(self.layout, weighted.T @ weighted, precision), root),
+                design,
             )
         weighted = design * curvature[:, None] if is_diagonal(curvature) else curvature @ design
-        return DenseFactor(robust_cholesky(self._add_prior(design.T @ weighted, precision)), design)
+        return DenseFactor(
+            robust_cholesky(add_prior(self.layout, design.T @ weighted, precision)), design
+        )

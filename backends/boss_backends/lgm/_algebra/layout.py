@@ -83,13 +83,21 @@ class Layout:
         self.groups = np.zeros((len(hyperparameters.names), self.size))
         self.linked: dict[str, tuple[Linked, slice]] = {}
         self.rows = self.columns = np.empty(0, dtype=np.intp)
+        self._terms, self._is_fixed = terms, np.zeros(self.size, dtype=bool)
+        self.is_default = np.zeros(self.size, dtype=bool)
         for name, term in terms.items():
             self._add(name, term._prior())
+        self.fixed = np.flatnonzero(self._is_fixed)  # the coefficients of known prior variance
+        # The terms whose coefficients a summary lists.
+        self.listed = {name: self.slices[name] for name, term in terms.items() if term._is_listed}
         self._base_log_det = float(np.log(self.base[self.base > 0]).sum())
         self.group_sizes = self.groups.sum(axis=1)
 
     def _add(self, name: str, prior: Independent | Linked) -> None:
         place, free = self.slices[name], self.hyperparameters.indices(name)
+        if isinstance(prior, Independent):
+            self._is_fixed[place] = prior.scaled == 0
+            self.is_default[place] = self._is_fixed[place] & prior.is_default
         if isinstance(prior, Linked):
             self.linked[name] = prior, slice(len(self.rows), len(self.rows) + len(prior.rows))
             self.rows = np.append(self.rows, prior.rows + place.start)
@@ -99,6 +107,19 @@ class Layout:
         else:
             sd = next(iter(self.hyperparameters.values(name, np.empty(0)).values()), 1.0)
             self.base[place] = prior.precision * sd ** (-2 * prior.scaled)
+
+    def owner(self, index: int) -> str:
+        """The term of a latent value."""
+        return next(
+            name for name, place in self.slices.items() if place.start <= index < place.stop
+        )
+
+    def label(self, index: int) -> str:
+        name = self.owner(index)
+        labels = self._terms[name]._labels
+        return (
+            name if labels in (None, (0,)) else f"{name}[{labels[index - self.slices[name].start]}]"
+        )
 
     def _evaluate(self, name: str, theta: Array) -> tuple[Array, float]:
         return self.linked[name][0].evaluate(*self.hyperparameters.values(name, theta).values())

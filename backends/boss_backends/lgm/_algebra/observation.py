@@ -67,6 +67,7 @@ class ObservationSystem(DenseSystem):
     def __init__(self, design: Array, layout: Layout) -> None:
         super().__init__(design, layout)
         n, p = design.shape
+        self._base, self.cost = layout.base, n**3 / 25 + 20.0 * n * p
         groups, base = layout.groups[:, :p] > 0, layout.base[:p]
 
         def kernel(columns: Mask, rows: slice) -> Array:
@@ -78,12 +79,15 @@ class ObservationSystem(DenseSystem):
         for columns in groups:
             if len(touched := np.flatnonzero(design[:, columns].any(axis=1))):
                 rows = slice(touched[0], touched[-1] + 1)
-                self._blocks.append((int(np.argmax(columns)), rows, kernel(columns, rows)))
+                self._blocks.append((np.flatnonzero(columns), rows, kernel(columns, rows)))
 
     def factor(self, precision: Precision, curvature: Any) -> Factor:
         matrix, noise = self._constant.copy(), 1 / np.maximum(curvature, 1e-100)
-        for column, rows, block in self._blocks:
-            matrix[rows, rows] += self.layout.base[column] / precision.diagonal[column] * block
+        for columns, rows, block in self._blocks:
+            scales = self._base[columns] / precision.diagonal[columns]
+            if np.ptp(scales) > 1e-12 * scales[0]:  # integrated groups each have their own
+                return super().factor(precision, curvature)
+            matrix[rows, rows] += scales[0] * block
         if (matrix.diagonal() * curvature).max() > 1e10:  # the noise would be lost in rounding
             return super().factor(precision, curvature)
         matrix.flat[:: len(matrix) + 1] += noise

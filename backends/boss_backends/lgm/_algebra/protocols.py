@@ -34,6 +34,8 @@ class Factor(Protocol):
 
 
 class System(Protocol):
+    cost: float  # of a factorisation with its variances, very roughly in nanoseconds
+
     def times(self, u: Array) -> Array:
         """A u."""
 
@@ -42,6 +44,41 @@ class System(Protocol):
 
     def factor(self, precision: Precision, curvature: Any) -> Factor:
         """Raises LinAlgError if H is not positive definite."""
+
+
+class SparseFactor(Protocol):
+    """B = L L', for a sparse B."""
+
+    log_det: float
+
+    def half_solve(self, right: Array, *, transpose: bool = False) -> Array:
+        """inv(L) right, or inv(L') right, for (p, k)."""
+
+    @property
+    def inverse(self) -> Array:
+        """The entries of inv(B) where L has them, in the places that B's had."""
+
+
+class SparseSolver(Protocol):
+    """A plan for factorising matrices of one pattern, whose entries are held in one vector."""
+
+    order: Indices  # the nodes that it takes, as it numbers them; the rest go to the border
+    n_values: int
+    cost: float
+
+    def index(self, rows: Indices, columns: Indices) -> Indices:
+        """The place in the vector of each entry, of either triangle; -1 if it has none."""
+
+    def factor(self, values: Array) -> SparseFactor:
+        """It overwrites the values."""
+
+
+class Pattern(Protocol):
+    """Of the prior precision: its size, and where its linked entries are."""
+
+    size: int
+    rows: Indices
+    columns: Indices
 
 
 def is_diagonal(curvature: Any) -> bool:

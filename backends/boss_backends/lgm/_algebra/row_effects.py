@@ -18,6 +18,7 @@ class RowEffectSystem:
     def __init__(self, inner: System, design: Matrix, codes: Indices) -> None:
         self.inner, self.design, self.codes = inner, design, codes
         self.n_inner: int = design.shape[1]
+        self.cost = inner.cost
         self.row_of = np.argsort(codes)
 
     def times(self, u: Array) -> Array:
@@ -35,7 +36,7 @@ class _RowEffectFactor:
 
     def __init__(self, system: RowEffectSystem, precision: Precision, curvature: Array) -> None:
         self._system = system
-        own = precision.diagonal[-1]
+        own = precision.diagonal[system.n_inner :][system.codes]
         self._spread = 1 / (curvature + own)
         self._pull = curvature * self._spread
         rest = Precision(precision.diagonal[: system.n_inner], precision.linked, 0.0)

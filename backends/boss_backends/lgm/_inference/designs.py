@@ -12,11 +12,14 @@ from boss_asktell._base.gauss import gauss_hermite
 from boss_asktell._base.types import Array
 
 MAX_PRODUCT_NODES = 1024
+_AFFORDABLE = 3e9  # nanoseconds for all the nodes, by the engine's rough estimate
 
 
-def choose_design(design: str, k: int, s: int) -> str:
+def choose_design(design: str, k: int, s: int, cost: float) -> str:
     if design == "auto":
-        return "product" if k**s <= MAX_PRODUCT_NODES or s <= 2 else "ccd"
+        affordable = k**s <= MAX_PRODUCT_NODES and k**s * cost <= _AFFORDABLE
+        fewer = s > 2 and len(standard_rule("ccd", k, s)[0]) < k**s
+        return "ccd" if fewer and not affordable else "product"
     if design == "product" and k**s > 10**6:
         raise ValueError(f"k={k} with {s} hyperparameters makes {k**s:,} nodes. Use design='ccd'.")
     return design

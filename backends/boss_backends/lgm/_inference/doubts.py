@@ -8,14 +8,57 @@ from boss_asktell._base.types import Array
 from boss_asktell._base.weights import log_sum
 
 from .._algebra.layout import Layout
+from .._priors import PCPrior
+from .protocol import Conditional
 from .search import FLAT, Mode
 
 _CONFLICT = 150.0  # in log prior density; the CO2 model's intercept costs about 60
+_MOVED = 0.5  # in posterior SDs
+_RARE = 2.3  # rate * SD. The prior gives a larger SD the probability 0.1.
+_MOST_CHECKED = 100  # coefficients, each of which costs a solve
 _NOTABLE = 0.02  # the share of a second mode that earns a warning
 
 
+def _moved_by_default_variances(layout: Layout, at: Conditional) -> list[str]:
+    """The terms whose default variance holds the fit back, against the data, by over half an SD.
+
+    In units of the prior, let the posterior of those coefficients have mean m and variance v along
+    an axis of its covariance. The data alone put it at m / (1 - v), which is m / sqrt(1 - v) SDs of
+    its prior predictive from 0. Lifting the prior moves the mean by m sqrt(v) / (1 - v) SDs.
+    """
+    nodes = np.flatnonzero(layout.is_default)
+    means = np.sqrt(layout.base[nodes]) * at.mode[nodes]
+    if means @ means < 0.05:  # then no axis is both informed and moved
+        return []
+    largest = np.argsort(-np.abs(means))[:_MOST_CHECKED]
+    nodes, means, columns = nodes[largest], means[largest], np.zeros((layout.size, len(largest)))
+    columns[nodes, np.arange(len(nodes))] = np.sqrt(layout.base[nodes])
+    variances, axes = np.linalg.eigh(columns.T @ at.factor.solve(columns))
+    along, learnt = means @ axes, np.maximum(1 - variances, 1e-9)
+    shifts = np.abs(along) * np.sqrt(np.abs(variances)) / learnt
+    # Where the data say little, lifting any prior moves the mean by noise alone.
+    shifts *= (learnt > 0.5) | (np.abs(along) > 3 * np.sqrt(learnt))
+    if np.linalg.norm(shifts) <= _MOVED:
+        return []
+    blame = axes**2 @ shifts**2
+    return list(dict.fromkeys(map(layout.owner, nodes[blame > blame.max() / 4])))
+
+
+def _moved_by_default_sds(layout: Layout, mode: Mode) -> list[str]:
+    """An exponential prior pulls log SD down with the force rate * SD."""
+    hyperparameters, found = layout.hyperparameters, []
+    for j, (name, prior) in enumerate(
+        zip(hyperparameters.names, hyperparameters.priors, strict=True)
+    ):
+        if isinstance(prior, PCPrior) and prior._is_default:
+            pull = prior._slopes(mode.theta[j])[0] + 0.5
+            if 2 * pull > _RARE and pull * np.linalg.norm(mode.root[j]) > _MOVED:
+                found.append(name)
+    return found
+
+
 def prior_conflicts(layout: Layout, mode: Mode) -> tuple[str, ...]:
-    """A prior so far from the data that it sets the answer: often a default on large values."""
+    """A default prior that sets the answer, or any prior that is absurdly far from the data."""
     hyperparameters = layout.hyperparameters
     costs = {
         name: prior._log_density(prior._mode()) - prior._log_density(theta)
@@ -25,10 +68,22 @@ def prior_conflicts(layout: Layout, mode: Mode) -> tuple[str, ...]:
     }
     each = layout.base * (layout.groups.sum(axis=0) == 0) * mode.latent**2 / 2
     costs |= {name: each[place].max(initial=0) for name, place in layout.slices.items()}
-    return tuple(
-        f"The data are far outside the prior of {name}. Widen that prior, or rescale the data."
+    default = "That prior is the default, and moves the estimates by over half an SD."
+    mends = {
+        name: "Widen that prior, or rescale the data."
         for name, cost in costs.items()
         if cost > _CONFLICT
+    }
+    mends |= dict.fromkeys(
+        _moved_by_default_variances(layout, mode.at),
+        f"{default} Centre the covariates and the response, or pass a variance on their scale.",
+    )
+    mends |= dict.fromkeys(
+        _moved_by_default_sds(layout, mode),
+        f"{default} Pass sd=PCPrior(...) on the data's scale, or rescale them.",
+    )
+    return tuple(
+        f"The data are far outside the prior of {name}. {mend}" for name, mend in mends.items()
     )
 
 

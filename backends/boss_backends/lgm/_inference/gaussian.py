@@ -15,7 +15,7 @@ from boss_asktell._base.types import Array
 
 from .._algebra.dense import DenseFactor, robust_cholesky, triangular_root
 from .._algebra.layout import Layout
-from .protocol import Conditional, Slopes
+from .protocol import Conditional, Engine, Slopes
 
 
 class GaussianEngine:
@@ -23,6 +23,7 @@ class GaussianEngine:
         seen = ~np.isnan(y)
         self.layout, self._noise = layout, layout.hyperparameters.indices(None)
         self._y, self._design = (y, design) if seen.all() else (y[seen], design[seen])
+        self.cost = layout.size**3 / 25
         self._gram = self._design.T @ self._design
         # Sums of squares about a rough fit, since those about 0 would cancel.
         ridge = layout.base * (self._y.var() or 1.0) + 1e-10 * self._gram.diagonal()
@@ -56,8 +57,20 @@ class GaussianEngine:
             return float(np.sum((self._y - self._design @ u) ** 2))
         return squares
 
+    @property
+    def pilot(self) -> Engine:
+        return self
+
+    def doubts(self, at: Conditional) -> tuple[str, ...]:
+        return ()
+
     def condition(
-        self, theta: Array, start: Array | None = None, variances: Array | None = None
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
     ) -> Conditional:
         precision, tau = self.layout.precision(theta), self._noise_precision(theta)
         factor = self._factor(precision.diagonal, tau)

@@ -5,18 +5,21 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Mask
 from boss_asktell._base.weights import log_sum, normalised
 
 from .._checks import require_memory
 from .._likelihoods.gaussian import Gaussian
 from ..likelihood import Likelihood
-from .designs import choose_design, standard_rule
+from .designs import MAX_PRODUCT_NODES, choose_design, standard_rule
 from .doubts import prior_conflicts, search_doubts
 from .protocol import Engine
-from .search import Mode, ascend, attempt, find_modes
+from .search import NEGLIGIBLE, Mode, ascend, attempt, find_modes
 
-_NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
+# The guessed errors of the small design between which the product rule takes over from it. The
+# guess is two to ten times the gap between the two.
+_HANDOVER = (0.2, 0.4)
+_SLACK = 5e-5  # in a node's value: small enough to leave the evidence smooth in alpha
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -29,6 +32,11 @@ class Nodes:
     centres: Array  # (modes, s)
     roots: Array  # (modes, s, s)
     shares: Array  # (modes,)
+    # Format 1 lacks the rest.
+    approximation: str = "laplace"
+    top: float = 0.0  # log p(y, theta) at the first centre
+    heights: Array | None = None  # (m,), that at the nodes, less the top
+    coefficients: dict[str, Array] = attrs.Factory(dict)  # means and SDs, (2, m, k), by term
 
 
 def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
@@ -54,60 +62,109 @@ def log_responsibilities(centres: Array, roots: Array, shares: Array, theta: Arr
     return np.asarray(parts - log_sum(parts, 0))
 
 
-def _evaluate(engine: Engine, mode: Mode, thetas: Array) -> tuple[Array, Array, Array]:
-    """The log joint (m,), latent modes (m, p), and whether each fit succeeded (m,)."""
-    together, latent = engine.log_joints(thetas), np.zeros((len(thetas), len(mode.latent)))
-    succeeded = np.isfinite(together).astype(float)
-    values = np.where(succeeded, together, -np.inf)
-    # Saving a factorisation costs a little smoothness, which is worth it only where they are dear.
-    variances = mode.slopes.variances if len(mode.latent) > 300 else None
-    for i in np.flatnonzero(succeeded == 0):
-        if (at := attempt(engine, thetas[i], mode.guess(thetas[i]), variances)) is not None:
-            values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
-    return values, latent, succeeded
+@attrs.frozen(eq=False)
+class _Evaluated:
+    """A rule's nodes round every mode, one mode after another."""
+
+    theta: Array  # (m, s)
+    values: Array  # (m,), of the log joint
+    latent: Array  # (m, p)
+    sds: Array  # (m, q), of the listed coefficients; NaN where the engine took a short cut
+    succeeded: Mask  # (m,)
+    log_masses: Array  # (modes, m / modes)
+    error: float  # a guess at that of the log evidence, for a rule of degree 5
 
 
-def integrate(
-    engine: Engine, starts: list[Array], k: int, design: str
-) -> tuple[float, tuple[str, ...], Nodes]:
-    """The log marginal likelihood, the warnings and the nodes."""
-    names = engine.layout.hyperparameters.names
-    s = len(names)
-    standard, log_weights = standard_rule(choose_design(design, k, s), k, s)
+def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evaluated:
+    layout = engine.layout
+    standard, log_weights = standard_rule(design, k, len(modes[0].theta))
     require_memory(
-        3.0 * len(standard) * engine.layout.size, f"A fit with {len(standard):,} nodes", "Lower k."
+        3.0 * len(standard) * layout.size, f"A fit with {len(standard):,} nodes", "Lower k."
     )
-    modes = find_modes(engine, starts)
-    for attempts_left in (2, 1, 0):
-        modes = [m for m in modes if m.log_mass > modes[0].log_mass - _NEGLIGIBLE]
-        thetas = [mode.theta + standard @ mode.root.T for mode in modes]
-        results = [
-            _evaluate(engine, mode, theta) for mode, theta in zip(modes, thetas, strict=True)
-        ]
-        theta = np.concatenate(thetas)
-        values, latent, succeeded = (np.concatenate(part) for part in zip(*results, strict=True))
-        # A node above every mode shows that the search has missed one.
-        top = int(np.argmax(values))
-        if not attempts_left or values[top] < max(m.log_joint for m in modes) + 0.01:
-            break
-        if (missed := ascend(engine, engine.condition(theta[top], latent[top]), modes)) is None:
-            break
-        modes = sorted([*modes, missed], key=lambda mode: -mode.log_mass)
-
+    theta = np.concatenate([mode.theta + standard @ mode.root.T for mode in modes])
+    listed = [i for place in layout.listed.values() for i in range(place.start, place.stop)]
+    columns = np.zeros((layout.size, len(listed)))
+    columns[listed, range(len(listed))] = 1
+    together, latent = engine.log_joints(theta), np.zeros((len(theta), layout.size))
+    succeeded, sds = np.isfinite(together), np.full((len(theta), len(listed)), np.nan)
+    values = np.where(succeeded, together, -np.inf)
+    for i in np.flatnonzero(~succeeded).tolist():
+        mode = modes[i // len(standard)]
+        at = attempt(engine, theta[i], mode.guess(theta[i]), mode.slopes.variances, slack=_SLACK)
+        if at is not None:
+            values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
+            if listed:
+                sds[i] = np.sqrt(at.factor.solve(columns)[listed].diagonal())
     log_masses = values.reshape(len(modes), -1) + log_weights
-    centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
-    by_laplace = np.array([m.log_mass for m in modes])
+    # Such a rule misses half the variance of the departure from the Gaussian.
+    squares = (standard**2).sum(axis=1) / 2
+    gaussian = normalised(log_weights - squares)
+    departure = np.maximum(values[: len(standard)] - modes[0].log_joint + squares, -3)
+    error = gaussian @ (departure - gaussian @ departure) ** 2 / 2
     for i, mode in enumerate(modes):
         log_masses[i] += np.log(mode.root.diagonal()).sum()
         if len(modes) > 1:
-            log_masses[i] += log_responsibilities(
-                centres, roots, normalised(by_laplace), thetas[i]
-            )[i]
-    total = float(log_sum(log_masses.ravel()))
+            centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
+            shares, own = (
+                normalised(np.array([m.log_mass for m in modes])),
+                np.split(theta, len(modes))[i],
+            )
+            log_masses[i] += log_responsibilities(centres, roots, shares, own)[i]
+    return _Evaluated(theta, values, latent, sds, succeeded, log_masses, float(error))
+
+
+def _cover(
+    engine: Engine, starts: list[Array], design: str, k: int
+) -> tuple[list[Mode], _Evaluated]:
+    """The modes that matter, and the nodes round them."""
+    modes = find_modes(engine, starts, k)
+    for attempts_left in (2, 1, 0):
+        modes = [m for m in modes if m.log_mass > modes[0].log_mass - NEGLIGIBLE]
+        rule = _evaluate(engine, modes, design, k)
+        # A node above every mode shows that the search has missed one.
+        top = int(np.argmax(rule.values))
+        if not attempts_left or rule.values[top] < max(m.log_joint for m in modes) + 0.06:
+            break
+        missed = ascend(engine, engine.condition(rule.theta[top], rule.latent[top]), modes)
+        if missed is None:
+            break
+        modes = sorted([*modes, missed], key=lambda mode: -mode.log_mass)
+    return modes, rule
+
+
+def integrate(
+    engine: Engine, starts: list[Array], k: int, design: str, approximation: str
+) -> tuple[float, tuple[str, ...], Nodes]:
+    """The log marginal likelihood, the warnings and the nodes."""
+    layout, names = engine.layout, engine.layout.hyperparameters.names
+    chosen = choose_design(design, k, len(names), engine.cost)
+    modes, first = _cover(engine, starts, chosen, k)
+    rules = [(1.0, first)]
+    refinable = (design, chosen) == ("auto", "ccd") and k ** len(names) <= MAX_PRODUCT_NODES
+    # Rules mix as they are, so the handover leaves no jump in alpha.
+    if refinable and (share := float(np.interp(first.error, _HANDOVER, (0, 1)))):
+        rules = [(1 - share, first), (share, _evaluate(engine, modes, "product", k))]
+    log_masses = [np.log(share) + rule.log_masses for share, rule in rules]
+    total = float(log_sum(np.hstack(log_masses).ravel()))
     if not np.isfinite(total):
         raise np.linalg.LinAlgError("The fit failed at every quadrature node. Use firmer priors.")
-    weights = np.exp(log_masses - total)
-    shares, kept = weights.sum(axis=1), weights.ravel() > 0
-    nodes = Nodes(theta[kept], weights.ravel()[kept], latent[kept], centres, roots, shares)
-    doubts = search_doubts(names, modes, shares, int((succeeded == 0).sum()), total)
-    return total, doubts + prior_conflicts(engine.layout, modes[0]), nodes
+    shares = np.exp(np.hstack(log_masses) - total).sum(axis=1)
+    weights = np.exp(np.concatenate([part.ravel() for part in log_masses]) - total)
+    theta, values, latent, sds = (
+        np.concatenate([getattr(rule, field) for _, rule in rules])[weights > 0]
+        for field in ("theta", "values", "latent", "sds")
+    )
+    ends = np.cumsum([0, *(place.stop - place.start for place in layout.listed.values())])
+    coefficients = {
+        name: np.array([latent[:, place], sds[:, start:stop]])
+        for (name, place), start, stop in zip(layout.listed.items(), ends, ends[1:], strict=False)
+        if not np.isnan(sds).any()
+    }
+    centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
+    nodes = Nodes(
+        *(theta, weights[weights > 0], latent, centres, roots, shares),
+        *(approximation, modes[0].log_joint, values - modes[0].log_joint, coefficients),
+    )
+    n_failed = sum(int((~rule.succeeded).sum()) for _, rule in rules)
+    doubts = search_doubts(names, modes, shares, n_failed, total)
+    return total, (*prior_conflicts(layout, modes[0]), *engine.doubts(modes[0].at), *doubts), nodes

@@ -11,14 +11,18 @@ import numpy as np
 
 from boss_asktell._base.types import Array
 
+from .._algebra.baseline import BaselineFactor
 from .._algebra.layout import Layout, Precision
 from .._algebra.protocols import Factor, System, is_diagonal
+from .._likelihoods.gaussian import Gaussian
 from ..likelihood import Likelihood
-from .protocol import Conditional, Slopes
+from .protocol import Conditional, Engine, Slopes
+from .trust import sampling_doubts, separation_doubts
 
 _MAX_STEPS = 200
 _TOLERANCE = 1e-11  # on the squared length of Newton's step, in posterior SDs
-_STEP = 1e-4
+_DEAR = 300  # latent values
+STEP = 1e-4  # in theta or in a predictor, for differences
 
 
 class NewtonEngine:
@@ -28,6 +32,7 @@ class NewtonEngine:
         self, likelihood: Likelihood, layout: Layout, system: System, offset: Array
     ) -> None:
         self.likelihood, self.layout, self.system, self.offset = likelihood, layout, system, offset
+        self.cost = system.cost
 
     def _cold_start(self, precision: Precision, values: dict[str, float]) -> Array:
         guess, zero = self.likelihood._first_guess(), np.zeros(self.layout.size)
@@ -44,7 +49,7 @@ class NewtonEngine:
         eta, pull = self.system.times(u) + self.offset, self.layout.times(precision, u)
         return self.likelihood.log_density(eta, **values) - float(u @ pull) / 2, eta, pull
 
-    def _factor(self, precision: Precision, curvature: Any) -> tuple[Factor, bool]:
+    def factor(self, precision: Precision, curvature: Any) -> tuple[Factor, bool]:
         """And whether it is of H itself, which away from the mode may be indefinite."""
         try:
             return self.system.factor(precision, curvature), True
@@ -53,9 +58,20 @@ class NewtonEngine:
                 raise
             return self.system.factor(precision, np.abs(curvature)), False
 
+    @property
+    def pilot(self) -> Engine:
+        return self
+
     def condition(
-        self, theta: Array, start: Array | None = None, variances: Array | None = None
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
     ) -> Conditional:
+        # Saving a factorisation costs a little smoothness, which pays only where they are dear.
+        variances = variances if slack and self.layout.size > _DEAR else None
         hyperparameters, precision = self.layout.hyperparameters, self.layout.precision(theta)
         values = hyperparameters.values(None, theta)
         u = self._cold_start(precision, values) if start is None else start
@@ -65,7 +81,7 @@ class NewtonEngine:
                 f"the log likelihood is {objective} where the search starts"
             )
         gradient, factored = self.likelihood.derivatives(eta, **values)
-        (factor, genuine), curvature = self._factor(precision, factored), factored
+        (factor, genuine), curvature = self.factor(precision, factored), factored
         previous, converged, log_det_change = np.inf, False, 0.0
         for _ in range(_MAX_STEPS):
             residual = self.system.transposed(gradient) - pull
@@ -77,7 +93,7 @@ class NewtonEngine:
             # An old factor serves while it gains fast, but the determinant needs one at the mode.
             spent = decrement < _TOLERANCE or decrement > 0.02 * previous
             if spent and not _same(curvature, factored):
-                (factor, genuine), factored = self._factor(precision, curvature), curvature
+                (factor, genuine), factored = self.factor(precision, curvature), curvature
                 step = factor.solve(residual)
                 decrement = float(step @ residual)
             at_rounding = previous / 4 < decrement < 1e-6
@@ -99,40 +115,64 @@ class NewtonEngine:
     def log_joints(self, thetas: Array) -> Array:
         return np.full(len(thetas), np.nan)
 
-    def slopes(self, at: Conditional) -> Slopes:
-        layout, likelihood, theta, u = self.layout, self.likelihood, at.theta, at.mode
-        hyperparameters, s = layout.hyperparameters, len(theta)
-        eta, values = self.system.times(u) + self.offset, hyperparameters.values(None, theta)
-        ahead = likelihood.derivatives(eta + _STEP, **values)[1]
-        if not is_diagonal(ahead):
-            return self._slopes_by_differences(at)
-        third = (ahead - likelihood.derivatives(eta - _STEP, **values)[1]) / (2 * _STEP)
-        variances, every = at.factor.predictor_variances(), np.arange(layout.size)
+    def doubts(self, at: Conditional) -> tuple[str, ...]:
+        if type(self.likelihood) is Gaussian:
+            return ()
+        values = self.layout.hyperparameters.values(None, at.theta)
+
+        def log_likelihood(u: Array) -> float:
+            return self.likelihood.log_density(self.system.times(u) + self.offset, **values)
+
+        eta = self.system.times(at.mode) + self.offset
+        curvature = self.likelihood.derivatives(eta, **values)[1]
+        return separation_doubts(self.layout, self.system, at, log_likelihood) or sampling_doubts(
+            self.layout, self.system, at, curvature, log_likelihood
+        )
+
+    def prior_slopes(self, at: Conditional) -> tuple[Array, Array, Array]:
+        """The priors' part of the gradient, of a guess at the curvature (s,), and of H drift."""
+        layout, theta, u, every = self.layout, at.theta, at.mode, np.arange(self.layout.size)
         covariances = at.factor.covariances(
             np.append(every, layout.rows), np.append(every, layout.columns)
         )
-        gradient, bend = hyperparameters.log_prior_slopes(theta)
-        forces, information = np.empty((layout.size, s)), np.empty(s)
+        gradient, bend = layout.hyperparameters.log_prior_slopes(theta)
+        forces, information = np.empty((layout.size, len(theta))), np.empty(len(theta))
         for j, change in enumerate(layout.slopes(theta, at.precision)):
             forces[:, j] = -layout.times(change, u)
             trace = covariances @ np.append(change.diagonal, change.linked)
             information[j] = abs(change.log_det - trace) / 3
             gradient[j] += (u @ forces[:, j] + change.log_det - trace) / 2
+        information[layout.hyperparameters.indices(None)] = len(self.offset) / 3
+        return gradient, information - bend + 0.1, forces
+
+    def slopes(self, at: Conditional) -> Slopes:
+        likelihood, hyperparameters, theta = self.likelihood, self.layout.hyperparameters, at.theta
+        eta, values = self.system.times(at.mode) + self.offset, hyperparameters.values(None, theta)
+        if isinstance(at.factor, BaselineFactor):
+            variances, log_det_gradient = (
+                at.factor.predictor_variances(),
+                at.factor.log_det_gradient(),
+            )
+        elif is_diagonal(ahead := likelihood.derivatives(eta + STEP, **values)[1]):
+            third = (ahead - likelihood.derivatives(eta - STEP, **values)[1]) / (2 * STEP)
+            variances = at.factor.predictor_variances()
+            log_det_gradient = variances * third
+        else:
+            return self._slopes_by_differences(at)
+        gradient, information, forces = self.prior_slopes(at)
         for j in hyperparameters.indices(None):
-            sides = [
-                hyperparameters.values(None, theta + h * np.eye(s)[j]) for h in (_STEP, -_STEP)
-            ]
+            step = STEP * np.eye(len(theta))[j]
+            sides = [hyperparameters.values(None, theta + move) for move in (step, -step)]
             (g_ahead, w_ahead), (g_behind, w_behind) = (
                 likelihood.derivatives(eta, **v) for v in sides
             )
             gain = likelihood.log_density(eta, **sides[0]) - likelihood.log_density(eta, **sides[1])
-            gradient[j] += (gain - variances @ (w_ahead - w_behind) / 2) / (2 * _STEP)
-            forces[:, j] = self.system.transposed(g_ahead - g_behind) / (2 * _STEP)
-            information[j] = len(eta) / 3
+            gradient[j] += (gain - variances @ (w_ahead - w_behind) / 2) / (2 * STEP)
+            forces[:, j] = self.system.transposed(g_ahead - g_behind) / (2 * STEP)
         drift = at.factor.solve(forces)
         # The mode moves with theta, and the determinant with the mode.
-        gradient -= self.system.transposed(variances * third) @ drift / 2
-        return Slopes(gradient, np.diag(information - bend + 0.1), False, drift, variances)
+        gradient -= self.system.transposed(log_det_gradient) @ drift / 2
+        return Slopes(gradient, np.diag(information), False, drift, variances)
 
     def _slopes_by_differences(self, at: Conditional) -> Slopes:
         step = 5e-3
@@ -148,7 +188,9 @@ class NewtonEngine:
 
 def _slight_change(before: Array, after: Array, variances: Array | None) -> float | None:
     """In log det H as the curvature changes, to first order, if that is accurate enough."""
-    if variances is None or (np.abs(after - before) > 0.02 * np.abs(before)).any():
+    if variances is None or not is_diagonal(before):
+        return None
+    if (np.abs(after - before) > 0.02 * np.abs(before)).any():
         return None
     change = float(variances @ (after - before))
     return change if abs(change) < 1e-3 else None

@@ -12,16 +12,32 @@ from .._algebra.layout import Layout, Precision
 from .._algebra.protocols import Factor
 
 
+class Skew(Protocol):
+    """How the effects of one term depart from the Gaussian, given the other latent values."""
+
+    @property
+    def place(self) -> slice: ...
+
+    @property
+    def thirds(self) -> Array:
+        """Their third cumulants."""
+
+    def bend(self, draws: Array) -> Array:
+        """Give that skew to (p, n) Gaussian draws about the mean."""
+
+
 @attrs.frozen(eq=False)
 class Conditional:
-    """The Gaussian approximation to the latent vector at one theta."""
+    """The approximation to the latent vector at one theta: Gaussian, but for any `skew`."""
 
     theta: Array
     log_joint: float
-    mode: Array
+    mode: Array  # its centre
     factor: Factor
     precision: Precision
     converged: bool = True
+    variances: Array | None = None  # (n,), which a fit at a nearby theta can start from
+    skew: Skew | None = None
 
 
 @attrs.frozen(eq=False)
@@ -33,19 +49,37 @@ class Slopes:
     variances: Array | None = None  # (n,), of the predictors
 
 
-class Engine(Protocol):
+class Surface(Protocol):
+    """log p(y, theta), as a search sees it."""
+
     layout: Layout
 
     def condition(
-        self, theta: Array, start: Array | None = None, variances: Array | None = None
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
     ) -> Conditional:
         """Raises LinAlgError if H cannot be factorised.
 
-        `start` is a guess at the latent mode. The predictors' `variances` at a nearby theta may
-        save the last factorisation, in which case only the value and the mode are to be used.
+        `start` and `variances` are from a nearby theta. `slack` is the error allowed in the value.
+        It may save a factorisation, and the factor is then right only to a few per cent.
         """
+
+    def slopes(self, at: Conditional) -> Slopes: ...
+
+
+class Engine(Surface, Protocol):
+    cost: float  # of one fit, very roughly in nanoseconds
+
+    @property
+    def pilot(self) -> Engine:
+        """A cheaper one whose modes in theta are near its own; or itself."""
 
     def log_joints(self, thetas: Array) -> Array:
         """At (m, s) thetas together, if that is quicker; NaN wherever `condition` is needed."""
 
-    def slopes(self, at: Conditional) -> Slopes: ...
+    def doubts(self, at: Conditional) -> tuple[str, ...]:
+        """Why the approximation cannot be trusted there."""

@@ -8,11 +8,16 @@ import attrs
 import numpy as np
 from scipy.linalg import lapack
 
+from boss_asktell._base.progress import tick
 from boss_asktell._base.types import Array
 
-from .protocol import Conditional, Engine, Slopes
+from .protocol import Conditional, Engine, Slopes, Surface
 
 FLAT = 0.01  # the least curvature used: an SD of 10 in theta, or a factor of 150 in an SD
+NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
+# On the squared distance to a mode in SDs. Three nodes about a centre this near lose 10^-4,
+# and a search to the tolerance leaves the evidence smooth in alpha.
+_NEAR, _TOLERANCE = 0.1, 1e-4
 _LIMIT = 150.0
 _MAX_STEPS = 100
 _MAX_MOVE = 3.0
@@ -21,12 +26,22 @@ _SWITCH_ON = 8.0  # in theta: an SD 55 times as large
 
 @attrs.frozen(eq=False)
 class Mode:
-    theta: Array
-    log_joint: float
-    latent: Array
+    at: Conditional
     curvature: Array  # (s, s), minus the Hessian of log_joint
     slopes: Slopes
     converged: bool
+
+    @property
+    def theta(self) -> Array:
+        return self.at.theta
+
+    @property
+    def log_joint(self) -> float:
+        return self.at.log_joint
+
+    @property
+    def latent(self) -> Array:
+        return self.at.mode
 
     @cached_property
     def root(self) -> Array:
@@ -56,14 +71,22 @@ def _predict(latent: Array, slopes: Slopes, move: Array) -> Array:
 
 
 def attempt(
-    engine: Engine, theta: Array, start: Array | None, variances: Array | None = None
+    engine: Surface,
+    theta: Array,
+    start: Array | None,
+    variances: Array | None = None,
+    *,
+    slack: float = 0.0,
 ) -> Conditional | None:
     """The fit at theta, or None where it is numerically out of reach even from a cold start."""
     found = None
+    tick()
     if np.abs(theta).max(initial=0) < _LIMIT:
         for guess in (start, None) if start is not None else (None,):
             try:
-                fit = engine.condition(theta, guess, variances)
+                fit = engine.condition(
+                    theta, guess, None if guess is None else variances, slack=slack
+                )
             except np.linalg.LinAlgError:
                 continue
             if np.isfinite(fit.log_joint):
@@ -82,19 +105,20 @@ def _newton_move(gradient: Array, curvature: Array) -> Array:
     )
 
 
-def _advance(engine: Engine, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
+def _advance(engine: Surface, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
+    give = 1e-5 if at.variances is None else 0.02  # a corrected value's gradient is not exact
     for _ in range(12):
-        trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move))
+        trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move), at.variances)
         # A step this short is judged by the gradient, which rounding harms less than the value.
-        if trial is not None and trial.log_joint > at.log_joint - 1e-5 * (
-            move @ slopes.gradient < 1e-3
+        if trial is not None and trial.log_joint > at.log_joint - give * (
+            move @ slopes.gradient < max(give, 1e-3)
         ):
             return trial
         move = move / 3
     return None
 
 
-def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: Array) -> Array:
+def _measure_curvature(engine: Surface, at: Conditional, slopes: Slopes, guess: Array) -> Array:
     """By central differences of the gradient, a tenth of an SD either way."""
     columns = []
     for axis, step in zip(
@@ -102,7 +126,7 @@ def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: A
     ):
         ahead, behind = (
             engine.slopes(
-                engine.condition(at.theta + move, _predict(at.mode, slopes, move))
+                engine.condition(at.theta + move, _predict(at.mode, slopes, move), at.variances)
             ).gradient
             for move in (step * axis, -step * axis)
         )
@@ -111,20 +135,21 @@ def _measure_curvature(engine: Engine, at: Conditional, slopes: Slopes, guess: A
 
 
 def ascend(
-    engine: Engine, at: Conditional, known: list[Mode], tolerance: float = 1e-7
+    engine: Surface,
+    at: Conditional,
+    known: list[Mode],
+    tolerance: float = 1e-7,
+    *,
+    curvature: Array | None = None,
 ) -> Mode | None:
-    """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be."""
+    """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be.
+
+    `curvature` is a guess to start from.
+    """
     if not len(at.theta):
-        return Mode(
-            at.theta,
-            at.log_joint,
-            at.mode,
-            np.empty((0, 0)),
-            Slopes(at.theta, np.empty((0, 0)), True),
-            True,
-        )
-    slopes = engine.slopes(at)
-    curvature, gain = slopes.curvature, np.inf
+        return Mode(at, np.empty((0, 0)), Slopes(at.theta, np.empty((0, 0)), True), True)
+    slopes, gain = engine.slopes(at), np.inf
+    curvature = slopes.curvature if curvature is None else curvature
     for _ in range(_MAX_STEPS):
         move = _newton_move(slopes.gradient, curvature)
         if any(mode.holds(at, slopes.gradient, move) for mode in known):
@@ -149,16 +174,41 @@ def ascend(
     if not slopes.exact:
         curvature = _measure_curvature(engine, at, slopes, curvature)
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
-    return Mode(at.theta, at.log_joint, at.mode, curvature, slopes, gain < 1e-3)
+    return Mode(at, curvature, slopes, gain < 1e-3)
 
 
-def find_modes(engine: Engine, starts: list[Array]) -> list[Mode]:
-    """The modes reached from the starts, heaviest first."""
+def _refine(engine: Engine, rough: Mode, known: list[Mode], k: int) -> Mode | None:
+    """From a mode of the engine's pilot."""
+    if (at := attempt(engine, rough.theta, rough.latent)) is None:
+        return None
+    slopes = engine.slopes(at) if len(at.theta) else rough.slopes
+    if np.sum((slopes.gradient @ rough.root) ** 2) < _NEAR * (k > 2):
+        return Mode(at, rough.curvature, slopes, rough.converged)
+    return ascend(engine, at, known, _TOLERANCE, curvature=rough.curvature)
+
+
+def find_modes(engine: Engine, starts: list[Array], k: int) -> list[Mode]:
+    """The modes reached from the starts, heaviest first, as centres for rules of k nodes."""
+    if engine.pilot is engine:
+        return _explore(engine, starts, 1e-7)
+    modes: list[Mode] = []
+    for rough in (found := _explore(engine.pilot, starts, _TOLERANCE)):
+        matters = rough.log_mass > found[0].log_mass - 3 * NEGLIGIBLE
+        if matters and (mode := _refine(engine, rough, modes, k)):
+            modes.append(mode)
+    if not modes:
+        raise np.linalg.LinAlgError(
+            "The corrected fit failed. Use firmer priors, or pass approximation='laplace'."
+        )
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _explore(engine: Surface, starts: list[Array], tolerance: float) -> list[Mode]:
     modes: list[Mode] = []
 
     def search(theta: Array) -> None:
         at = attempt(engine, theta, modes[0].latent if modes else None)
-        if at is not None and (mode := ascend(engine, at, modes)) is not None:
+        if at is not None and (mode := ascend(engine, at, modes, tolerance)) is not None:
             modes.append(mode)
 
     for theta in starts:

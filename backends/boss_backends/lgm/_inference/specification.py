@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping
 
 import attrs
 from numpy.typing import ArrayLike
 
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import table
 from boss_asktell._base.types import Array
@@ -16,6 +18,10 @@ from .._terms.protocol import Term
 from ..likelihood import Likelihood
 from .engines import build_engine
 from .protocol import Engine
+
+_last_engine: weakref.WeakKeyDictionary[Specification, dict[str, Engine]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 @attrs.frozen(eq=False, slots=False, init=False, repr=False)
@@ -50,10 +56,19 @@ class Specification(Saved):
             raise ValueError(
                 "terms has nothing to estimate, as its covariates are constant. Add an Intercept()."
             )
+        parts = {"the likelihood": likelihood} | {f"terms[{k!r}]": t for k, t in terms.items()}
+        labels = {name: getattr(part, "_row_labels", None) for name, part in parts.items()}
+        warn_if_unaligned(labels | {"offset": row_labels(offset)})
         self.__attrs_init__(likelihood, dict(terms), per_row(offset, "offset", likelihood.n_rows))
 
-    def _engine(self) -> Engine:
-        return build_engine(self.likelihood, self.terms, self.offset)
+    def _engine(self, approximation: str = "laplace", *, afresh: bool = False) -> Engine:
+        """The last one built is kept, so that results need not plan a large model again."""
+        kept = None if afresh else _last_engine.get(self, {}).get(approximation)
+        if kept is None:
+            _last_engine.clear()
+            kept = build_engine(self.likelihood, self.terms, self.offset, approximation)
+            _last_engine[self] = {approximation: kept}
+        return kept
 
     def __repr__(self) -> str:
         rows = [

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from .._checks import per_row, refuse, whole_counts
+from .correctable import Expected, Rows, Separable
 from .rowwise import Rowwise, read_response
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class Binomial(Rowwise):
+class Binomial(Rowwise, Separable):
     """y ~ Binomial(trials, 1 / (1 + exp(-eta))). The mean response is the probability."""
 
     trials: Array
@@ -27,19 +27,38 @@ class Binomial(Rowwise):
         attempts = whole_counts(per_row(trials, "trials", len(successes)), "trials")
         refuse(successes > attempts, successes, "y", "Successes cannot exceed trials.")
         self.__attrs_init__(successes, attempts)
+        self._note_rows(y=y, trials=trials)
 
     @cached_property
     def _constant(self) -> float:
         y, n = self._filled, self.trials
         return float(-(np.log1p(n) + special.betaln(y + 1, n - y + 1)).sum())
 
-    def log_density(self, eta: Array, **hyperparameters: float) -> float:
-        kernel = self._filled @ eta - (self.trials * self._seen) @ np.logaddexp(0, eta)
-        return float(kernel + self._constant)
+    @cached_property
+    def _tried(self) -> Array:
+        return self.trials * self._seen
 
-    def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
-        mean = self.trials * self._seen * special.expit(eta)
-        return self._filled - mean, mean * special.expit(-eta)
+    def _log_constant(self, **hyperparameters: float) -> float:
+        return self._constant
+
+    def _bend_width(self, **hyperparameters: float) -> float:
+        return 1.0
+
+    def _events(self, groups: Indices) -> Array:
+        successes = np.bincount(groups, self._filled)
+        return np.minimum(successes, np.bincount(groups, self._tried) - successes).astype(float)
+
+    def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
+        # One exponential serves all three, at a fifth of the cost of expit and logaddexp.
+        y, n, odds = self._filled[rows], self._tried[rows], np.exp(-np.abs(eta))
+        total = 1 + odds
+        rarer, likely = n * odds / total, eta > 0
+        excess = y - n * likely
+        return (
+            excess * eta - n * np.log(total),
+            excess + np.copysign(rarer, likely - 0.5),
+            rarer / total,
+        )
 
     def inverse_link(self, eta: Array) -> Array:
         return np.asarray(special.expit(eta))

@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from .._checks import per_row, refuse, whole_counts
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
+from .correctable import Expected, Rows, Separable
 from .rowwise import Rowwise, read_response
 
 
 @attrs.frozen(eq=False, slots=False)
-class _Counts(Rowwise):
+class _Counts(Rowwise, Separable):
     exposure: Array
 
     @staticmethod
@@ -42,8 +43,14 @@ class _Counts(Rowwise):
     def _at_risk(self) -> Array:
         return self.exposure * self._seen
 
-    def _mean(self, eta: Array) -> Array:
-        return self._at_risk * np.exp(np.minimum(eta, 300))
+    def _mean(self, eta: Array, rows: Rows = slice(None)) -> Array:
+        return self._at_risk[rows] * np.exp(np.minimum(eta, 300))
+
+    def _log_constant(self, **hyperparameters: float) -> float:
+        return self._constant
+
+    def _events(self, groups: Indices) -> Array:
+        return np.bincount(groups, self._filled).astype(float)
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
@@ -63,6 +70,7 @@ class Poisson(_Counts):
         self, y: ArrayLike, exposure: ArrayLike = 1.0, *, allow_missing: bool = False
     ) -> None:
         self.__attrs_init__(*self._read(y, exposure, allow_missing))
+        self._note_rows(y=y, exposure=exposure)
 
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         return float(self._filled @ eta - self._mean(eta).sum() + self._constant)
@@ -70,6 +78,14 @@ class Poisson(_Counts):
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
         mean = self._mean(eta)
         return self._filled - mean, mean
+
+    def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
+        y, mean = self._filled[rows], self._mean(eta, rows)
+        return y * eta - mean, y - mean, mean
+
+    def _expected(self, eta: Array, variances: Array, **hyperparameters: float) -> Expected:
+        mean = self._mean(eta + variances / 2)
+        return self._filled * eta - mean, self._filled - mean, mean
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -90,21 +106,22 @@ class NegativeBinomial(_Counts):
         allow_missing: bool = False,
     ) -> None:
         self.__attrs_init__(*self._read(y, exposure, allow_missing), sd_or_prior(sd))
+        self._note_rows(y=y, exposure=exposure)
 
     @property
     def hyperparameters(self) -> Mapping[str, Any]:
         return {"sd": self.sd}
 
-    def log_density(self, eta: Array, **hyperparameters: float) -> float:
+    def _log_constant(self, **hyperparameters: float) -> float:
         y, size = self._filled, hyperparameters["sd"] ** -2
         if size < 1e4:
             rising = special.gammaln(y + size) - special.gammaln(size) - y * math.log(size)
         else:  # Stirling's series, as the log gammas would cancel near the Poisson limit
             rising = (size + y - 0.5) * np.log1p(y / size) - y - y / (12 * size * (size + y))
-        kernel = y @ eta - (y + size) @ np.log1p(self._mean(eta) / size)
-        return float(kernel + rising.sum() + self._constant)
+        return float(rising.sum() + self._constant)
 
-    def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
-        y, size, mean = self._filled, hyperparameters["sd"] ** -2, self._mean(eta)
+    def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
+        y, size, mean = self._filled[rows], hyperparameters["sd"] ** -2, self._mean(eta, rows)
         share = size / (size + mean)
-        return (y - mean) * share, (y + size) * share * mean / (size + mean)
+        kernel = y * eta - (y + size) * np.log1p(mean / size)
+        return kernel, (y - mean) * share, (y + size) * share * mean / (size + mean)

@@ -26,6 +26,7 @@ class Gaussian(Rowwise):
         self, y: ArrayLike, sd: SDPrior = DEFAULT_SD, *, allow_missing: bool = False
     ) -> None:
         self.__attrs_init__(read_response(y, allow_missing), sd_or_prior(sd))
+        self._note_rows(y=y)
 
     @property
     def hyperparameters(self) -> Mapping[str, Any]:

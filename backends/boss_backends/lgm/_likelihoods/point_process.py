@@ -13,7 +13,7 @@ from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Mask
 
 from .._checks import coordinates, require_memory
-from ..likelihood import Likelihood
+from .correctable import Correctable, Expected
 
 
 def _moments(polygon: Array) -> tuple[float, Array]:
@@ -73,7 +73,7 @@ def _cells(polygon: Array, spacing: float) -> tuple[Array, Array]:
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class PointProcess(Saved, Likelihood):
+class PointProcess(Saved, Correctable):
     """(n, 2) points with intensity exp(eta), seen within a polygon `window` given by its corners.
 
     log p = sum of eta at the points - integral of exp(eta) over the window. The integral uses a
@@ -111,6 +111,10 @@ class PointProcess(Saved, Likelihood):
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
         expected = self.areas * np.exp(np.minimum(eta, 300))
         return (self.areas == 0) - expected, expected
+
+    def _expected(self, eta: Array, variances: Array, **hyperparameters: float) -> Expected:
+        gradient, expected = self.derivatives(eta + variances / 2)
+        return eta[self.areas == 0].sum() - expected.sum(), gradient, expected
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)

@@ -11,7 +11,7 @@ import numpy as np
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array
 
-from .._checks import refuse, vector
+from .._checks import Indexed, refuse, vector
 from ..likelihood import Likelihood
 
 
@@ -26,7 +26,7 @@ def read_response(y: Any, allow_missing: bool) -> Array:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Rowwise(Saved, Likelihood):
+class Rowwise(Saved, Indexed, Likelihood):
     y: Array
     _log_concave: ClassVar[bool] = True
 

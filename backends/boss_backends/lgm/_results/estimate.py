@@ -26,6 +26,7 @@ from . import plots
 
 _DROPPED_MASS = 1e-5  # of the lightest nodes, which cost as much as any other
 _CHUNK_ENTRIES = 2**22
+_SKEW_GAP = 0.7
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -37,12 +38,13 @@ class Readout:
     nodes: Nodes
     blocks: dict[str, Matrix]
     offset: Array  # (m,)
+    known: Array | None = None  # (2, nodes, m): the means and SDs, if the fit kept them
 
     def conditionals(self, chosen: Mask) -> Iterator[tuple[int, Matrix, Conditional]]:
         """For each chosen node: its index, the rows (m, p), and the fit, factorised afresh."""
         if not chosen.any():
             return
-        engine, m = self.model._engine(), len(self.offset)
+        engine, m = self.model._engine(self.nodes.approximation), len(self.offset)
         parts = [
             self.blocks.get(name, sparse.csr_array((m, place.stop - place.start)))
             for name, place in engine.layout.slices.items()
@@ -51,8 +53,34 @@ class Readout:
             rows = np.hstack([to_dense(part) for part in parts])
         else:
             rows = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+        variances = None
         for i in np.flatnonzero(chosen):
-            yield int(i), rows, engine.condition(self.nodes.theta[i], self.nodes.latent[i])
+            with np.errstate(over="ignore", invalid="ignore"):  # in trial steps, which are rejected
+                at = engine.condition(self.nodes.theta[i], self.nodes.latent[i], variances)
+            variances = at.variances
+            yield int(i), rows, at
+
+    def components(self, weights: Array) -> Iterator[tuple[float, Array, Array]]:
+        """The weight, means and SDs of each Gaussian in this mixture, given the nodes' weights."""
+        if self.known is not None:
+            yield from zip(weights[weights > 0], *self.known[:, weights > 0], strict=True)
+            return
+        for i, rows, at in self.conditionals(weights > 0):
+            means, variances = (
+                rows @ at.mode + self.offset,
+                np.maximum(at.factor.variances(rows), 0),
+            )
+            if (
+                at.skew is None
+                or not (thirds := rows[:, at.skew.place] ** 3 @ at.skew.thirds).any()
+            ):
+                yield weights[i], means, np.sqrt(variances)
+                continue
+            # Two halves with the same three moments. This gap keeps the fourth near a skewed one's.
+            gap = _SKEW_GAP * np.cbrt(np.clip(thirds, -(variances**1.5), variances**1.5))
+            for side in (1, -1):
+                spread = variances - gap**2 + side * gap**2 / (3 * _SKEW_GAP**3)
+                yield weights[i] / 2, means + side * gap, np.sqrt(spread)
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -94,13 +122,9 @@ class Estimate(Saved):
     @single_threaded
     def _mixture(self) -> NormalMixture:
         parts = [
-            (
-                weights[i],
-                rows @ at.mode + readout.offset,
-                np.sqrt(np.maximum(at.factor.variances(rows), 0)),
-            )
+            component
             for readout, weights in zip(self._readouts, self._weights, strict=True)
-            for i, rows, at in readout.conditionals(weights > 0)
+            for component in readout.components(weights)
         ]
         return NormalMixture(*(np.array(part) for part in zip(*parts, strict=True)))
 
@@ -146,7 +170,8 @@ class Estimate(Saved):
                 # Set by the model alone, so that one seed gives every estimate the same field.
                 size = max(_CHUNK_ENTRIES // max(rows.shape[1], readout.model.likelihood.n_rows), 1)
                 for done in range(0, own[i], size):
-                    latent = at.mode[:, None] + at.factor.draw(min(size, own[i] - done), rng)
+                    draws = at.factor.draw(min(size, own[i] - done), rng)
+                    latent = at.mode[:, None] + (draws if at.skew is None else at.skew.bend(draws))
                     yield self._link((rows @ latent).T + readout.offset)
 
     @single_threaded

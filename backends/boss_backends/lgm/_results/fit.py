@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from boss_asktell import Marginal, QuadratureRule
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.pickling import Saved, plain
+from boss_asktell._base.progress import counted
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
@@ -21,9 +23,8 @@ from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, per_row
 from .._inference.integration import Nodes
 from .._inference.specification import Specification
-from .._terms.fixed import Fixed, Intercept
 from .estimate import Estimate, Readout
-from .hyper_marginals import log_density_curves, mix_curves
+from .hyper_marginals import Curve, Tracer, mix_curves
 
 Part = tuple[float, "Fit", Array | None]  # a weight, a conditional fit, and its alpha
 
@@ -37,6 +38,8 @@ def _designs(
         raise ValueError(
             f"at has no values for the terms {missing}. Add them, or sum the others with effect()."
         )
+    if isinstance(at, Mapping):
+        warn_if_unaligned({f"at[{name!r}]": row_labels(at[name]) for name in varying})
     blocks = {}
     for name in varying:
         try:
@@ -55,6 +58,17 @@ def _designs(
     )
     m = next(iter(lengths.values()), bare)
     return {name: blocks[name] if name in blocks else np.ones((m, 1)) for name in names}, m
+
+
+def _compare_rows(model: Specification, at: Any, **others: Any) -> None:
+    """Warn if a Series given by row disagrees with the rows that it is for."""
+    given = at.values() if isinstance(at, Mapping) else [at]
+    labels = (
+        [getattr(model.likelihood, "_row_labels", None)] if at is None else map(row_labels, given)
+    )
+    rows = next((index for index in labels if index is not None), None)
+    named = {name: row_labels(value) for name, value in others.items()}
+    warn_if_unaligned({"the data" if at is None else "at": rows} | named)
 
 
 class _Results(Saved):
@@ -106,6 +120,8 @@ class _Results(Saved):
     def predictor(self, at: Any = None, *, offset: ArrayLike | None = None) -> Estimate:
         """eta, the sum of all the terms and the offset. New rows need their own offset."""
 
+        _compare_rows(self._model, at, offset=offset)
+
         def offsets(model: Specification, m: int) -> Array:
             if offset is None and at is not None and model.offset.any():
                 raise ValueError(
@@ -126,6 +142,7 @@ class _Results(Saved):
 
         The exposure is by default that of the data, or 1 at new rows.
         """
+        _compare_rows(self._model, at, exposure=exposure)
         readouts = self.predictor(at, offset=offset)._readouts
         if exposure is None and at is None:
             own = [readout.model.likelihood._exposure() for readout in readouts]
@@ -157,7 +174,14 @@ class _Results(Saved):
             )
         rows = sparse.eye_array(len(levels), format="csr")
         readouts = [
-            Readout(w, fit.model, fit._nodes, {term: rows}, np.zeros(len(levels)))
+            Readout(
+                w,
+                fit.model,
+                fit._nodes,
+                {term: rows},
+                np.zeros(len(levels)),
+                fit._nodes.coefficients.get(term),
+            )
             for w, fit, _ in self._parts
         ]
         return Estimate(
@@ -170,33 +194,35 @@ class _Results(Saved):
         """Those that are not fixed, such as "trend.sd" and "likelihood.sd"."""
         return tuple(Hyperparameters(self._model.likelihood, self._model.terms).names)
 
-    @single_threaded
     def hyperparameter(self, name: str) -> Marginal:
-        """The marginal posterior of one, on its own scale. It costs as much as several fits."""
-        curves = []
+        """The marginal posterior of one, on its own scale."""
+        return self._marginals([name])[0]
+
+    @single_threaded
+    def _marginals(self, names: Sequence[str]) -> list[Marginal]:
+        curves: list[list[Curve]] = [[] for _ in names]
         for weight, fit, _ in self._parts:
-            if name not in fit.hyperparameter_names:
+            own = Hyperparameters(fit.model.likelihood, fit.model.terms)
+            if unknown := [name for name in names if name not in own.names]:
                 raise ValueError(
-                    f"There is no hyperparameter {name!r}. They are "
-                    f"{list(fit.hyperparameter_names)}."
+                    f"There is no hyperparameter {unknown[0]!r}. They are {own.names}."
                 )
-            engine, j = fit.model._engine(), fit.hyperparameter_names.index(name)
+            tracer = Tracer(fit.model, fit._nodes, weight)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                curves += [
-                    (weight * share, theta, values)
-                    for share, theta, values in log_density_curves(engine, fit._nodes, j)
-                ]
-        return mix_curves(curves, engine.layout.hyperparameters.priors[j])
+                for name, found in zip(names, curves, strict=True):
+                    found += tracer.curves(own.names.index(name))
+        priors = dict(zip(own.names, own.priors, strict=True))
+        return [mix_curves(c, priors[name]) for name, c in zip(names, curves, strict=True)]
 
     def _summary(self, heading: str, warnings: tuple[str, ...], level: float) -> str:
-        rows = [["", "mean", "sd", *interval_labels(level)]]
-        for name, term in self._model.terms.items():
-            labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
-            if isinstance(term, Intercept | Fixed) and len(labels) == 1 and term._shape[1] <= 20:
-                rows += self.coefficients(name)._rows(level, 20)
-        for name in self.hyperparameter_names:
-            marginal = self.hyperparameter(name)
-            rows.append(summary_row(name, marginal.sd, [marginal.mean], marginal.interval(level)))
+        rows, names = [["", "mean", "sd", *interval_labels(level)]], self.hyperparameter_names
+        with counted("Summarising: {} values of the hyperparameters tried"):
+            for name, term in self._model.terms.items():
+                labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
+                if term._is_listed and len(labels) == 1:
+                    rows += self.coefficients(name)._rows(level, 20)
+            for name, one in zip(names, self._marginals(names), strict=True):
+                rows.append(summary_row(name, one.sd, [one.mean], one.interval(level)))
         return Report("\n".join([heading, table(rows), *(f"Warning: {w}" for w in warnings)]))
 
     def _outline(self, heading: str, warnings: tuple[str, ...]) -> str:

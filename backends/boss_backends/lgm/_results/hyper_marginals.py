@@ -1,8 +1,11 @@
-"""The marginal posterior of one hyperparameter. The fit's own nodes are too few to give it."""
+"""The marginal posterior of one hyperparameter. It is traced only where the nodes leave doubt."""
 
 from __future__ import annotations
 
+import functools
 import warnings
+from collections.abc import Callable
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -13,13 +16,24 @@ from boss_asktell._base.marginal import tabulate
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import log_sum
 
+from .._algebra.layout import Hyperparameters
 from .._inference.designs import standard_rule
 from .._inference.integration import Nodes, log_responsibilities
 from .._inference.protocol import Conditional, Engine, Slopes
 from .._inference.search import Mode, ascend, attempt
+from .._inference.specification import Specification
 from .._priors import Prior
+from .departure import TRUSTED, Departure
 
-_DEPTH = 9.0  # how far below its top a tail is followed
+_DEPTH = 8.0  # how far below its top a tail is followed
+_STRIDE = 0.8  # in theta. A variance's wall rises e-fold in 1.
+_SLACK = 0.003  # in a value along the line
+_SHALLOW = 4.0  # depths under this are interpolated nearly as they are
+_CURVED = 0.3  # in log density: the change in the others' shape at which a line no longer does
+_ACCURATE = 0.015  # the doubt about a density, as a share of its top, that needs no evaluation
+
+Curve = tuple[float, Array, Array]  # a weight, some theta[j], and the log marginal there
+Step = Callable[[float], float | None]  # from theta[j] to the log marginal; None if that fails
 
 
 class _Slice:
@@ -29,13 +43,17 @@ class _Slice:
         self.layout, self._engine, self._j, self._value = engine.layout, engine, j, value
 
     def condition(
-        self, theta: Array, start: Array | None = None, variances: Array | None = None
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
     ) -> Conditional:
         whole = np.insert(theta, self._j, self._value)
-        return attrs.evolve(self._engine.condition(whole, start, variances), theta=theta)
-
-    def log_joints(self, thetas: Array) -> Array:
-        return np.full(len(thetas), np.nan)
+        return attrs.evolve(
+            self._engine.condition(whole, start, variances, slack=slack), theta=theta
+        )
 
     def slopes(self, at: Conditional) -> Slopes:
         whole = np.insert(at.theta, self._j, self._value)
@@ -58,7 +76,8 @@ def _integrate_others(held: _Slice, others: Array, latent: Array) -> tuple[float
         return None
     standard, log_weights = standard_rule("ccd", 3, len(others))
     fits = [
-        attempt(held, theta, mode.guess(theta)) for theta in mode.theta + standard[1:] @ mode.root.T
+        attempt(held, theta, mode.guess(theta), mode.at.variances)
+        for theta in mode.theta + standard[1:] @ mode.root.T
     ]
     values = np.array(
         [mode.log_joint, *(-np.inf if fit is None else fit.log_joint for fit in fits)]
@@ -66,66 +85,153 @@ def _integrate_others(held: _Slice, others: Array, latent: Array) -> tuple[float
     return float(log_sum(values + log_weights)) + mode.log_mass - mode.log_joint, mode
 
 
-def _trace(engine: Engine, centre: Array, sd: float, latent: Array, j: int) -> tuple[Array, Array]:
-    """(m, s) points along the ridge through a mode, and the log marginal of theta[j] at each."""
-    points: list[Array] = []
+def _march(walker: Callable[[], Step], centre: float, sd: float) -> tuple[Array, Array]:
+    """Some theta[j] on each side of a mode, down to the tails, and the log marginal at each."""
+    places: list[float] = []
     values: list[float] = []
     for side in (1, -1):
-        theta, start, step = centre, latent, min(0.7 * sd, 1)
-        held, last = centre[j] + side * step / 2, None
+        value_at, step = walker(), min(0.7 * sd, _STRIDE)
+        held, last = centre + side * step / 2, None
         for _ in range(40):
-            found = _integrate_others(_Slice(engine, j, held), np.delete(theta, j), start)
-            if found is None:
+            if (value := value_at(held)) is None:
                 break
-            value, mode = found
-            theta, start = np.insert(mode.theta, j, held), mode.latent
-            points.append(theta)
+            places.append(held)
             values.append(value)
-            if value < max(values) - _DEPTH:
+            if (depth := max(values) - value) > _DEPTH:
                 break
-            if last is not None:  # stride along a flat tail, and slow down at a wall
-                step = min(step * np.clip(1.2 / (abs(last - value) + 0.1), 0.7, 1.3), 1.5)
+            if last is not None:  # stride along a flat or a deep tail, and slow down at a wall
+                fall, drop = abs(last - value), 1.2 if depth < _DEPTH / 2 else depth
+                longest = _STRIDE + 2 * depth * (fall < 0.7 * step)
+                step = min(step * np.clip(drop / (fall + 0.1), 0.6, 1.8), longest)
             held, last = held + side * step, value
-    if len(points) < 3:
-        raise np.linalg.LinAlgError(
-            "The fit fails beside the mode, so there is no marginal. Use firmer priors."
+    order = np.argsort(places)
+    return np.array(places)[order], np.array(values)[order]
+
+
+def _is_whole(values: Array) -> bool:
+    return len(values) > 2 and max(values[0], values[-1]) < values.max() - _DEPTH / 2
+
+
+@attrs.frozen(eq=False)
+class Tracer:
+    """Of one fit, which has the given weight in an average."""
+
+    model: Specification
+    nodes: Nodes
+    weight: float
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return self.model._engine(self.nodes.approximation)
+
+    @cached_property
+    def _departure(self) -> Departure | None:
+        nodes = self.nodes
+        if nodes.heights is None or len(nodes.centres) > 1 or len(nodes.theta) < 3:
+            return None
+        standard = np.linalg.solve(nodes.roots[0], (nodes.theta - nodes.centres[0]).T).T
+        return Departure(standard, nodes.heights, np.linalg.norm(nodes.roots[0], axis=0))
+
+    def _latent_near(self, theta: Array) -> Array:
+        return np.asarray(
+            self.nodes.latent[np.argmin(np.abs(self.nodes.theta - theta).sum(axis=1))]
         )
-    order = np.argsort([point[j] for point in points])
-    if max(values[order[0]], values[order[-1]]) > max(values) - _DEPTH / 2:
-        name = engine.layout.hyperparameters.names[j]
-        warnings.warn(
-            f"The marginal of {name} is cut short: a tail could not be followed. Use a firmer "
-            "prior.",
-            BossWarning,
-            stacklevel=2,
+
+    def _along_line(self, departure: Departure, j: int) -> Callable[[], Step] | None:
+        """Where the others' conditional mean lies, if they are Gaussian enough about it."""
+        centre, root = self.nodes.centres[0], self.nodes.roots[0]
+        direction = root[j] / (sd := np.linalg.norm(root[j]))
+        distances, volumes, change = departure.across(direction)
+        if not change < _CURVED:
+            return None
+        volume = CubicSpline(distances, volumes)
+
+        def walker() -> Step:
+            last: Conditional | None = None
+
+            def value_at(held: float) -> float | None:
+                nonlocal last
+                distance = (held - centre[j]) / sd
+                height, doubt = departure.height(distance * direction)
+                if np.exp(min(height + doubt, 0)) * doubt * self.weight**0.5 > _ACCURATE:
+                    theta = centre + root @ (distance * direction)
+                    start = (
+                        (last.mode, last.variances) if last else (self._latent_near(theta), None)
+                    )
+                    if (last := attempt(self._engine, theta, *start, slack=_SLACK)) is None:
+                        return None
+                    height = last.log_joint - self.nodes.top
+                return height + float(volume(np.clip(distance, distances[0], distances[-1])))
+
+            return value_at
+
+        return walker
+
+    def _along_ridge(self, i: int, j: int) -> Step:
+        """From mode i outwards. The ridge may pass through the other modes, which count apart."""
+        nodes = self.nodes
+        theta, latent = nodes.centres[i], self._latent_near(nodes.centres[i])
+
+        def value_at(held: float) -> float | None:
+            nonlocal theta, latent
+            found = _integrate_others(_Slice(self._engine, j, held), np.delete(theta, j), latent)
+            if found is None:
+                return None
+            theta, latent = np.insert(found[1].theta, j, held), found[1].latent
+            own = log_responsibilities(nodes.centres, nodes.roots, nodes.shares, theta[None])
+            return found[0] + float(own[i, 0])
+
+        return value_at
+
+    def _strays(self, j: int, places: Array, values: Array) -> bool:
+        """Whether a long tail carries the line so far that the others' true ridge has left it."""
+        root = self.nodes.roots[0]
+        sd = np.linalg.norm(root[j])
+        shared = np.sqrt(max(1 - 1 / (sd * np.linalg.norm(np.linalg.inv(root)[:, j])) ** 2, 0))
+        beyond = np.abs(places - self.nodes.centres[0, j]) / sd - TRUSTED
+        return bool((values[shared * beyond > 2 * _CURVED] > values.max() - _DEPTH / 2).any())
+
+    def curves(self, j: int) -> list[Curve]:
+        """One for each mode."""
+        name, nodes = Hyperparameters(self.model.likelihood, self.model.terms).names[j], self.nodes
+        starts = list(
+            zip(nodes.centres[:, j], np.linalg.norm(nodes.roots[:, j], axis=1), strict=True)
         )
-    return np.array(points)[order], np.array(values)[order]
+        if self._departure and (line := self._along_line(self._departure, j)):
+            curve = _march(line, *starts[0])
+            if _is_whole(curve[1]) and not self._strays(j, *curve):
+                return [(self.weight, *curve)]
+        curves = [
+            (self.weight * share, *_march(functools.partial(self._along_ridge, i, j), *starts[i]))
+            for i, share in enumerate(nodes.shares.tolist())
+        ]
+        if min(len(values) for _, _, values in curves) < 3:
+            raise np.linalg.LinAlgError(
+                "The fit fails beside the mode, so there is no marginal. Use firmer priors."
+            )
+        if not all(_is_whole(values) for _, _, values in curves):
+            warnings.warn(
+                f"The marginal of {name} is cut short: a tail could not be followed. Use a firmer "
+                "prior.",
+                BossWarning,
+                stacklevel=2,
+            )
+        return curves
 
 
-def log_density_curves(engine: Engine, nodes: Nodes, j: int) -> list[tuple[float, Array, Array]]:
-    """For each mode: its share, some theta[j], and the log marginal there, up to a constant."""
-    curves = []
-    for i, (centre, root) in enumerate(zip(nodes.centres, nodes.roots, strict=True)):
-        latent = nodes.latent[np.argmin(np.abs(nodes.theta - centre).sum(axis=1))]
-        points, values = _trace(engine, centre, float(np.linalg.norm(root[j])), latent, j)
-        # The ridge may pass through the other modes, which count apart.
-        own = log_responsibilities(nodes.centres, nodes.roots, nodes.shares, points)[i]
-        curves.append((float(nodes.shares[i]), points[:, j], values + own))
-    return curves
-
-
-def mix_curves(curves: list[tuple[float, Array, Array]], prior: Prior) -> Marginal:
+def mix_curves(curves: list[Curve], prior: Prior) -> Marginal:
     """Their mixture, on the hyperparameter's own scale."""
     edges = np.unique(
         np.concatenate([np.linspace(theta[0], theta[-1], 400) for _, theta, _ in curves])
     )
     centres, masses = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
     for weight, theta, values in curves:
-        heights = values - values.max()
-        # A spline is the more exact, but rings beside a wall; the monotone curve bounds it.
-        bound = PchipInterpolator(theta, heights, extrapolate=False)(centres)
-        smooth = np.clip(
-            CubicSpline(theta, np.maximum(heights, -30))(centres), bound - 0.15, bound + 0.15
+        # A wall is straight in the log of the depth. A spline is the more exact there, but it can
+        # ring, so the monotone curve bounds it.
+        depths = np.log(_SHALLOW + values.max() - values)
+        bound = PchipInterpolator(theta, depths, extrapolate=False)(centres)
+        smooth = _SHALLOW - np.exp(
+            np.clip(CubicSpline(theta, depths)(centres), bound - 0.1, bound + 0.1)
         )
         part = np.nan_to_num(np.exp(smooth)) * np.diff(edges)
         masses += weight * part / part.sum()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell._base.labels import warn_of_indexes
 from boss_asktell._base.plotting import axes_or_new, literal
 from boss_asktell._base.types import Array
 
@@ -22,6 +23,7 @@ def curve(
         )
     order, (low, high) = np.argsort(x, kind="stable"), band
     if data is not None:
+        warn_of_indexes(**dict(zip(("data's x", "data's y"), data, strict=False)))
         ax.plot(*map(np.asarray, data), ".", color="0.45", markersize=2.5, zorder=1)
     (line,) = ax.plot(
         x[order], median[order], linewidth=1.1, zorder=3, label=label and literal(label)

@@ -56,6 +56,7 @@ class AR1(Term):
         self.__attrs_init__(
             _steps(time, "time"), sd_or_prior(sd), correlation, whole_number(ahead, "ahead", 0)
         )
+        self._note_rows(time=time)
         size = self._shape[1]
         require_memory(100 * size, f"An AR1 over {size:,} steps", "Give time in steps of 1.")
 

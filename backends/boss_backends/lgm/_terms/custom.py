@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.types import Array
 
 from .._checks import Matrix, matrix, to_dense
@@ -61,6 +62,10 @@ class Custom(Term):
     _log_det: float = attrs.field(repr=False)
 
     def __init__(self, design: Matrix, precision: Matrix, sd: SDPrior = 1.0) -> None:
+        self._note_rows(design=design)
+        if hasattr(design, "columns"):
+            columns = np.asarray(design.columns)
+            warn_if_unaligned({"design's columns": columns, "precision": row_labels(precision)})
         design, precision = matrix(design, "design"), matrix(precision, "precision")
         p = design.shape[1]
         if precision.shape != (p, p):

@@ -9,18 +9,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from boss_asktell._base.checks import positive, validator
+from boss_asktell._base.checks import positive
+from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.types import Array
 
 from .._checks import Matrix, matrix, per_row, refuse
+from .._priors import DEFAULT_VARIANCE
 from .protocol import Independent, Term, same_columns
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, init=False)
 class Intercept(Term):
     """A constant, N(0, variance). It needs no covariate values to be predicted."""
 
-    variance: float = attrs.field(default=1000.0, validator=validator(positive))
+    variance: float
+    _is_default: bool = attrs.field(default=False, init=False, repr=False)
+
+    def __init__(self, variance: float = DEFAULT_VARIANCE) -> None:
+        self.__attrs_init__(positive(variance, "variance"))
+        object.__setattr__(self, "_is_default", variance is DEFAULT_VARIANCE)
 
     @property
     def _shape(self) -> tuple[None, int]:
@@ -34,7 +41,7 @@ class Intercept(Term):
         return np.ones((1, 1))
 
     def _prior(self) -> Independent:
-        return Independent(np.array([1 / self.variance]), np.zeros(1))
+        return Independent(np.array([1 / self.variance]), np.zeros(1), self._is_default)
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -48,14 +55,21 @@ class Fixed(Term):
     design: Matrix
     variance: Array
     columns: tuple[Any, ...]
+    _is_default: bool = attrs.field(default=False, repr=False)
 
-    def __init__(self, design: ArrayLike, variance: ArrayLike = 1000.0) -> None:
+    def __init__(self, design: ArrayLike, variance: ArrayLike = DEFAULT_VARIANCE) -> None:
         columns = matrix(design, "design")
         if np.ndim(variance) and np.size(variance) != columns.shape[1]:
             raise ValueError(f"variance must be one number, or {columns.shape[1]}: one a column.")
         variances = per_row(variance, "variance", columns.shape[1])
         refuse(variances <= 0, variances, "variance", "It must be positive.")
-        self.__attrs_init__(columns, variances, tuple(getattr(design, "columns", ())))
+        names = tuple(getattr(design, "columns", ()))
+        if names:
+            warn_if_unaligned(
+                {"design's columns": np.array(names), "variance": row_labels(variance)}
+            )
+        self.__attrs_init__(columns, variances, names, variance is DEFAULT_VARIANCE)
+        self._note_rows(design=design)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -79,4 +93,4 @@ class Fixed(Term):
         return same_columns(self.design, at)
 
     def _prior(self) -> Independent:
-        return Independent(1 / self.variance, np.zeros(len(self.variance)))
+        return Independent(1 / self.variance, np.zeros(len(self.variance)), self._is_default)

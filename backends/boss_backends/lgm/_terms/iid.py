@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from boss_asktell._base.types import Indices
 
@@ -49,6 +50,7 @@ class IID(Term):
         else:
             names = list(dict.fromkeys(_read_labels(levels, "levels")))
         self.__attrs_init__(tuple(names), self._encode(labels, names, "groups"), sd_or_prior(sd))
+        self._note_rows(groups=groups)
 
     @staticmethod
     def _encode(labels: list[Any], levels: Any, name: str) -> Indices:
@@ -81,6 +83,9 @@ class IID(Term):
             self._codes if at is None else self._encode(_read_labels(at, "at"), self.levels, "at")
         )
         return indicators(codes, len(self.levels))
+
+    def _table(self) -> tuple[Matrix, Indices]:
+        return sparse.eye_array(len(self.levels)), self._codes
 
     def _prior(self) -> Independent:
         return Independent(np.ones(len(self.levels)), np.ones(len(self.levels)))

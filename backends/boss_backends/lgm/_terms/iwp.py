@@ -13,7 +13,7 @@ from boss_asktell._base.checks import whole_number
 from boss_asktell._base.types import Array
 
 from .._checks import vector
-from .._priors import DEFAULT_SD, SDPrior
+from .._priors import DEFAULT_SD, DEFAULT_VARIANCE, SDPrior
 from .smooth import Domain, Smooth
 
 
@@ -40,13 +40,14 @@ class IWP(Smooth):
         knots: int = 30,
         origin: float | None = None,
         domain: Domain | None = None,
-        boundary_variance: float = 1000.0,
+        boundary_variance: float = DEFAULT_VARIANCE,
     ) -> None:
         values, sd, (low, high), variance = self._read(x, sd, domain, boundary_variance)
         start = low if origin is None else float(vector(origin, "origin")[0])
         span = (min(low, start), max(high, start))
         sizes = whole_number(order, "order"), whole_number(knots, "knots", 2)
         self.__attrs_init__(values, sd, span, variance, *sizes, start)
+        self._note(x, boundary_variance)
 
     @functools.cached_property
     def _sides(self) -> list[tuple[int, Array]]:

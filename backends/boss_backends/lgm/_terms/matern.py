@@ -50,6 +50,7 @@ class Matern(Term):
         if not isinstance(range, RangePrior):
             range = positive(range, "range, if it is not a RangePrior,")
         self.__attrs_init__(coordinates(locations, "locations"), mesh, sd_or_prior(sd), range)
+        self._note_rows(locations=locations)
 
     @property
     def _shape(self) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from scipy import sparse
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Matrix, matrix
+from .._checks import Indexed, Matrix, matrix
 
 
 @attrs.frozen(eq=False)
@@ -22,6 +22,7 @@ class Independent:
 
     precision: Array
     scaled: Array  # 0 or 1
+    is_default: bool = False  # of the variance where it is not scaled
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +37,7 @@ class Linked:
     evaluate: Callable[..., tuple[Array, float]]
 
 
-class Term(Saved):
+class Term(Saved, Indexed):
     """One summand of the predictor: design @ coefficients, with a Gaussian prior on the latter."""
 
     @property
@@ -57,9 +58,18 @@ class Term(Saved):
         """Of the coefficients, if they mean something by themselves."""
         return None
 
+    @property
+    def _is_listed(self) -> bool:
+        """Whether a summary lists its coefficients: a few, with names and no SD to learn."""
+        return not self._hyperparameters and self._labels is not None and self._shape[1] <= 20
+
     @abc.abstractmethod
     def _design(self, at: Any = None) -> Matrix:
         """At new covariate values, or at the data."""
+
+    def _table(self) -> tuple[Matrix, Indices] | None:
+        """If rows of the design repeat: the distinct ones, and which each row of the data is."""
+        return None
 
     @abc.abstractmethod
     def _prior(self) -> Independent | Linked: ...

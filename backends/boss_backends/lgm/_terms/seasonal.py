@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from boss_asktell._base.checks import positive, read_only, whole_number
 from boss_asktell._base.types import Array
 
-from .._priors import DEFAULT_SD, SDPrior
+from .._priors import DEFAULT_SD, DEFAULT_VARIANCE, SDPrior
 from .smooth import Domain, Smooth
 
 
@@ -71,11 +71,12 @@ class Seasonal(Smooth):
         harmonics: int = 1,
         splines: int = 30,
         domain: Domain | None = None,
-        boundary_variance: float = 1000.0,
+        boundary_variance: float = DEFAULT_VARIANCE,
     ) -> None:
         common = self._read(x, sd, domain, boundary_variance)
         sizes = whole_number(harmonics, "harmonics"), whole_number(splines, "splines", 4)
         self.__attrs_init__(*common, positive(period, "period"), *sizes)
+        self._note(x, boundary_variance)
         cycles = (self.domain[1] - self.domain[0]) * self.harmonics / self.period
         if cycles > 2e4:
             raise ValueError(

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 from boss_asktell._base.checks import positive
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from .._checks import Matrix, refuse, vector
-from .._priors import PCPrior, SDPrior, sd_or_prior
+from .._priors import DEFAULT_VARIANCE, PCPrior, SDPrior, sd_or_prior
 from .protocol import Independent, Term
 
 Domain = tuple[float, float]
@@ -38,6 +38,7 @@ class Smooth(Term):
     sd: SDPrior
     domain: Domain
     boundary_variance: float
+    _is_default: bool = attrs.field(default=False, init=False, repr=False)
 
     @staticmethod
     def _read(
@@ -52,6 +53,10 @@ class Smooth(Term):
             0.0 if boundary_variance == 0 else positive(boundary_variance, "boundary_variance")
         )
         return _within(values, span, "x"), sd_or_prior(sd, allow_horizon=True), span, variance
+
+    def _note(self, x: Any, boundary_variance: float) -> None:
+        self._note_rows(x=x)
+        object.__setattr__(self, "_is_default", boundary_variance is DEFAULT_VARIANCE)
 
     @property
     @abc.abstractmethod
@@ -84,10 +89,16 @@ class Smooth(Term):
         boundary, others = self._bases(x)
         return np.hstack(boundary + others if self.boundary_variance else others)
 
+    def _table(self) -> tuple[Matrix, Indices]:
+        distinct, codes = np.unique(self.x, return_inverse=True)
+        return self._design(distinct), codes
+
     def _prior(self) -> Independent:
         width, others = self._shape[1], self._sizes[1]
         scaled = np.arange(width) >= width - others
         unit = 1.0 if self._horizon is None else self._predictive_sd(self._horizon) ** 2
         return Independent(
-            np.where(scaled, unit, 1 / (self.boundary_variance or 1)), scaled.astype(float)
+            np.where(scaled, unit, 1 / (self.boundary_variance or 1)),
+            scaled.astype(float),
+            self._is_default,
         )

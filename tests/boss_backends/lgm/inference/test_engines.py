@@ -1,14 +1,21 @@
 """Each kind of linear algebra, and the search over the hyperparameters."""
 
+import io
 import itertools
 import pickle
+import re
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import pytest
 from scipy import sparse, special
 
 import reference_fitter
-from boss_asktell import BossWarning
+from boss_asktell import BossSampler, BossWarning, run
+from boss_asktell._base import progress
+from boss_backends import LaplaceBackend
 from boss_backends.lgm import (
     AR1,
     IID,
@@ -29,9 +36,12 @@ from boss_backends.lgm import (
     RangePrior,
     Seasonal,
 )  # fmt: skip
+from boss_backends.lgm._inference import designs
 from boss_backends.lgm._inference.designs import standard_rule
 from boss_backends.lgm._inference.doubts import search_doubts
+from boss_backends.lgm._inference.protocol import Conditional
 from boss_backends.lgm._inference.search import Mode
+from helpers import quietly
 
 
 def structures():
@@ -55,8 +65,8 @@ def structures():
         ),
         "RowEffectSystem": LGM(Binomial(y, y + 3), one | rows | {"f": IWP(x, knots=8)}),
         "RowEffectSystem banded": LGM(Poisson(y), rows | one | {"t": AR1(np.floor(40 * x))}),
-        "BandedSystem": LGM(Poisson(y), one | {"u": field}),
-        "BandedSystem crossed": LGM(Gaussian(y), crossed),
+        "BorderedSystem": LGM(Poisson(y), one | {"u": field}),
+        "BorderedSystem crossed": LGM(Gaussian(y), crossed),
     }
 
 
@@ -91,7 +101,9 @@ def test_poisson_with_row_effects_agrees_with_the_reference_and_is_smooth():
     import periodicity
 
     x, y = periodicity.load(None)
-    ours = periodicity.make_model(x, y)([1.5]).fit(4).log_marginal_likelihood
+    ours = (
+        periodicity.make_model(x, y)([1.5]).fit(4, approximation="laplace").log_marginal_likelihood
+    )
     assert ours == pytest.approx(reference_fitter.periodicity(x, y, 1.5), abs=0.005)
     periods = np.arange(1.48, 1.52, 5e-4)
     values = [periodicity.make_model(x, y)([a]).fit(4).log_marginal_likelihood for a in periods]
@@ -212,7 +224,9 @@ def test_a_flat_hyperparameter_is_reported():
 
 def test_a_marginal_that_is_cut_short_is_reported():
     idle = Fixed(np.ones(3)), IWP(np.zeros(3), sd=InverseGamma(1e-3, 1e-3))
-    fit = LGM(Gaussian(np.zeros(3), sd=1.0), dict(zip("bf", idle, strict=True)))._fit(3, "auto")
+    fit = LGM(Gaussian(np.zeros(3), sd=1.0), dict(zip("bf", idle, strict=True)))._fit(
+        3, "auto", "auto"
+    )
     with pytest.warns(BossWarning, match="marginal of f.sd is cut short"):
         fit.hyperparameter("f.sd")
 
@@ -225,7 +239,12 @@ def test_default_priors_on_large_values_are_reported(mean, sd, name):
 
 
 def test_a_saddle_and_an_unfinished_search_are_reported():
-    saddle = Mode(np.zeros(2), 0.0, np.zeros(1), np.diag([1.0, -0.5]), None, converged=False)
+    saddle = Mode(
+        Conditional(np.zeros(2), 0.0, np.zeros(1), None, None),
+        np.diag([1.0, -0.5]),
+        None,
+        converged=False,
+    )
     unfinished, indefinite = search_doubts(["a.sd", "b.sd"], [saddle], np.ones(1), 0, 0.0)
     assert "did not converge" in unfinished
     assert "indefinite along b.sd" in indefinite
@@ -259,3 +278,46 @@ def test_a_singular_precision_is_refused_by_name(convert, order):
     )
     with pytest.raises(ValueError, match="precision is singular"):
         Custom(np.eye(200), convert(differences.T @ differences))
+
+
+def test_a_dear_model_takes_the_small_design_unless_its_nodes_object(monkeypatch):
+    def model(levels):
+        rng = np.random.default_rng(0)
+        groups = rng.integers(levels, size=(3, 600))
+        y = rng.normal(size=(3, levels))[np.arange(3)[:, None], groups].sum(axis=0)
+        terms = {f"g{i}": IID(g) for i, g in enumerate(groups)}
+        return LGM(Gaussian(y + rng.normal(size=600)), terms)
+
+    monkeypatch.setattr(designs, "_AFFORDABLE", 0)
+    for levels, small in ((25, True), (3, False)):
+        fit, exact = (quietly(model(levels).fit, design=d) for d in ("auto", "product"))
+        assert (len(fit._nodes.weights) == 25) == small
+        assert fit.log_marginal_likelihood == pytest.approx(exact.log_marginal_likelihood, abs=0.1)
+
+
+def test_a_summary_reuses_the_nodes(monkeypatch):
+    rng = np.random.default_rng(0)
+    groups = rng.integers(300, size=3000)
+    y = rng.poisson(np.exp(rng.normal(size=300))[groups])
+    fit = LGM(Poisson(y), {"b": Intercept(), "g": IID(groups)}).fit()
+    traced = attrs.evolve(fit, nodes=attrs.evolve(fit._nodes, heights=None, coefficients={}))
+    expected = traced.hyperparameter("g.sd").interval(), traced.coefficients("b").interval()
+    monkeypatch.setattr(type(fit.model._engine("auto")), "condition", pytest.fail)
+    assert "g.sd" in fit.summary()
+    np.testing.assert_allclose(fit.hyperparameter("g.sd").interval(), expected[0], atol=1e-3)
+    np.testing.assert_allclose(fit.coefficients("b").interval(), expected[1], atol=1e-3)
+
+
+def test_a_slow_fit_shows_progress_on_a_terminal_but_not_from_a_worker(monkeypatch):
+    model, terminal = STRUCTURES["GaussianEngine"], io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    model.fit(1)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(model.fit, 1).result()
+    backend = LaplaceBackend(lambda alpha: model, k=1)
+    run(BossSampler([(0, 1)]), backend, 1, progress=False, stop_when_converged=False)
+    assert terminal.getvalue() == ""
+    model.fit(1)
+    assert re.fullmatch(r"(\rFitting: \d+ values.*)+done\n", terminal.getvalue())

@@ -48,7 +48,7 @@ def test_hyperparameter_marginals_follow_a_curved_ridge():
     rng, time = np.random.default_rng(7), np.arange(150)
     spectrum, axes = np.linalg.eigh(0.2 ** np.abs(time[:, None] - time))
     white = rng.normal(size=150) * np.sqrt(0.6 * spectrum + 0.4)
-    fit = LGM(Gaussian(axes @ white), {"t": AR1(time, correlation=0.2)})._fit(4, "auto")
+    fit = LGM(Gaussian(axes @ white), {"t": AR1(time, correlation=0.2)})._fit(4, "auto", "auto")
     own, noise = np.meshgrid(*[np.arange(0.0025, 1.5, 0.005)] * 2)
     total = own[..., None] ** 2 * spectrum + noise[..., None] ** 2
     joint = special.softmax(

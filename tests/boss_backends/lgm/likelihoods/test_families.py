@@ -76,7 +76,7 @@ def test_cox_agrees_with_statsmodels(ties):
     x = rng.normal(size=(200, 2))
     time, event = np.ceil(8 * rng.exponential(np.exp(-x @ [0.7, -0.4]))), rng.random(200) < 0.7
     theirs = sm.PHReg(time, x, event, ties=ties).fit()
-    fit = LGM(Cox(time, event, ties=ties), {"x": Fixed(x, 1e8)}).fit()
+    fit = LGM(Cox(time, event, ties=ties), {"x": Fixed(x, 1e8)}).fit(approximation="laplace")
     np.testing.assert_allclose(fit.coefficients("x").mean, theirs.params, atol=1e-6)
     np.testing.assert_allclose(fit.coefficients("x").sd, theirs.bse, rtol=1e-5)
     laplace = theirs.llf + np.linalg.slogdet(theirs.cov_params() / 1e8)[1] / 2

@@ -1,0 +1,77 @@
+"""Tests of the approximation to the latent vector, which need only the log likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from boss_asktell._base.types import Array
+
+from .._algebra.layout import Layout
+from .._algebra.protocols import System, is_diagonal
+from .protocol import Conditional
+
+_PAIRS = 16  # of opposite draws: enough to tell an error of 0.3 from one of 1
+_WRONG = 0.7  # in the log evidence
+_SHAPELESS = 2.0  # a divergence in nats, whatever the evidence's error
+_DEEP = 8.0  # a draw with a lower log weight counts for nothing, however much lower
+_UNBOUND = 0.2  # in a predictor. Separation gives about 1, and bounded coefficients 0.001.
+_FAR = 10.0  # in a predictor: odds or rates 20,000 times as large
+
+
+def separation_doubts(
+    layout: Layout, system: System, at: Conditional, log_likelihood: Callable[[Array], float]
+) -> tuple[str, ...]:
+    """Follow the fit as its fixed priors widen, and see if the data ever object."""
+    if not len(layout.fixed):
+        return ()
+    pull = np.zeros(layout.size)
+    pull[layout.fixed] = (layout.base * at.mode)[layout.fixed]
+    direction = at.factor.solve(pull)
+    reach = np.abs(system.times(direction)).max()
+    if reach < _UNBOUND:
+        return ()
+    if not log_likelihood(at.mode + _FAR / reach * direction) > log_likelihood(at.mode) - 0.5:
+        return ()
+    shares = (pull * direction)[layout.fixed]
+    names = [layout.label(i) for i in layout.fixed[shares > shares.max() / 50][:20]]
+    return (
+        f"Only the prior bounds {', '.join(names)}: the data are separated, as when a level has no "
+        "events. The sign is sound, but the size and the interval are not. Give it a prior that "
+        "you can defend, or merge levels.",
+    )
+
+
+def sampling_doubts(
+    layout: Layout,
+    system: System,
+    at: Conditional,
+    curvature: Any,
+    log_likelihood: Callable[[Array], float],
+) -> tuple[str, ...]:
+    """Check the evidence by importance sampling. `curvature` is the W that was factorised.
+
+    Many small errors make the log weights nearly Gaussian, so their mean and variance give the
+    evidence long before the weights' own mean would.
+    """
+    log_weights = []
+    for draw in at.factor.draw(_PAIRS, np.random.default_rng(0)).T:
+        move, pull = system.times(draw), layout.times(at.precision, draw)
+        bend = move @ (curvature * move if is_diagonal(curvature) else curvature @ move)
+        sides = [log_likelihood(at.mode + s * draw) - s * at.mode @ pull for s in (1, -1)]
+        log_weights.append(np.add(sides, bend / 2))
+    claimed = at.log_joint - layout.hyperparameters.log_prior(at.theta)
+    claimed += float(at.mode @ layout.times(at.precision, at.mode) + at.factor.log_det) / 2
+    gaps = np.nan_to_num(np.array(log_weights) + at.precision.log_det / 2 - claimed, nan=-np.inf)
+    gaps = np.maximum(gaps, np.median(gaps) - _DEEP)
+    spread = gaps.var() / 2
+    noise = (gaps + (gaps - gaps.mean()) ** 2 / 2).mean(axis=1).std() / np.sqrt(_PAIRS)
+    if abs(gaps.mean() + spread) < _WRONG + noise and spread < _SHAPELESS:
+        return ()
+    return (
+        "The latent field's posterior is far from the approximation, by a test with importance "
+        "sampling: the evidence and the estimates may be biased. Use fewer or firmer effects, or "
+        "check against MCMC. With approximation='laplace', try the default.",
+    )
