@@ -89,8 +89,8 @@ def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: 
     """
     ignore_doubts()
     sampler, trace = BossSampler(target.bounds, seed=seed, strategy=strategy), Trace(budget)
-    box, distance = sampler._state.box, scorer(target)
-    surfaces, due, converged, seconds = {}, box.dimension + 3, False, 0.0
+    box, distance = sampler._analysis.window, scorer(target)
+    surfaces, due, converged, seconds = {}, len(target.bounds) + 3, False, 0.0
 
     def score(n: int) -> float:
         return distance(lambda x: surfaces[n].log_density(box.to_unit(x)))

@@ -39,7 +39,8 @@ class BossSampler(metaclass=PublicName):
     Parameters
     ----------
     bounds
-        (low, high) for each of 1 to 10 parameters: a list, or a mapping by name.
+        (low, high) for each of 1 to 10 parameters: a list, or a mapping by name. A bound
+        may be infinite.
     seed
         Of the sampler's own random numbers: a whole number, or a Generator to draw one from.
         None draws a fresh one.
@@ -54,6 +55,15 @@ class BossSampler(metaclass=PublicName):
     thoroughness
         How hard to look for other modes before converging. 2 spends about twice as many
         evaluations on that as 1; 0 spends none, for a posterior that is known to have one mode.
+    plausible
+        A finite range to start from, by name, for each parameter with an infinite bound. The
+        search follows the mass out of it.
+    integer, periodic
+        The parameters that are whole numbers, both bounds included; and those that come round
+        to their lower bound again at the upper, or for an integer one step after it.
+    hard_bounds
+        Where the prior really ends, so that mass there earns no warning: names, or a mapping
+        from names to "lower", "upper" or "both".
 
     Examples
     --------
@@ -76,11 +86,27 @@ class BossSampler(metaclass=PublicName):
         n_initial: int | None = None,
         initial_points: Points | None = None,
         thoroughness: float = 1.0,
+        plausible: Bounds | None = None,
+        integer: Sequence[str | int] = (),
+        periodic: Sequence[str | int] = (),
+        hard_bounds: Sequence[str | int] | Mapping[Any, str] = (),
     ) -> None:
-        box = Box.parse(bounds, log_scale)
+        box = Box.parse(
+            bounds,
+            log_scale,
+            plausible=plausible,
+            integer=integer,
+            periodic=periodic,
+            hard_bounds=hard_bounds,
+        )
         paper = strategy if isinstance(strategy, PaperStrategy) else None
         if paper is None and one_of(strategy, "strategy", ("default", "paper")) == "paper":
             paper = PaperStrategy()
+        if paper is not None and not box.is_plain:
+            raise ValueError(
+                "strategy='paper' needs continuous parameters in a finite box. Use the default "
+                "strategy for plausible, integer and periodic."
+            )
         queued = box.points(
             np.empty((0, box.dimension)) if initial_points is None else initial_points,
             "initial_points",
@@ -108,7 +134,7 @@ class BossSampler(metaclass=PublicName):
                 entropy,
                 fraction(tolerance, "tolerance"),
                 size,
-                tuple(map(tuple, queued.tolist())),
+                tuple(map(tuple, box.wrap(queued).tolist())),
                 thoroughness=not_negative(thoroughness, "thoroughness"),
             )
         )
@@ -128,16 +154,23 @@ class BossSampler(metaclass=PublicName):
 
     @single_threaded
     def ask(self, n: int | None = None) -> Array:
-        """The next point to evaluate, (d,), or the next n, (n, d). They are pending until told."""
+        """The next point to evaluate, (d,), or the next n, (n, d). They are pending until told.
+
+        If every parameter is integer and fewer than n points are left, it gives those.
+        """
         state, count = self._state, 1 if n is None else whole_number(n, "n")
         if count > MAX_EVALUATIONS:
             raise ValueError(
                 f"n must be at most {MAX_EVALUATIONS:,}, the most points that a sampler holds."
             )
+        if self.exhausted:
+            raise ValueError(
+                f"Every point of the box ({state.box.describe()}) is told or pending, so there is "
+                "none to ask. Check sampler.exhausted first, or call widen()."
+            )
         for _ in range(count):
-            state = ask_one(state, self._analysis)
-        self._state = state
-        points = state.stack(state.pending[-count:])
+            state = state if state.is_exhausted else ask_one(state, self._analysis)
+        points, self._state = state.stack(state.pending[len(self._state.pending) :]), state
         return points[0] if n is None else points
 
     def tell(
@@ -199,26 +232,14 @@ class BossSampler(metaclass=PublicName):
 
     def widen(self, bounds: Bounds) -> None:
         """Enlarge the box, keeping every evaluation. A mapping need name only what changes."""
-        old = self._state.box
-        if isinstance(bounds, Mapping):
-            bounds = self.bounds | {
-                old.names[old.axis(name, "bounds")]: pair for name, pair in bounds.items()
-            }
-        new = Box.parse(bounds)
-        if (
-            new.dimension != old.dimension
-            or (new.low > old.low).any()
-            or (new.high < old.high).any()
-        ):
-            raise ValueError(
-                f"bounds must contain the present box ({old.describe()}). To narrow it, start a "
-                "new sampler."
-            )
+        old, new = self._state.box, self._state.box.widened(bounds)
+        if self._state.strategy is not None and not new.is_plain:
+            raise ValueError("bounds must be finite under strategy='paper'.")
         if new.bounds != old.bounds:
             former = (*self._state.former_bounds, old.bounds)
             self._state = attrs.evolve(
                 self._state,
-                box=attrs.evolve(old, bounds=new.bounds),
+                box=new,
                 former_bounds=former,
                 warm_start={},
             )
@@ -265,8 +286,13 @@ class BossSampler(metaclass=PublicName):
         return self.diagnostics.converged
 
     @property
+    def exhausted(self) -> bool:
+        """Whether no point is left to ask, as can happen if every parameter is integer."""
+        return self._state.is_exhausted
+
+    @property
     def stop_reason(self) -> str | None:
-        """Why `run` last stopped: "converged", "budget", "time_budget" or "callback"."""
+        """Why `run` stopped: "converged", "budget", "time_budget", "callback" or "exhausted"."""
         return self._stop_reason
 
     def _posterior(self, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
-from ._base.checks import as_floats, optional_import, positive, whole_number
+from ._base.checks import as_floats, one_of, optional_import, positive, whole_number
+from ._base.circle import wrapped
 from ._base.cube import sobol
 from ._base.pickling import Saved
 from ._base.types import Array
 from ._history.box import Box
+from ._history.window import Window
 from ._running.workers import Subprocess, finish
 from ._sampler import Bounds
 
@@ -26,33 +29,81 @@ if TYPE_CHECKING:
 
 __all__ = ["KnownPosterior", "boxes", "check_backend", "posteriors"]
 
+_KINDS = ("bounded", "unbounded", "integer", "periodic")
+
 
 @attrs.frozen(eq=False, slots=False)
 class KnownPosterior(Saved):
-    """Independent Gaussians cut to a box, with a known evidence and mean. Call it for `logpost`."""
+    """Independent Gaussians cut to a box, with a known evidence and mean. Call it for `logpost`.
+
+    A parameter's kind may instead be "unbounded", "integer" or "periodic" (von Mises). Pass
+    `**options` to the sampler with the `bounds`.
+    """
 
     bounds: list[tuple[float, float]]
     centre: Array
     scale: Array
     log_evidence: float
+    kinds: tuple[str, ...] = ()
 
     @property
-    def _distribution(self) -> Any:
-        low, high = (np.array(self.bounds).T - self.centre) / self.scale
-        return stats.truncnorm(low, high, self.centre, self.scale)
+    def _axes(self) -> list[tuple[str, float, float, float, float]]:
+        kinds = self.kinds or ("bounded",) * len(self.bounds)
+        return list(zip(kinds, *np.transpose(self.bounds), self.centre, self.scale, strict=True))
+
+    @cached_property
+    def _distributions(self) -> list[Any]:
+        found = []
+        for kind, low, high, centre, scale in self._axes:
+            if kind == "integer":
+                masses = special.softmax(
+                    -((((values := np.arange(low, high + 1)) - centre) / scale) ** 2) / 2
+                )
+                found.append(stats.rv_discrete(values=(values, masses)))
+            elif kind == "periodic":
+                radius = (high - low) / (2 * np.pi)
+                found.append(stats.vonmises_line((radius / scale) ** 2, centre, radius))
+            else:
+                found.append(
+                    stats.truncnorm((low - centre) / scale, (high - centre) / scale, centre, scale)
+                )
+        return found
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`plausible`, `integer` and `periodic`. The plausible range misses the centre."""
+        axes = list(enumerate(self._axes))
+        return {
+            "plausible": {
+                i: (c + s, c + 4 * s) for i, (kind, _, _, c, s) in axes if kind == "unbounded"
+            },
+            **{key: [i for i, axis in axes if axis[0] == key] for key in ("integer", "periodic")},
+        }
 
     @property
     def mean(self) -> Array:
         """(d,)"""
-        return np.asarray(self._distribution.mean())
+        return np.array([distribution.mean() for distribution in self._distributions])
 
     @property
     def sd(self) -> Array:
         """(d,)"""
-        return np.asarray(self._distribution.std())
+        return np.array([distribution.std() for distribution in self._distributions])
 
     def __call__(self, alpha: ArrayLike) -> float:
-        return float(self._distribution.logpdf(as_floats(alpha, "alpha")).sum()) + self.log_evidence
+        total, point = self.log_evidence, np.atleast_1d(as_floats(alpha, "alpha"))
+        for x, (kind, low, high, centre, scale), distribution in zip(
+            point, self._axes, self._distributions, strict=True
+        ):
+            if kind == "integer":  # relative to the likeliest value, as a far mass underflows
+                best = np.clip(np.round(centre), low, high)
+                total += distribution.logpmf(best) - ((x - centre) ** 2 - (best - centre) ** 2) / (
+                    2 * scale**2
+                )
+            else:
+                period = (high - low) * (kind == "periodic") if np.isfinite(high - low) else 0
+                total += distribution.logpdf(wrapped(x, centre - period / 2, period))
+        return float(total)
 
 
 def boxes(max_dimension: int = 3) -> SearchStrategy[list[tuple[float, float]]]:
@@ -63,18 +114,44 @@ def boxes(max_dimension: int = 3) -> SearchStrategy[list[tuple[float, float]]]:
     return st.lists(pairs, min_size=1, max_size=whole_number(max_dimension, "max_dimension"))
 
 
-def posteriors(max_dimension: int = 3) -> SearchStrategy[KnownPosterior]:
-    """Posteriors in such boxes: anywhere in the box, and from a hundredth to half of it wide."""
-    st = optional_import("hypothesis.strategies", "testing")
+def posteriors(
+    max_dimension: int = 3, *, kinds: Sequence[str] = ("bounded",)
+) -> SearchStrategy[KnownPosterior]:
+    """Posteriors in such boxes: anywhere in the box, and from a hundredth to half of it wide.
 
-    def within(bounds: list[tuple[float, float]]) -> Any:
+    Each parameter is of one of the `kinds`: "bounded", "unbounded", "integer" or "periodic".
+    """
+    st = optional_import("hypothesis.strategies", "testing")
+    choices = st.sampled_from([one_of(kind, "Each of kinds", _KINDS) for kind in kinds])
+
+    def of_kinds(bounds: list[tuple[float, float]]) -> Any:
+        sizes = st.tuples(*(st.tuples(choices, st.integers(30, 200)) for _ in bounds))
+        return sizes.flatmap(lambda drawn: within(bounds, drawn))
+
+    def within(box: list[tuple[float, float]], drawn: Any) -> Any:
+        bounds = [
+            (-3.0, size - 3.0) if kind == "integer" else pair
+            for pair, (kind, size) in zip(box, drawn, strict=True)
+        ]
+        chosen = tuple(kind for kind, _ in drawn)
+        declared = [
+            (-np.inf, np.inf) if kind == "unbounded" else pair
+            for pair, kind in zip(bounds, chosen, strict=True)
+        ]
         centres = st.tuples(*(st.floats(low, high) for low, high in bounds)).map(np.array)
         scales = st.tuples(
             *(st.floats((high - low) / 100, (high - low) / 2) for low, high in bounds)
         ).map(np.array)
-        return st.builds(KnownPosterior, st.just(bounds), centres, scales, st.floats(-1e4, 1e4))
+        return st.builds(
+            KnownPosterior,
+            st.just(declared),
+            centres,
+            scales,
+            st.floats(-1e4, 1e4),
+            st.just(chosen),
+        )
 
-    return boxes(max_dimension).flatmap(within)
+    return boxes(max_dimension).flatmap(of_kinds)
 
 
 def _scalar(backend: Callable[[Array], Any], alpha: Array) -> float:
@@ -104,14 +181,18 @@ def check_backend(
     n_points: int = 3,
     tolerance: float = 1e-6,
     seed: int = 0,
+    plausible: Bounds | None = None,
+    integer: Sequence[str | int] = (),
+    periodic: Sequence[str | int] = (),
 ) -> None:
     """Raise AssertionError unless the backend is fit to be run, in 3 n_points + 1 evaluations.
 
     It must return a scalar, and the same one to within `tolerance` when called again, in another
-    order, and in a worker process.
+    order, and in a worker process. The last three arguments are the sampler's.
     """
-    box, tolerance = Box.parse(bounds), positive(tolerance, "tolerance")
-    points = box.from_unit(
+    box = Box.parse(bounds, plausible=plausible, integer=integer, periodic=periodic)
+    tolerance = positive(tolerance, "tolerance")
+    points = Window.start(box).from_unit(
         sobol(whole_number(n_points, "n_points", 2), box.dimension, np.random.default_rng(seed))
     )
     try:

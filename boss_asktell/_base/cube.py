@@ -28,3 +28,9 @@ def widest_gap(taken: Array, rng: np.random.Generator) -> Array:
     """The point of the cube farthest from all that are taken, for when nothing is known."""
     candidates = sobol(1024, taken.shape[1], rng)
     return np.asarray(candidates[np.argmax(nearest_distance(candidates, taken))])
+
+
+def lattice(cells: Array) -> Array:
+    """The centres of a grid with these numbers of cells along the axes."""
+    axes = np.meshgrid(*[(np.arange(n) + 0.5) / n for n in cells], indexing="ij")
+    return np.stack(axes, axis=-1).reshape(-1, len(cells))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import as_floats, fraction, probabilities, read_only, whole_number
+from .circle import circular_mean, wrapped
 from .pickling import Saved
 from .tables import to_precision
 from .types import Array, Seed
@@ -17,11 +18,18 @@ from .types import Array, Seed
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class Marginal(Saved):
-    """A distribution on the line, tabulated on fine cells. Methods take a number or an array."""
+    """The distribution of one number, tabulated on fine cells. Methods take a number or an array.
+
+    For whole numbers `pdf` is the mass, and quantiles are whole. On a circle the mean is the
+    circular one, all else is measured from the point opposite it, and an interval that wraps has
+    its first end above its second.
+    """
 
     _edges: Array = attrs.field(converter=read_only)  # (m + 1,), increasing
     _masses: Array = attrs.field(converter=read_only)  # (m,), summing to 1
     _density: Array = attrs.field(converter=read_only)  # (m,), at the cells' centres
+    _whole: bool = False  # then the edges are halfway between whole numbers
+    _circle: tuple[float, float] = (0.0, 0.0)  # the lowest value and the period, if it has one
 
     @cached_property
     def _centres(self) -> Array:
@@ -32,30 +40,48 @@ class Marginal(Saved):
         cumulative = np.append(0, np.cumsum(self._masses))
         return np.asarray(cumulative / cumulative[-1])
 
+    def _read(self, x: ArrayLike) -> Array:
+        return np.asarray(wrapped(as_floats(x, "x"), self._edges[0], self._circle[1]))
+
+    def _below(self, at: Array) -> Any:
+        return np.interp(at, self._edges, self._cumulative)
+
     @property
     def mean(self) -> float:
+        if period := self._circle[1]:
+            return float(wrapped(circular_mean(self._centres, self._masses, period), *self._circle))
         return float(self._masses @ self._centres)
 
     @property
     def sd(self) -> float:
-        return float(np.sqrt(self._masses @ (self._centres - self.mean) ** 2))
+        squares = (self._centres - self._read(self.mean)) ** 2
+        return float(
+            np.sqrt(self._masses @ (squares + self._whole * (np.diff(self._edges) ** 2 - 1) / 12))
+        )
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density, 0 outside the range."""
-        at = as_floats(x, "x")
-        return (
-            np.interp(at, self._centres, self._density)
-            * (at >= self._edges[0])
-            * (at <= self._edges[-1])
-        )
+        at = self._read(x)
+        if self._whole:
+            cell = np.clip(np.searchsorted(self._edges, at) - 1, 0, len(self._density) - 1)
+            density = self._density[cell] * (at == np.round(at))
+        else:
+            density = np.interp(at, self._centres, self._density)
+        return density * (at >= self._edges[0]) * (at <= self._edges[-1])
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(value <= x)."""
-        return np.interp(as_floats(x, "x"), self._edges, self._cumulative)
+        return self._below(
+            self._read(np.floor(as_floats(x, "x"))) + 0.5 if self._whole else self._read(x)
+        )
 
     def quantile(self, q: ArrayLike) -> Any:
         """The inverse of `cdf`."""
-        return np.interp(probabilities(q, "q"), self._cumulative, self._edges)
+        levels = probabilities(q, "q")
+        if not self._whole:
+            return wrapped(np.interp(levels, self._cumulative, self._edges), *self._circle)
+        values = np.interp(np.maximum(levels - 1e-12, 1e-12), self._cumulative, self._edges)
+        return wrapped(np.ceil(values - 0.5).clip(self._edges[0] + 0.5) + 0.0, *self._circle)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The central interval, with equal mass beyond each end."""
@@ -77,7 +103,10 @@ class Marginal(Saved):
             )
             starts = first + 2 * np.flatnonzero(slight)
             changes = np.delete(changes, np.append(starts, starts + 1))
-        return [(low, high) for low, high in self._edges[changes].reshape(-1, 2).tolist()]
+        if self._circle[1] and len(changes) > 2 and (changes[0], changes[-1]) == (0, len(order)):
+            changes = np.roll(changes[1:-1], 1)  # the first and the last are one
+        ends = self._edges[changes].reshape(-1, 2) + self._whole * np.array([0.5, -0.5])
+        return [(low, high) for low, high in wrapped(ends, *self._circle).tolist()]
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         """(n,) independent draws."""
@@ -118,3 +147,23 @@ def from_sample(values: Array, weights: Array, low: float, high: float) -> Margi
     )
     density = (above - below) / np.maximum(raw.quantile(above) - raw.quantile(below), least / 1e4)
     return Marginal(raw._edges, raw._masses, density / (density @ np.diff(raw._edges)))
+
+
+def of_whole_numbers(values: Array, weights: Array) -> Marginal:
+    """From a weighted sample of them."""
+    distinct, where = np.unique(values, return_inverse=True)
+    edges = np.union1d(distinct - 0.5, distinct + 0.5)
+    masses = np.bincount(np.searchsorted(edges, distinct)[where] - 1, weights, len(edges) - 1)
+    return attrs.evolve(tabulate(edges, masses.astype(float)), whole=True)
+
+
+def on_circle(line: Marginal, low: float, period: float) -> Marginal:
+    """From one on a stretch of the line no longer than the period."""
+    cut = circular_mean(line._centres, line._masses, period) - period / 2
+    cut = np.round(cut - 0.5) + 0.5 if line._whole else cut
+    edges = np.unique(np.append(wrapped(line._edges, cut, period), [cut, cut + period]))
+    edges = edges[np.append(np.diff(edges) > 1e-12 * period, True)]
+    centres = wrapped((edges[1:] + edges[:-1]) / 2, line._edges[0], period)
+    masses = line._below(centres + np.diff(edges) / 2) - line._below(centres - np.diff(edges) / 2)
+    density = masses / np.diff(edges) if line._whole else line.pdf(centres)
+    return Marginal(edges, masses / masses.sum(), density, line._whole, (low, period))

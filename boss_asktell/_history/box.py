@@ -1,74 +1,231 @@
-"""The search box, and the map between the user's units and the unit cube."""
+"""The parameters as the user declared them: names, bounds and kinds."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._base.checks import as_floats
+from .._base.checks import as_floats, one_of
+from .._base.circle import wrapped
 from .._base.labels import row_labels, warn_if_unaligned
 from .._base.types import Array, Mask
 
 MAX_DIMENSION = 10
-_MOST_SWAPS = 4  # each costs an evaluation, and many like parameters are seldom labels
+SIDES = ("lower", "upper")
+_LARGEST_WHOLE = 2.0**52
+
+Pair = tuple[float, float]
+Chosen = Sequence[str | int]  # parameters, by name or position
+
+
+def _pairs(value: Any, name: str) -> list[Pair]:
+    pairs = as_floats(list(value.values()) if isinstance(value, Mapping) else value, name)
+    if pairs.shape == (2,) and not isinstance(value, Mapping):
+        pairs = pairs[None]
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(
+            f"{name} must be one (low, high) pair for each parameter, as in [(0, 1)] or "
+            f"{{'period': (2, 6)}}; got {value!r:.80}."
+        )
+    return [(low, high) for low, high in pairs.tolist()]
+
+
+def _check_range(pair: Pair, what: str) -> None:
+    low, high = pair
+    if np.isnan(pair).any():
+        raise ValueError(f"{what} must be numbers, finite or infinite; got ({low}, {high}).")
+    if not low < high:
+        raise ValueError(f"{what} must be (low, high) with low < high; got ({low}, {high}).")
+    if high - low < 1e-11 * max(abs(low), abs(high)):
+        raise ValueError(
+            f"{what}, ({low}, {high}), are too close for floating point. Subtract a constant from "
+            "the parameter."
+        )
+
+
+@attrs.frozen
+class Parameter:
+    name: str
+    bounds: Pair
+    log_scale: bool = False
+    plausible: Pair | None = None
+    integer: bool = False
+    periodic: bool = False
+    hard: tuple[bool, bool] = (False, False)  # whether the prior really ends at each bound
+
+    def __attrs_post_init__(self) -> None:
+        name, (low, high), hint = repr(self.name), self.bounds, self.plausible
+        _check_range(self.bounds, f"bounds of {name}")
+        if self.periodic and (hint or self.log_scale or any(self.hard) or np.isinf(high - low)):
+            raise ValueError(
+                f"{name} is periodic, so its bounds must be finite and span one period. It takes "
+                "no plausible range, log_scale or hard_bounds."
+            )
+        if hint is None and np.isinf(high - low):
+            raise ValueError(
+                f"bounds of {name} must be finite, or have a range to start from, as in "
+                f"plausible={{{name}: (1, 10)}}; got ({low}, {high})."
+            )
+        if hint is not None:
+            _check_range(hint, f"the ends of plausible[{name}]")
+            if not (low <= hint[0] and hint[1] <= high and np.isfinite(hint[1] - hint[0])):
+                raise ValueError(
+                    f"plausible[{name}] must be finite and within the bounds ({low}, {high}); "
+                    f"got {hint}."
+                )
+        if self.log_scale and (low < 0 or (hint or self.bounds)[0] <= 0):
+            raise ValueError(f"log_scale needs positive bounds, but {name} starts at {low}.")
+        if (self.hard & np.isinf(self.bounds)).any():
+            raise ValueError(f"hard_bounds names an infinite bound of {name}. Name the other side.")
+        if self.integer and self.log_scale:
+            raise ValueError(f"{name} is in both integer and log_scale. Leave it out of log_scale.")
+        ends = [end for end in self.bounds if np.isfinite(end)]
+        if self.integer and any(end % 1 or abs(end) > _LARGEST_WHOLE for end in ends):
+            raise ValueError(
+                f"{name} is integer, so its bounds must be whole numbers under 2^52; got "
+                f"({low}, {high})."
+            )
+
+    @property
+    def period(self) -> float:
+        """0 if it has none. Both bounds of an integer are values of their own."""
+        return (self.bounds[1] - self.bounds[0] + self.integer) if self.periodic else 0.0
+
+    def describe(self) -> str:
+        kinds = {"log scale": self.log_scale, "integer": self.integer, "periodic": self.periodic}
+        notes = ", ".join(kind for kind, applies in kinds.items() if applies)
+        low, high = self.bounds
+        return f"{self.name} in [{low:.10g}, {high:.10g}]" + f" ({notes})" * bool(notes)
 
 
 @attrs.frozen
 class Box:
-    names: tuple[str, ...]
-    bounds: tuple[tuple[float, float], ...]
-    log_scale: tuple[bool, ...]
+    parameters: tuple[Parameter, ...]
 
     def __attrs_post_init__(self) -> None:
         if not 1 <= self.dimension <= MAX_DIMENSION:
             raise ValueError(
                 f"bounds must have 1 to {MAX_DIMENSION} parameters; got {self.dimension}."
             )
-        if len(set(self.names)) != self.dimension or len(self.log_scale) != self.dimension:
-            raise ValueError("bounds must give each parameter one distinct name and one scale.")
-        for name, (low, high), log in zip(self.names, self.bounds, self.log_scale, strict=True):
-            if not np.isfinite(high - low):
-                raise ValueError(f"bounds of {name!r} must be finite; got ({low}, {high}).")
-            if low >= high:
-                raise ValueError(
-                    f"bounds of {name!r} must be (low, high) with low < high; got ({low}, {high})."
-                )
-            if high - low < 1e-11 * max(abs(low), abs(high)):
-                raise ValueError(
-                    f"bounds of {name!r}, ({low}, {high}), are too close for floating point. "
-                    "Subtract a constant from the parameter."
-                )
-            if log and low <= 0:
-                raise ValueError(f"log_scale needs positive bounds, but {name!r} starts at {low}.")
+        if len(set(self.names)) != self.dimension:
+            raise ValueError("bounds must give each parameter one distinct name.")
 
     @classmethod
-    def parse(cls, bounds: Any, log_scale: Sequence[str | int] = ()) -> Box:
-        named = isinstance(bounds, Mapping)
-        pairs = as_floats(list(bounds.values()) if named else bounds, "bounds")
-        if pairs.shape == (2,) and not named:
-            pairs = pairs[None]
-        if pairs.ndim != 2 or pairs.shape[1] != 2:
-            raise ValueError(
-                "bounds must be one (low, high) pair for each parameter, as in [(0, 1)] or "
-                f"{{'period': (2, 6)}}; got {bounds!r:.80}."
+    def parse(
+        cls,
+        bounds: Any,
+        log_scale: Chosen = (),
+        *,
+        plausible: Any = None,
+        integer: Chosen = (),
+        periodic: Chosen = (),
+        hard_bounds: Chosen | Mapping[Any, str] = (),
+    ) -> Box:
+        pairs = _pairs(bounds, "bounds")
+        names = ["alpha"] if len(pairs) == 1 else [f"alpha{i}" for i in range(len(pairs))]
+        names = list(map(str, bounds)) if isinstance(bounds, Mapping) else names
+        axis = cls(tuple(Parameter(name, (0, 1)) for name in names)).axis
+
+        def chosen(value: Any, argument: str) -> list[int]:
+            listed = (
+                value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
             )
-        if named:
-            names = tuple(map(str, bounds))
-        else:
-            names = ("alpha",) if len(pairs) == 1 else tuple(f"alpha{i}" for i in range(len(pairs)))
-        box = cls(names, tuple(map(tuple, pairs.tolist())), (False,) * len(names))
-        if isinstance(log_scale, str | int):
-            log_scale = [log_scale]
-        logged = {box.axis(parameter, "log_scale") for parameter in log_scale}
-        return attrs.evolve(box, log_scale=tuple(i in logged for i in range(len(names))))
+            return [axis(parameter, argument) for parameter in listed]
+
+        given = isinstance(plausible, Mapping)
+        hints = (
+            _pairs(plausible, "plausible")
+            if plausible is not None and (not given or plausible)
+            else []
+        )
+        if hints and not given and len(hints) != len(pairs):
+            raise ValueError("plausible must map names to ranges, or give one for every parameter.")
+        hinted = dict(
+            zip(chosen(plausible, "plausible") if given else range(len(hints)), hints, strict=True)
+        )
+        sides = hard_bounds.values() if isinstance(hard_bounds, Mapping) else repeat("both")
+        hard = {
+            i: one_of(side, "Each side in hard_bounds", (*SIDES, "both"))
+            for i, side in zip(chosen(hard_bounds, "hard_bounds"), sides, strict=False)
+        }
+        logged, whole, circular = map(
+            chosen, (log_scale, integer, periodic), ("log_scale", "integer", "periodic")
+        )
+        return cls(
+            tuple(
+                Parameter(
+                    *(name, pairs[i], i in logged, hinted.get(i), i in whole, i in circular),
+                    (hard.get(i) in ("lower", "both"), hard.get(i) in ("upper", "both")),
+                )
+                for i, name in enumerate(names)
+            )
+        )
+
+    def widened(self, bounds: Any) -> Box:
+        """A mapping need name only what changes. Where a side opens, the old range is the hint."""
+        pairs = _pairs(bounds, "bounds")
+        if isinstance(bounds, Mapping):
+            changed = dict(zip((self.axis(name, "bounds") for name in bounds), pairs, strict=True))
+            pairs = [changed.get(i, pair) for i, pair in enumerate(self.bounds)]
+        low, high = np.transpose(pairs)
+        if len(pairs) != self.dimension or not ((low <= self.low) & (high >= self.high)).all():
+            raise ValueError(
+                f"bounds must contain the present box ({self.describe()}). To narrow it, start a "
+                "new sampler."
+            )
+        parameters = []
+        for old, pair in zip(self.parameters, pairs, strict=True):
+            moved = np.not_equal(pair, old.bounds)
+            if (moved & (np.array(old.hard) | old.periodic)).any():
+                raise ValueError(
+                    f"{old.name!r} is periodic or has a hard bound, which cannot move."
+                )
+            hint = old.plausible or (old.bounds if np.isinf(pair).any() else None)
+            parameters.append(attrs.evolve(old, bounds=pair, plausible=hint))
+        return Box(tuple(parameters))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @cached_property
+    def bounds(self) -> tuple[Pair, ...]:
+        return tuple(parameter.bounds for parameter in self.parameters)
+
+    def each(self, field: str) -> Any:
+        """That field of every parameter, as an array."""
+        return np.array([getattr(parameter, field) for parameter in self.parameters])
+
+    @cached_property
+    def integer(self) -> Mask:
+        return np.asarray(self.each("integer"))
+
+    @cached_property
+    def periods(self) -> Array:
+        return np.asarray(self.each("period"), dtype=float)
+
+    @cached_property
+    def widths(self) -> Array:
+        """Of the plausible ranges, or else of the bounds."""
+        return np.asarray(np.ptp([p.plausible or p.bounds for p in self.parameters], axis=1))
+
+    @property
+    def is_plain(self) -> bool:
+        return not any(p.plausible or p.integer or p.periodic for p in self.parameters)
+
+    @property
+    def n_points(self) -> float:
+        """That it holds: finite only if every parameter is a bounded integer."""
+        return float(np.prod(self.high - self.low + 1)) if self.integer.all() else np.inf
 
     @property
     def dimension(self) -> int:
-        return len(self.bounds)
+        return len(self.parameters)
 
     @cached_property
     def low(self) -> Array:
@@ -89,9 +246,6 @@ class Box:
         raise ValueError(
             f"{argument} takes a name from {list(self.names)} or its position; got {parameter!r}."
         )
-
-    def along(self, axis: int) -> Box:
-        return Box((self.names[axis],), (self.bounds[axis],), (self.log_scale[axis],))
 
     def points(self, value: Any, argument: str) -> Array:
         """Read one point or many as (n, d). Labelled data is matched by parameter name."""
@@ -120,65 +274,20 @@ class Box:
             raise ValueError(f"{argument} contains NaN. Give a number for every parameter.")
         return array
 
+    def wrap(self, points: Array, low: Array | None = None) -> Array:
+        """Bring periodic coordinates into the period that starts at `low`, by default the bound."""
+        return wrapped(points, self.low if low is None else low, self.periods)
+
     def contains(self, points: Array) -> Mask:
-        return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=-1))
+        """A periodic coordinate may be any number; an integer one must be whole."""
+        within = ((points >= self.low) & (points <= self.high)) | (self.periods > 0)
+        whole = (points == np.round(points)) | ~self.integer
+        return np.asarray((within & whole & np.isfinite(points)).all(axis=-1))
 
-    def _straighten(self, points: Array) -> Array:
-        return np.log(points, out=np.array(points, dtype=float), where=np.array(self.log_scale))
-
-    def to_unit(self, points: Array) -> Array:
-        low, high = self._straighten(self.low), self._straighten(self.high)
-        return (self._straighten(points) - low) / (high - low)
-
-    def from_unit(self, unit: Array) -> Array:
-        low, high = self._straighten(self.low), self._straighten(self.high)
-        points = low + unit * (high - low)
-        np.exp(points, out=points, where=np.array(self.log_scale))
-        return np.clip(points, self.low, self.high)
-
-    @cached_property
-    def _widths(self) -> Array:
-        return self._straighten(self.high) - self._straighten(self.low)
-
-    def stretch(self, points: Array) -> Array:
-        """d point / d unit along each axis, (n, d) -> (n, d)."""
-        return self._widths * np.where(self.log_scale, points, 1.0)
-
-    def log_jacobian(self, points: Array) -> Array:
-        """(n, d) -> (n,). Adding it turns a log density in the box to one in the cube."""
-        return np.asarray(np.log(self.stretch(points)).sum(axis=1))
-
-    @property
-    def log_jacobian_slope(self) -> Array:
-        """(d,): in the cube, the log Jacobian is linear."""
-        return self._widths * np.array(self.log_scale)
-
-    @property
-    def origins(self) -> Array:
-        """(d,): where 0 lies in the cube, for a positive parameter on a linear scale; else NaN."""
-        positive = (self.low >= 0) & ~np.array(self.log_scale)
-        return np.where(positive, -self.low / (self.high - self.low), np.nan)
-
-    def mirrors(self, unit: Array) -> Array:
-        """(m, d): a point of the cube, with parameters of like range swapped in the user's units.
-
-        Each such pair is swapped alone, and then all together: a mixture's means and SDs.
-        """
-        point, width = self.from_unit(unit), self.high - self.low
-        shared = np.minimum.outer(self.high, self.high) - np.maximum.outer(self.low, self.low)
-        likeness = np.triu(shared / np.maximum.outer(width, width), 1)
-        pairs = sorted(np.argwhere(likeness > 0.6).tolist(), key=lambda p: -likeness[p[0], p[1]])
-        together, orders = np.arange(self.dimension), []
-        for i, j in pairs[:_MOST_SWAPS]:
-            orders.append(np.arange(self.dimension))
-            orders[-1][[i, j]] = j, i
-            if together[i] == i and together[j] == j:
-                together[[i, j]] = j, i
-        swapped = point[np.array([*orders, together])]
-        return self.to_unit(swapped[self.contains(swapped)])
+    def nearest(self, points: Array) -> Array:
+        """The points of the box that are nearest."""
+        rounded = np.where(self.integer, np.round(points) + 0.0, points)
+        return np.clip(self.wrap(rounded), self.low, self.high)
 
     def describe(self) -> str:
-        return ", ".join(
-            f"{name} in [{low:.10g}, {high:.10g}]" + (" (log scale)" if log else "")
-            for name, (low, high), log in zip(self.names, self.bounds, self.log_scale, strict=True)
-        )
+        return ", ".join(parameter.describe() for parameter in self.parameters)

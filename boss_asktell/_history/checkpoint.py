@@ -21,13 +21,14 @@ from .. import paper
 from .._base.pickling import VERSION, PublicName
 from .._base.types import T
 from ..paper import PaperStrategy
-from .box import Box
+from .box import Box, Pair, Parameter
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
 
 FORMAT = "boss-asktell"
 MAX_BYTES = 64 * 2**20
 
+_FLAGS = ("log_scale", "integer", "periodic")
 _BUILT_IN: dict[str, dict[str, Any]] = {
     "kernel": {f.__name__: f for f in (paper.squared_exponential, paper.matern52)},
     "acquisition": {
@@ -72,6 +73,10 @@ def _decode(value: Any, depth: int = 0) -> Any:
     )
 
 
+def _bounds(bounds: tuple[Pair, ...]) -> list[list[float | str]]:
+    return [[end if math.isfinite(end) else repr(end) for end in pair] for pair in bounds]
+
+
 def to_document(state: State) -> dict[str, Any]:
     strategy: dict[str, Any] = {"name": "default"}
     if state.strategy is not None:
@@ -91,9 +96,11 @@ def to_document(state: State) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "names": list(state.box.names),
-        "bounds": [list(pair) for pair in state.box.bounds],
-        "log_scale": list(state.box.log_scale),
-        "former_bounds": [[list(pair) for pair in bounds] for bounds in state.former_bounds],
+        "bounds": _bounds(state.box.bounds),
+        **{key: state.box.each(key).tolist() for key in _FLAGS},
+        "plausible": [list(p.plausible or ()) for p in state.box.parameters],
+        "hard_bounds": state.box.each("hard").tolist(),
+        "former_bounds": [_bounds(bounds) for bounds in state.former_bounds],
         "strategy": strategy,
         "seed": str(state.seed),  # other languages' JSON readers would round it
         "tolerance": state.tolerance,
@@ -174,15 +181,19 @@ class _Field:
             raise self.wrong(f"a list of {length or f'at most {MAX_EVALUATIONS}'} items")
         return tuple(read(_Field(item, f"{self.path}[{i}]")) for i, item in enumerate(items))
 
+    def bound(self) -> float:
+        return float(self.value) if self.value in ("inf", "-inf") else self.number()
+
     def bounds(self, dimension: int) -> tuple[tuple[float, float], ...]:
         return tuple(
             (low, high)
-            for low, high in self.each(lambda pair: pair.each(_Field.number, 2), dimension)
+            for low, high in self.each(lambda pair: pair.each(_Field.bound, 2), dimension)
         )
 
     def point(self, box: Box) -> Point:
         point = self.each(_Field.number, box.dimension)
-        if not all(low <= x <= high for x, (low, high) in zip(point, box.bounds, strict=True)):
+        ends = zip(point, box.parameters, strict=True)
+        if not all(p.bounds[0] <= x <= p.bounds[1] and not (p.integer and x % 1) for x, p in ends):
             raise self.wrong("a point in the box")
         return point
 
@@ -227,14 +238,17 @@ def _evaluation(field: _Field, box: Box) -> Evaluation:
     )
 
 
+def _box(root: _Field) -> Box:
+    d = len(names := root["names"].each(_Field.text))
+    log_scale, integer, periodic = (root[key].each(_Field.flag, d) for key in _FLAGS)
+    hints = root["plausible"].each(lambda f: None if f.value == [] else f.each(_Field.number, 2), d)
+    hard = root["hard_bounds"].each(lambda pair: pair.each(_Field.flag, 2), d)
+    columns: Any = (names, root["bounds"].bounds(d), log_scale, hints, integer, periodic, hard)
+    return Box(tuple(map(Parameter, *columns)))
+
+
 def _state(root: _Field, own: dict[str, Any]) -> State:
-    names = root["names"].each(_Field.text)
-    scales = root["log_scale"].each(_Field.flag, len(names))
-    box, seed, warm = (
-        Box(names, root["bounds"].bounds(len(names)), scales),
-        root["seed"],
-        root["warm_start"],
-    )
+    box, seed, warm = _box(root), root["seed"], root["warm_start"]
     if not (seed.text().isascii() and seed.text().isdigit() and len(seed.text()) < 1000):
         raise seed.wrong("a whole number written as text")
     return State(
@@ -251,13 +265,15 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
         warm_start={
             name: list(warm[name].each(_Field.number)) for name in warm.of_type(dict, "an object")
         },
-        former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(len(names))),
+        former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(box.dimension)),
     )
 
 
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     """Format 1, with what format 2 added at the values that keep its meaning."""
-    return document | {"thoroughness": 1.0}
+    d = len(_Field(document, "")["names"].each(_Field.text))
+    kinds = {"integer": False, "periodic": False, "plausible": [], "hard_bounds": [False, False]}
+    return document | {"thoroughness": 1.0} | {key: [value] * d for key, value in kinds.items()}
 
 
 def from_document(document: Any, own: dict[str, Any], source: str) -> State:

@@ -24,6 +24,8 @@ class Observations:
     zeros: Array  # (m, d), where the density is zero
     failed: Array  # (f, d)
     origins: Array  # (d,), where a positive parameter would be 0; NaN for the others
+    cells: Array  # (d,), the whole numbers on each axis; 0 if it is continuous
+    turns: Array  # (d,), the phase at which each periodic axis starts; NaN for the others
 
     @property
     def dimension(self) -> int:
@@ -32,6 +34,39 @@ class Observations:
     @property
     def visited(self) -> Array:
         return np.vstack([self.points, self.zeros, self.failed])
+
+    @property
+    def is_lattice(self) -> bool:
+        return bool(self.cells.all())
+
+    @property
+    def cell_widths(self) -> Array:
+        return (self.cells > 0) / np.maximum(self.cells, 1)
+
+    def snap(self, unit: Array) -> Array:
+        """To the centres of the integers' cells."""
+        if not self.cells.any():
+            return unit
+        centres = (np.floor(unit * self.cells).clip(0, self.cells - 1) + 0.5) * self.cell_widths
+        return np.where(self.cells > 0, centres, unit)
+
+    def embed(self, unit: Array) -> Array:
+        """As a GP sees them: each periodic axis is a cosine in its place and a sine at the end."""
+        if not (circular := np.isfinite(self.turns)).any():
+            return unit
+        angles, flat = 2 * np.pi * (unit[:, circular] + self.turns[circular]), unit.copy()
+        flat[:, circular] = (1 + np.cos(angles)) / 2
+        return np.hstack([flat, (1 + np.sin(angles)) / 2])
+
+    def embedded(self) -> Observations:
+        """For a GP, which still takes new points in the cube."""
+        added = (0, int(np.isfinite(self.turns).sum()))
+        return attrs.evolve(
+            self,
+            points=self.embed(self.points),
+            origins=np.pad(self.origins, added, constant_values=np.nan),
+            cells=np.pad(self.cells, added),
+        )
 
     def subset(self, keep: Mask) -> Observations:
         return attrs.evolve(

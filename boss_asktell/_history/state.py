@@ -11,6 +11,7 @@ from .._base.types import Array
 from ..paper import PaperStrategy
 from .box import Box
 from .observations import Observations, WarmStart
+from .window import Window
 
 MAX_EVALUATIONS = 2000
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -60,16 +61,30 @@ class State:
         """A stream of its own for each purpose, so that no use of one can shift another."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
-    def observations(self) -> Observations:
+    def window(self) -> Window:
+        order = np.lexsort(
+            (self.values, *self.points.T)
+        )  # so that the order of tells cannot matter
+        return Window.of(
+            self.box, self.points[order], self.values[order], zoom=self.strategy is None
+        )
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether every point of a lattice has been told or is pending."""
+        return len({*self.pending, *(e.point for e in self.evaluations)}) >= self.box.n_points
+
+    def observations(self, window: Window) -> Observations:
         points, values = self.points, self.values
         order = np.lexsort((values, *points.T))
+        order = order[window.contains(points[order])]
         points, values = points[order], values[order]
         noise = np.array([e.noise_sd for e in self.evaluations])[order]
-        unit, finite = self.box.to_unit(points), np.isfinite(values)
+        unit, finite = window.to_unit(points), np.isfinite(values)
         # Subtract the top first, so that a large constant does not round the Jacobian away.
         top = values[finite].max() if finite.any() else 0.0
         with np.errstate(over="ignore"):
-            relative = values[finite] - top + self.box.log_jacobian(points[finite])
+            relative = values[finite] - top + window.log_jacobian(points[finite])
         shift = relative.max() if finite.any() else 0.0
         # Points that were never asked, such as an old grid, have no order in time. Scatter them.
         asked = np.array([e.asked for e in self.evaluations], dtype=bool)[order]
@@ -83,7 +98,9 @@ class State:
             float(top + shift),
             unit[values == -np.inf],
             unit[np.isnan(values)],
-            self.box.origins,
+            window.origins,
+            window.cells,
+            window.turns,
         )
 
     def table(self) -> dict[str, Any]:

@@ -31,8 +31,11 @@ def _find(box: Box, point: Array, among: Array, reach: float) -> int | None:
     """The nearest of `among` that rounds to `point`, within `reach` times the box's width."""
     if not len(among):
         return None
-    gaps = np.abs(among - point) / (box.high - box.low)
-    near = (np.abs(among - point) <= _rounding(point)).all(axis=1) & (gaps <= reach).all(axis=1)
+    apart = np.abs(box.wrap(among - point, -box.periods / 2))
+    gaps = apart / box.widths
+    near = (apart <= np.where(box.integer, 1e-6, _rounding(point))).all(axis=1) & (
+        gaps <= reach
+    ).all(axis=1)
     return int(np.argmin(np.where(near, gaps.max(axis=1), np.inf))) if near.any() else None
 
 
@@ -125,7 +128,12 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
     known = state.points
     for result in results:
         told = np.array(result.point)
-        point = np.clip(told, box.low, box.high)
+        point = box.nearest(told)
+        if np.isinf(told).any() or (np.abs(told - np.round(told)) > 1e-6)[box.integer].any():
+            raise ValueError(
+                f"alpha = {told.tolist()} is outside the box ({box.describe()}). It must be "
+                "finite, and whole where it is integer."
+            )
         # A result already recorded must not take the place of a pending neighbour.
         same = np.flatnonzero((known == point).all(axis=1))
         asked = find_pending(state, told, pending)

@@ -10,6 +10,7 @@ from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
 from .._base.weights import log_sum, normalised, resample
 
+MOST_SUMMED = 200_000  # points of a lattice
 GRID_CELLS = {1: 8192, 2: 256, 3: 64, 4: 26}  # along each axis
 
 
@@ -67,7 +68,23 @@ def _spread(edges: Array, shares: Array, n: int) -> Array:
     return np.unique(np.interp(np.linspace(0, reached[-1], n + 1), reached, edges))
 
 
-def by_grid(function: LogDensity, peaks: list[Peak], told: Array) -> Integral:
+def _between_cells(edges: Array, cells: float, most: int) -> Array:
+    """For an integer axis: all its cells' edges if they are few, or else the nearest of them."""
+    if not cells:
+        return edges
+    return (
+        np.arange(cells + 1) / cells
+        if cells <= most
+        else np.unique(np.round(edges * cells)) / cells
+    )
+
+
+def by_sum(function: LogDensity, cells: Array) -> Integral:
+    """Over a whole lattice."""
+    return _on_grid(function, tuple(np.arange(n + 1) / n for n in cells))
+
+
+def by_grid(function: LogDensity, peaks: list[Peak], told: Array, cells: Array) -> Integral:
     """The midpoint rule, on axes that are drawn again to be fine where the mass is."""
     d = told.shape[1]
     n, first = GRID_CELLS[d], []
@@ -78,7 +95,8 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array) -> Integral:
         knots = np.unique(
             np.concatenate([np.linspace(0, 1, 49), told[:, axis], *around]).clip(0, 1)
         )
-        first.append(_spread(knots, np.ones(len(knots) - 1), n if d == 1 else n * 5 // 8))
+        spaced = _spread(knots, np.ones(len(knots) - 1), n if d == 1 else n * 5 // 8)
+        first.append(_between_cells(spaced, cells[axis], n))
     rough, edges = _on_grid(function, tuple(first)), []
     for axis, old in enumerate(first):
         widths = np.diff(old)
@@ -86,7 +104,8 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array) -> Integral:
         shares = widths * np.maximum(density[1:-1], np.maximum(density[2:], density[:-2]) / 4) ** (
             1 / 3
         )
-        edges.append(_spread(old, 0.9 * shares / shares.sum() + 0.1 * widths, n))
+        spaced = _spread(old, 0.9 * shares / shares.sum() + 0.1 * widths, n)
+        edges.append(_between_cells(spaced, cells[axis], n))
     integral = _on_grid(function, tuple(edges))
     # A thin ridge that runs between the axes slips through any grid.
     at = [
@@ -94,6 +113,7 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array) -> Integral:
         for e, x in zip(edges, peaks[0].point, strict=True)
     ]
     cell = np.array([np.diff(e)[i] for e, i in zip(edges, at, strict=True)])
+    cell *= (cells == 0) | (cell * cells > 1.5)  # one whole number is summed exactly
     thin = d > 1 and np.linalg.norm(np.linalg.inv(peaks[0].root) * cell, axis=0).max() > 1
     if thin or abs(integral.log_total - rough.log_total) > 0.05:
         return attrs.evolve(

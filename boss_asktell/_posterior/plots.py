@@ -13,9 +13,11 @@ from .._base.plotting import literal, pyplot
 from .._base.types import Array
 from .._history.box import Box
 from .._history.state import State
+from .._history.window import Window
 from .integrals import Integral
 
 _POINTS = "C3"
+_MOST_BARS = 150
 
 
 class Drawn(Protocol):
@@ -25,10 +27,10 @@ class Drawn(Protocol):
     def _box(self) -> Box: ...
 
     @property
-    def _state(self) -> State: ...
+    def _window(self) -> Window: ...
 
     @property
-    def _nodes(self) -> Array: ...
+    def _state(self) -> State: ...
 
     @property
     def _integral(self) -> Integral: ...
@@ -40,22 +42,38 @@ class Drawn(Protocol):
     def predict(self, points: Array) -> tuple[Array, Array]: ...
 
 
+def _whole(posterior: Drawn, axis: int) -> tuple[float, float]:
+    return float(posterior._window.low[axis]), float(posterior._window.high[axis])
+
+
+def _told(posterior: Drawn) -> Array:
+    return posterior._window.unwrap(posterior._state.points)
+
+
+def _usable(posterior: Drawn, points: Array) -> Array:
+    """The nearest points at which the posterior can be asked."""
+    return posterior._window.from_unit(posterior._window.to_unit(points).clip(0, 1))
+
+
 def _bulk(posterior: Drawn, axis: int) -> tuple[float, float]:
-    """The part of an axis that holds the mass, with a margin, within the box."""
-    line = posterior._box.along(axis)
+    """The part of an axis that holds the mass, with a margin, within the window."""
+    line = posterior._window.along(axis)
     low, high = line.to_unit(posterior.marginal(axis).quantile([0.003, 0.997])[:, None])[:, 0]
-    ends = line.from_unit(np.array([[low - (high - low) / 4], [high + (high - low) / 4]]))
+    margin = (high - low) / 4 + (1.5 / line.cells[0] if line.cells[0] else 0)
+    if line.box.periods[0] and not 0 <= high - low < 0.7:
+        return _whole(posterior, axis)
+    ends = line.spread(np.array([[low - margin], [high + margin]]).clip(0, 1))
     return float(ends[0, 0]), float(ends[1, 0])
 
 
 def _spaced(posterior: Drawn, axis: int, ends: tuple[float, float], n: int) -> Array:
     return np.asarray(
-        (np.geomspace if posterior._box.log_scale[axis] else np.linspace)(*ends, n)
+        (np.geomspace if posterior._box.parameters[axis].log_scale else np.linspace)(*ends, n)
     ).clip(*ends)
 
 
 def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[float, float]) -> None:
-    if posterior._box.log_scale[axis] and ends[1] > 10 * ends[0]:
+    if posterior._box.parameters[axis].log_scale and ends[1] > 10 * ends[0]:
         ax.set(**{f"{which}scale": "log"})
         ticker, ticks = optional_import("matplotlib.ticker", "plot"), getattr(ax, f"{which}axis")
         ticks.set_minor_formatter(ticker.NullFormatter())
@@ -64,34 +82,57 @@ def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[floa
             ticks.set_major_formatter("{x:g}")
     else:
         ax.ticklabel_format(axis=which, useOffset=False)
-        ax.locator_params(axis=which, nbins=5)
+        ax.locator_params(axis=which, nbins=5, integer=bool(posterior._box.integer[axis]))
+    if period := posterior._box.periods[axis]:  # the axis runs on over the seam
+        low, ticker = posterior._box.low[axis], optional_import("matplotlib.ticker", "plot")
+        locator, ticks = (
+            ticker.MaxNLocator(5, integer=bool(posterior._box.integer[axis])),
+            getattr(ax, f"{which}axis"),
+        )
+        labels = [
+            (place + shift, f"{place:g}")
+            for shift in (0, period)
+            for place in locator.tick_values(*np.subtract(ends, shift))
+            if low <= place < low + period - np.ptp(ends) / 12
+        ]
+        ticks.set_ticks(*zip(*labels, strict=True))
     ax.set(**{f"{which}lim": ends, f"{which}label": literal(posterior._box.names[axis])})
 
 
 def _density(posterior: Drawn, ax: Any, axis: int) -> None:
     ends, marginal = _bulk(posterior, axis), posterior.marginal(axis)
-    x = np.union1d(
-        _spaced(posterior, axis, ends, 400), marginal.quantile(np.linspace(0.003, 0.997, 400))
-    )
-    x = np.union1d(x, _spaced(posterior, axis, posterior._box.bounds[axis], 200))
-    ax.plot(x, marginal.pdf(x), color="C0")
-    ax.fill_between(x, marginal.pdf(x), color="C0", alpha=0.2, linewidth=0)
-    told = posterior._state.points[:, axis]
+    line = posterior._window.along(axis)
+    quantiles = line.unwrap(marginal.quantile(np.linspace(0.003, 0.997, 400))[:, None])
+    x = np.union1d(_spaced(posterior, axis, ends, 400), quantiles)
+    x = np.union1d(x, _spaced(posterior, axis, _whole(posterior, axis), 200))
+    if whole := bool(line.cells[0]):
+        x = np.unique(np.round(x.clip(line.low + 0.5, line.high - 0.5)))
+    if whole and np.ptp(ends) < _MOST_BARS:
+        ax.bar(x, marginal.pdf(x), color="C0", alpha=0.6)
+    else:
+        ax.plot(x, marginal.pdf(x), color="C0")
+        ax.fill_between(x, marginal.pdf(x), color="C0", alpha=0.2, linewidth=0)
+    told = _told(posterior)[:, axis]
     ax.plot(told, np.full(len(told), 0.02), "|", color=_POINTS, transform=ax.get_xaxis_transform())
     _set_axis(posterior, ax, "x", axis, ends)
-    ax.set(ylabel="density", ylim=(0, None))
+    ax.set(ylabel="probability" if whole else "density", ylim=(0, None))
 
 
 def _log_surrogate(posterior: Drawn, ax: Any) -> None:
-    state, box = posterior._state, posterior._box
-    told, values, bulk = state.points[:, 0], state.values, _bulk(posterior, 0)
+    state = posterior._state
+    told, values, bulk = _told(posterior)[:, 0], state.values, _bulk(posterior, 0)
     x = np.unique(
         np.concatenate(
-            [_spaced(posterior, 0, box.bounds[0], 800), _spaced(posterior, 0, bulk, 200), told]
+            [
+                _spaced(posterior, 0, _whole(posterior, 0), 800),
+                _spaced(posterior, 0, bulk, 200),
+                told,
+            ]
         )
     )
-    mean, sd = posterior.predict(x)
-    mean[np.isinf(posterior.logpdf(x))] = np.nan
+    x = x[(x >= posterior._window.low) & (x <= posterior._window.high)]
+    mean, sd = posterior.predict(at := _usable(posterior, x[:, None]))
+    mean[np.isinf(posterior.logpdf(at))] = np.nan
     ax.fill_between(
         x, mean - 2 * sd, mean + 2 * sd, color="C0", alpha=0.2, linewidth=0, label="± 2 SD"
     )
@@ -112,7 +153,7 @@ def _log_surrogate(posterior: Drawn, ax: Any) -> None:
                 label=label,
                 transform=ax.get_xaxis_transform(),
             )
-    _set_axis(posterior, ax, "x", 0, box.bounds[0])
+    _set_axis(posterior, ax, "x", 0, _whole(posterior, 0))
     ax.set(ylabel="log posterior", ylim=(top - 1.12 * depth, top + 0.25 * depth))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(loc="upper left", ncols=3, fontsize="small", frameon=False)
@@ -127,11 +168,15 @@ def _pair(posterior: Drawn, ax: Any, i: int, j: int) -> None:
     ]
     x, y = np.meshgrid(*[(e[1:] + e[:-1]) / 2 for e in edges], indexing="ij")
     if exact:
-        masses = np.exp(posterior.logpdf(np.column_stack([x.ravel(), y.ravel()]))).reshape(x.shape)
+        masses = np.exp(
+            posterior.logpdf(_usable(posterior, np.column_stack([x.ravel(), y.ravel()])))
+        ).reshape(x.shape)
         masses *= np.outer(*map(np.diff, edges))
     else:
         counted = np.histogramdd(
-            posterior._nodes[:, [i, j]], edges, weights=posterior._integral.weights
+            posterior._window.spread(posterior._integral.points)[:, [i, j]],
+            edges,
+            weights=posterior._integral.weights,
         )[0]
         masses = ndimage.gaussian_filter(counted, 1.0)
     ordered = np.sort(masses.ravel())[::-1]
@@ -144,7 +189,7 @@ def _pair(posterior: Drawn, ax: Any, i: int, j: int) -> None:
         colors=["#deebf7", "#b3d3e8", "#74b0d6", "#3182bd"],
     )
     ax.plot(
-        *posterior._state.points[:, [i, j]].T,
+        *_told(posterior)[:, [i, j]].T,
         ".",
         color=_POINTS,
         markersize=4 if exact else 2.5,

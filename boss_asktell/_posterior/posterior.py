@@ -12,8 +12,9 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from .._base.checks import one_of, optional_import, read_only, validator, whole_number
+from .._base.circle import circular_mean
 from .._base.gauss import gauss_rule
-from .._base.marginal import Marginal, from_sample, tabulate
+from .._base.marginal import Marginal, from_sample, of_whole_numbers, on_circle, tabulate
 from .._base.peaks import Peak, climb
 from .._base.pickling import PublicName
 from .._base.tables import Report, interval_labels, summary_row, table, to_precision
@@ -23,12 +24,13 @@ from .._base.weights import log_sum, normalised
 from .._history import checkpoint
 from .._history.box import Box
 from .._history.state import State
+from .._history.window import Window
 from .._search.analysis import INTEGRAL, RULE, Analysis
 from .._search.diagnostics import Diagnostics
 from .._surrogate.surface import Surface, find_peaks
 from . import plots
 from .aghq import adaptive_rule
-from .integrals import GRID_CELLS, Integral, by_grid, by_importance, by_mcmc
+from .integrals import GRID_CELLS, MOST_SUMMED, Integral, by_grid, by_importance, by_mcmc, by_sum
 from .quadrature import QuadratureRule, basins_around, basins_on_line, moment_rule
 
 
@@ -63,6 +65,8 @@ class Posterior(metaclass=PublicName):
         d = self._box.dimension
         if self._interpolant == "spline" and d > 1:
             raise ValueError("interpolant='spline' is for one dimension only. Leave it out.")
+        if self._interpolant == "spline" and (self._box.integer | (self._box.periods > 0)).any():
+            raise ValueError("interpolant='spline' is not for an integer or a periodic parameter.")
         if self._method == "grid" and d not in GRID_CELLS:
             raise ValueError(
                 f"method='grid' goes up to {max(GRID_CELLS)} dimensions. Use the default method."
@@ -87,6 +91,10 @@ class Posterior(metaclass=PublicName):
     def _box(self) -> Box:
         return self._state.box
 
+    @property
+    def _window(self) -> Window:
+        return self._analysis.window
+
     @cached_property
     def _function(self) -> LogDensity:
         surface = self._analysis.surface
@@ -94,7 +102,9 @@ class Posterior(metaclass=PublicName):
 
     @cached_property
     def _peaks(self) -> list[Peak]:
-        return find_peaks(self._function, self._analysis.surface.observations, most=10)
+        surface = self._analysis.surface
+        function = surface.smooth if self._box.integer.any() else self._function
+        return find_peaks(function, surface.observations, most=10)
 
     @cached_property
     @single_threaded
@@ -102,8 +112,11 @@ class Posterior(metaclass=PublicName):
         function, peaks, rng = self._function, self._peaks, self._analysis.generator(INTEGRAL)
         if self._method == "mcmc":
             return by_mcmc(function, peaks, rng)
+        data = self._analysis.observations
+        if self._method != "importance" and data.is_lattice and data.cells.prod() <= MOST_SUMMED:
+            return by_sum(function, data.cells)
         if self._method == "grid" or (self._method != "importance" and self._box.dimension <= 2):
-            integral = by_grid(function, peaks, self._analysis.observations.visited)
+            integral = by_grid(function, peaks, data.visited, data.cells)
             if self._method == "grid" or integral.doubt is None:
                 return integral
         return by_importance(function, peaks, rng)
@@ -112,12 +125,18 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def _log_total(self) -> float:
         if self._method == "aghq":
-            return float(log_sum(adaptive_rule(self._function, self._peaks[0], self._k)[1]))
+            return float(log_sum(self._aghq(self._k)[1]))
         return self._integral.log_total
+
+    def _aghq(self, k: int) -> tuple[Array, Array]:
+        if self._box.integer.any():
+            raise ValueError("method='aghq' is not for integer parameters. Use the default method.")
+        return adaptive_rule(self._function, self._peaks[0], k)
 
     @cached_property
     def _nodes(self) -> Array:
-        return self._box.from_unit(self._integral.points)
+        """In the user's units, but not wrapped."""
+        return self._window.place(self._integral.points)
 
     @cached_property
     def _basins(self) -> Indices:
@@ -175,26 +194,33 @@ class Posterior(metaclass=PublicName):
 
     @property
     def log_evidence(self) -> float:
-        """The log of the integral of exp(logpost) over the box."""
+        """The log of the integral of exp(logpost) over the box; a sum over any integers."""
         return self._log_total + self._analysis.observations.offset
 
     @single_threaded
     def logpdf(self, points: ArrayLike) -> Array:
-        """(n,): the normalised log density, -inf outside the box."""
+        """(n,): the normalised log density, -inf outside the box.
+
+        It is a mass in integer parameters. Beyond the last evaluation on an infinite side, where
+        the mass was found negligible, it is -inf too.
+        """
         at = self._box.points(points, "points")
-        inside, values = self._box.contains(at), np.full(len(at), -np.inf)
+        inside, values = self._window.contains(at), np.full(len(at), -np.inf)
         if inside.any():
             at = at[inside]
             values[inside] = (
-                self._function(self._box.to_unit(at)) - self._box.log_jacobian(at) - self._log_total
+                self._function(self._window.to_unit(at))
+                - self._window.log_jacobian(at)
+                - self._log_total
             )
         return values
 
     def _inside(self, points: ArrayLike) -> Array:
         at = self._box.points(points, "points")
-        if not len(at) or not self._box.contains(at).all():
+        if not len(at) or not self._window.contains(at).all():
             raise ValueError(
-                f"points must be one or more, all in the box ({self._box.describe()})."
+                f"points must be one or more, all in the box ({self._box.describe()}), and within "
+                "the range that was explored."
             )
         return at
 
@@ -205,13 +231,13 @@ class Posterior(metaclass=PublicName):
         Where the SD is large, `logpdf` is deliberately lower than this mean implies.
         """
         at = self._inside(points)
-        mean, sd = self._analysis.surface.predict(self._box.to_unit(at))
-        return mean - self._box.log_jacobian(at) + self._analysis.observations.offset, sd
+        mean, sd = self._analysis.surface.predict(self._window.to_unit(at))
+        return mean - self._window.log_jacobian(at) + self._analysis.observations.offset, sd
 
     @single_threaded
     def gradient(self, points: ArrayLike) -> Array:
-        """(n, d): of `logpdf`, by central differences. It is NaN beside zero density."""
-        at, box = self._inside(points), self._box
+        """(n, d): of `logpdf`, by differences; NaN for an integer, and beside zero density."""
+        at, box = self._inside(points), self._window
         steps = 2e-3 / np.linalg.norm(np.linalg.inv(self._peaks[0].root), axis=0)
         unit, slopes = box.to_unit(at), []
         with np.errstate(invalid="ignore"):
@@ -220,7 +246,9 @@ class Posterior(metaclass=PublicName):
                     (self._function(unit + move) - self._function(unit - move)) / (2 * step)
                 )
         in_cube = np.column_stack(slopes) - box.log_jacobian_slope
-        return np.where(np.isfinite(in_cube), in_cube / box.stretch(at), np.nan)
+        return np.where(
+            np.isfinite(in_cube) & ~self._box.integer, in_cube / box.stretch(at), np.nan
+        )
 
     @cached_property
     @single_threaded
@@ -239,23 +267,33 @@ class Posterior(metaclass=PublicName):
         return tuple((self._top_of(self._basins == b, []), float(masses[b])) for b in order)
 
     def _top_of(self, nodes: Mask, other_starts: list[Array]) -> Array:
-        slope, integral = self._box.log_jacobian_slope, self._integral
+        slope, integral = self._window.log_jacobian_slope, self._integral
         heights = np.where(nodes, integral.log_density - integral.points @ slope, -np.inf)
         starts = [integral.points[np.argmax(heights)], *other_starts]
-        peaks = [
-            climb(lambda unit: self._function(unit) - unit @ slope, start, 1e-9) for start in starts
-        ]
-        return read_only(self._box.from_unit(max(peaks, key=lambda peak: peak.height).point))
+
+        def top(start: Array) -> Peak:
+            def height(unit: Array) -> Array:
+                return self._function(np.where(self._box.integer, start, unit)) - unit @ slope
+
+            return climb(height, start, 1e-9)
+
+        peaks = list(map(top, starts))
+        return read_only(self._window.from_unit(max(peaks, key=lambda peak: peak.height).point))
 
     @cached_property
     def mean(self) -> Array:
-        """(d,)"""
-        return read_only(self._box.low + self._integral.weights @ (self._nodes - self._box.low))
+        """(d,). That of a periodic parameter is circular."""
+        weights, low, periods = self._integral.weights, self._window.low, self._box.periods
+        mean = low + weights @ (self._nodes - low)
+        for axis in np.flatnonzero(periods):
+            mean[axis] = circular_mean(self._nodes[:, axis], weights, periods[axis])
+        return read_only(self._box.wrap(mean))
 
     @cached_property
     def covariance(self) -> Array:
-        """(d, d)"""
-        weighted = (self._nodes - self.mean) * np.sqrt(self._integral.weights)[:, None]
+        """(d, d). A periodic parameter's deviations go the short way round."""
+        deviations = self._box.wrap(self._nodes - self.mean, -self._box.periods / 2)
+        weighted = deviations * np.sqrt(self._integral.weights)[:, None]
         return read_only(weighted.T @ weighted)
 
     @property
@@ -266,12 +304,18 @@ class Posterior(metaclass=PublicName):
     def marginal(self, parameter: str | int | None = None) -> Marginal:
         """One parameter's density, CDF, quantiles and intervals. A lone one needs no name."""
         axis, integral = self._box.axis(parameter), self._integral
-        if integral.edges is None:
-            return from_sample(self._nodes[:, axis], integral.weights, *self._box.bounds[axis])
-        return tabulate(
-            self._box.along(axis).from_unit(integral.edges[axis][:, None])[:, 0],
-            integral.cell_masses(axis),
-        )
+        line, declared = self._window.along(axis), self._box.parameters[axis]
+        if integral.edges is not None:
+            edges = line.spread(integral.edges[axis][:, None])[:, 0]
+            edges = np.round(edges - 0.5) + 0.5 if declared.integer else edges
+            found = attrs.evolve(
+                tabulate(edges, integral.cell_masses(axis)), whole=declared.integer
+            )
+        elif declared.integer:
+            found = of_whole_numbers(self._nodes[:, axis], integral.weights)
+        else:
+            found = from_sample(self._nodes[:, axis], integral.weights, line.low[0], line.high[0])
+        return on_circle(found, declared.bounds[0], declared.period) if declared.periodic else found
 
     def quantile(self, q: ArrayLike) -> Array:
         """Of each parameter: (d,) for one level, or (len(q), d)."""
@@ -287,7 +331,7 @@ class Posterior(metaclass=PublicName):
         unit = self._integral.draw(
             self._function, whole_number(n, "n"), np.random.default_rng(seed)
         )
-        return self._box.from_unit(unit)
+        return self._window.from_unit(unit)
 
     def to_pandas(self, n: int = 4000, seed: Seed = None) -> Any:
         """Draws as a DataFrame, one column a parameter."""
@@ -313,27 +357,34 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[str, ...]]:
         if method == "aghq":
-            unit, log_masses = adaptive_rule(self._function, self._peaks[0], k)
-            points, weights = self._box.from_unit(unit), normalised(log_masses)
+            unit, log_masses = self._aghq(k)
+            points, weights = self._window.from_unit(unit), normalised(log_masses)
             doubts = self._aghq_doubts(float(log_sum(log_masses)))
         else:
             points, weights = self._moment_rule(k)
-            doubts = []
-            sd = np.maximum(self.sd, 1e-12 * (self._box.high - self._box.low))
-            spread, target = (points - self.mean) / sd, self.covariance / np.outer(sd, sd)
-            if (
-                k > 1
-                and max(
-                    np.abs(weights @ spread).max() / 0.02,
-                    np.abs((spread.T * weights) @ spread - target).max() / 0.05,
-                )
-                > 1
-            ):
-                doubts.append(
-                    "The rule does not match the surrogate's mean and covariance. Try another k."
-                )
+            doubts = (
+                []
+                if k == 1 or self._has_moments(points, weights)
+                else ["The rule does not match the surrogate's mean and covariance. Try another k."]
+            )
+            points, where = self._box.nearest(points), np.arange(len(points))
+            if self._box.integer.all():
+                points, where = np.unique(points, axis=0, return_inverse=True)
+            weights = np.bincount(where.ravel(), weights).astype(float)
         kept = weights > 0
         return QuadratureRule(points[kept], weights[kept] / weights[kept].sum()), tuple(doubts)
+
+    def _has_moments(self, points: Array, weights: Array) -> bool:
+        """To 0.02 SD in the mean, and 0.05 in the scaled covariance."""
+        masses, centre = self._integral.weights, self._nodes[0]
+        centre = centre + masses @ (self._nodes - centre)
+        sd = np.sqrt(masses @ (self._nodes - centre) ** 2)
+        sd = np.maximum(
+            sd, 1e-12 * (self._window.high - self._window.low) + 1e-3 * self._box.integer
+        )
+        ours, theirs = (points - centre) / sd, (self._nodes - centre) / sd
+        gap = ours.T * weights @ ours - theirs.T * masses @ theirs
+        return bool(np.abs(weights @ ours).max() <= 0.02 and np.abs(gap).max() <= 0.05)
 
     def _moment_rule(self, k: int) -> tuple[Array, Array]:
         box, masses, rng = self._box, self._integral.weights, self._analysis.generator(RULE)
@@ -343,10 +394,10 @@ class Posterior(metaclass=PublicName):
             nodes, share = self._nodes[member], masses[member].sum()
             if box.dimension == 1:
                 where, how_much = gauss_rule(nodes[:, 0], masses[member] / share, k)
-                where = where.clip(box.low, box.high)
+                where = where.clip(self._window.low, self._window.high)
             if (
                 box.dimension > 1 or not np.isfinite(self.logpdf(where)).all()
-            ):  # a Gauss node may fall in a hole
+            ):  # a Gauss node may fall in a hole, or between whole numbers
                 where, how_much = moment_rule(nodes, masses[member] / share, k, rng)
             points.append(where)
             weights.append(share * how_much)
@@ -359,6 +410,8 @@ class Posterior(metaclass=PublicName):
             self.names, self.mode, self.mean, self.sd, self.interval(level), strict=True
         ):
             rows.append(summary_row(name, sd, [mode, mean], ends))
+            if self._box.integer[self._box.axis(name)]:
+                rows[-1][1], *rows[-1][-2:] = (f"{value:.0f}" for value in (mode, *ends))
         status, n = self.diagnostics, int(np.sum(~np.isnan(self._analysis.state.values)))
         lines = [
             f"Posterior from {n} evaluations, "
@@ -372,7 +425,7 @@ class Posterior(metaclass=PublicName):
     def _list_modes(self) -> list[str]:
         if len(self.modes) == 1:
             return ["1 mode found, with all of the mass"]
-        widths = np.linalg.norm(self._peaks[0].root, axis=1) * self._box.stretch(self.mode)
+        widths = np.linalg.norm(self._peaks[0].root, axis=1) * self._window.stretch(self.mode)
         rows = [[f"{mass:.1%}", *map(to_precision, place, widths)] for place, mass in self.modes]
         shares = ", ".join(f"{mass:.0%}" for _, mass in self.modes)
         return [
@@ -381,14 +434,23 @@ class Posterior(metaclass=PublicName):
         ]
 
     def _what_could_hide(self) -> str:
-        width, box = self.diagnostics.hiding_width, self._box
+        width, box = self.diagnostics.hiding_width, self._window
+        if not width:
+            return "Every point was evaluated, so nothing can be hiding."
         if width >= 1:
             return (
                 "The evaluations cannot cover the box: a peak without long slopes could be hiding."
             )
-        span = f" ({width * (box.high - box.low)[0]:.2g})" * (box.log_scale == (False,))
+        whole = (
+            "box"
+            if box.key == Window.start(self._box).key and not box.open.any()
+            else "range explored"
+        )
+        span = f" ({width * (box.high - box.low)[0]:.2g})" * (
+            self._box.each("log_scale").tolist() == [False]
+        )
         return (
-            f"A peak narrower than {100 * width:.2g}% of the box{span}, slopes included, could "
+            f"A peak narrower than {100 * width:.2g}% of the {whole}{span}, slopes included, could "
             "still be hiding."
         )
 

@@ -97,7 +97,7 @@ def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
 
 
 def _degree(k: int, d: int) -> int:
-    degree = k if d == 2 else max(k - 1, 2)
+    degree = {1: 2 * k - 1, 2: k}.get(d, max(k - 1, 2))
     while degree > 2 and math.comb(d + degree, d) > _MAX_MOMENTS:
         degree -= 1
     return degree

@@ -74,6 +74,8 @@ class _Loop:
             return "failures"
         if self.stop_when_converged and not self.waiting and self.sampler.converged:
             return "converged"
+        if self.sampler.exhausted and not self.waiting:
+            return "exhausted"
         if self.spent + len(self.busy) >= self.budget:
             return "budget"
         return "time_budget" if time.monotonic() >= self.deadline else None
@@ -191,7 +193,10 @@ def _resumed(state: State, path: Path) -> State:
     related = (
         ours.bounds in (theirs.bounds, *saved.former_bounds) or theirs.bounds in state.former_bounds
     )
-    if not related or (ours.names, ours.log_scale) != (theirs.names, theirs.log_scale):
+    if not related or any(
+        not np.array_equal(ours.each(kind), theirs.each(kind))
+        for kind in ("name", "log_scale", "integer", "periodic")
+    ):
         raise checkpoint.CheckpointError(
             f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another "
             "file; or, to keep its evaluations in a wider box, load it and call widen()."

@@ -53,7 +53,7 @@ def _best_for_surface(
     declared, m = float(np.median(data.noise)), len(nodes)
     log_gains = []
     for model, weight in zip(ensemble.models, ensemble.weights, strict=True):
-        mean, covariance = model.predict_jointly(np.vstack([nodes, pending]))
+        mean, covariance = ensemble.predict_jointly(model, np.vstack([nodes, pending]))
         hoped = mean + np.sqrt(np.maximum(covariance.diagonal(), 0))
         noise = model.noise_variance(hoped, declared)
         covariance = after_observing(covariance, noise[m:])

@@ -5,10 +5,11 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from .._base.cube import MIN_SEPARATION, nearest_distance, sobol, widest_gap
+from .._base.cube import MIN_SEPARATION, lattice, nearest_distance, sobol, widest_gap
 from .._base.types import Array
 from .._history.observations import Observations
 from .._history.state import MAX_EVALUATIONS, State
+from .._history.window import Window
 from .analysis import Analysis
 
 _DESIGN, _ASK = 0, 1  # streams of random numbers; Analysis has the others
@@ -50,6 +51,30 @@ def _search_blindly(data: Observations, taken: Array, rng: np.random.Generator) 
     return widest_gap(taken, rng)
 
 
+def _beyond(window: Window, rng: np.random.Generator) -> Array:
+    """A point up to one width past an open side."""
+    axis, side = rng.choice(np.argwhere(window.open))
+    unit = rng.random(window.box.dimension)
+    unit[axis] = side + (2 * side - 1) * max(unit[axis], 1 / max(window.cells[axis], 2))
+    return window.from_unit(unit)
+
+
+def _free_point(
+    window: Window, data: Observations, taken: Array, rng: np.random.Generator
+) -> Array:
+    """The one farthest from those taken. A small lattice is searched whole, to miss none."""
+    small = data.is_lattice and data.cells.prod() <= 2 * MAX_EVALUATIONS
+    candidates = lattice(data.cells) if small else data.snap(sobol(1024, data.dimension, rng))
+    room = nearest_distance(candidates, taken)
+    if room.max() > MIN_SEPARATION:
+        return window.from_unit(candidates[np.argmax(room)])
+    every = window.from_unit(taken)  # the window is full, but the box goes on
+    wider = Window.of(window.box, every, np.full(len(every), np.nan))
+    if (wider.cells > data.cells).any():
+        return _free_point(wider, attrs.evolve(data, cells=wider.cells), wider.to_unit(every), rng)
+    return _beyond(wider, rng)
+
+
 def ask_one(state: State, analysis: Analysis) -> State:
     """The state with one more pending point, which comes last."""
     if len(state.evaluations) + len(state.pending) >= MAX_EVALUATIONS:
@@ -57,27 +82,32 @@ def ask_one(state: State, analysis: Analysis) -> State:
             f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs "
             "n^3. Give up pending points, or start a new sampler on a narrower box."
         )
-    box, rng = state.box, state.generator(_ASK, state.n_asked)
-    pending = box.to_unit(state.stack(state.pending))
-    taken = np.vstack([analysis.observations.visited, pending])
+    window, data, rng = analysis.window, analysis.observations, state.generator(_ASK, state.n_asked)
+    pending = window.to_unit(state.stack(state.pending))
+    taken = np.vstack([window.to_unit(state.points), pending])
 
     def is_new(point: Array) -> bool:
-        return bool(nearest_distance(box.to_unit(point[None]), taken)[0] > MIN_SEPARATION)
+        return bool(nearest_distance(window.to_unit(point[None]), taken)[0] > MIN_SEPARATION)
 
     queued, warm = [point for point in state.queued if is_new(np.array(point))], state.warm_start
     if queued:
         point = np.array(queued.pop(0))
     elif max(state.n_asked, len(taken)) < state.n_initial:
-        point = box.from_unit(_starting_design(state)[state.n_asked])
+        point = Window.start(state.box).from_unit(_starting_design(state)[state.n_asked])
     elif analysis.has_enough:
-        point, warm = (
-            box.from_unit(analysis.propose(pending, state.n_asked, rng)),
-            analysis.warm_start,
-        )
+        point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
+        warm = analysis.warm_start
+    elif (
+        window.open.any()
+        and not len(data.points)
+        and len(data.zeros) > state.n_initial
+        and rng.random() < 0.5
+    ):
+        point = _beyond(window, rng)
     else:
-        point = box.from_unit(_search_blindly(analysis.observations, taken, rng))
+        point = window.from_unit(_search_blindly(data, taken, rng))
     if not is_new(point):
-        point = box.from_unit(widest_gap(taken, rng))
+        point = _free_point(window, data, taken, rng)
     return attrs.evolve(
         state,
         queued=tuple(queued),

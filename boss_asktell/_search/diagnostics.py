@@ -33,6 +33,8 @@ class Diagnostics(Saved):
     allowed_gap: float = 0.0
     n_leads: int = 0
     hiding_width: float = math.inf
+    open_tails: tuple[str, ...] = ()
+    staircase: bool = False
     bound_mass: float = 0.0
     bound: str = "a bound"
 
@@ -65,10 +67,15 @@ class Diagnostics(Saved):
             for name, value, limit in self._tests()
             if not value <= limit
         ]
-        unclimbed = ["a slope that may lead to another mode is still to be climbed"] * bool(
-            self.n_leads
-        )
-        return (*large, *unclimbed, *few)
+        unclimbed = [
+            "a lead to another mode, or a plausible whole number, is still to be evaluated"
+        ] * bool(self.n_leads)
+        tails = [
+            f"the density has not been seen to die away as {tail} (if it never does, the posterior "
+            "is improper: give that parameter a prior or a bound)"
+            for tail in self.open_tails
+        ]
+        return (*tails, *large, *unclimbed, *few)
 
     @property
     def converged(self) -> bool:
@@ -85,7 +92,13 @@ class Diagnostics(Saved):
         if self.bound_mass > _NOTABLE_BOUND_MASS:
             found.append(
                 f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against "
-                f"{self.bound}. Unless the prior ends there, call sampler.widen(...) and go on."
+                f"{self.bound}. Call sampler.widen(...) and go on; or, if the prior ends there, "
+                "declare it in hard_bounds."
+            )
+        if self.staircase:
+            found.append(
+                "Distinct points gave identical values, as on a staircase, which a smooth "
+                "surrogate blurs. If a parameter is rounded, declare it with integer=[...]."
             )
         return tuple(found)
 
@@ -99,8 +112,9 @@ class Diagnostics(Saved):
             for name, n, least in self._counts()
         ]
         rows.append(
-            ["slopes still to climb", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
+            ["leads still to follow", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
         )
+        rows += [[f"density as {tail}", "open", "", "no"] for tail in self.open_tails]
         cut = self.bound_mass > _NOTABLE_BOUND_MASS
         rows.append(
             [

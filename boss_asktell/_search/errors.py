@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import attrs
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._base.types import Array, LogDensity
 from .._base.weights import log_sum, normalised, resample
+from .._history.observations import Observations
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.regression import draw_paths
 from .survey import Survey
@@ -15,6 +16,7 @@ _NODES = 200
 _PATHS = 100
 _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
+_STEP_DEPTH = 15.0  # deeper ties are often just a plateau
 _RECENT = 0.3  # of those near the bulk
 
 
@@ -31,7 +33,7 @@ def plausible_errors(
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
     node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
     paths = [
-        draw_paths(*model.predict_jointly(survey.points[chosen]), n, rng)
+        draw_paths(*ensemble.predict_jointly(model, survey.points[chosen]), n, rng)
         for model, n in zip(
             ensemble.models, np.ceil(_PATHS * ensemble.weights).astype(int), strict=True
         )
@@ -65,17 +67,39 @@ def hindsight(ensemble: Ensemble, survey: Survey) -> float:
     n_recent = max(data.dimension + 2, int(_RECENT * near.sum()))
     if near.sum() < n_recent or len(data.values) < n_recent + 2:
         return 1.0
-    earlier = data.subset(~near | (data.recency < np.sort(data.recency[near])[-n_recent]))
-    models = tuple(attrs.evolve(model, observations=earlier) for model in ensemble.models)
-    before = attrs.evolve(ensemble, models=models)
+    before = ensemble.given(~near | (data.recency < np.sort(data.recency[near])[-n_recent]))
     then = before.guarded(before.predict_each(survey.points))
     return float(
         _compare((then + survey.log_room)[None], survey.log_density + survey.log_room)[0][0]
     )
 
 
-def edge_masses(survey: Survey) -> Array:
-    """(d, 2): the mass within a quarter of an SD, and 2% of the width, of each bound."""
+def edge_masses(survey: Survey, cell_widths: Array) -> Array:
+    """(d, 2): the mass in each bound's cell, or within a quarter of an SD and 2% of the width."""
     weights, points = survey.masses, survey.points
     reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
+    reach = np.maximum(reach, cell_widths)
     return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])
+
+
+def untold_cells(ensemble: Ensemble, survey: Survey) -> tuple[Array, Array]:
+    """A lattice's points that are not yet told exactly, and the mass that each could have."""
+    untold = np.isnan(ensemble.told_exactly(survey.points))
+    points, where = np.unique(survey.points[untold], axis=0, return_inverse=True)
+    hoped = np.logaddexp(survey.log_density, survey.log_doubt) + survey.log_room
+    shares = np.exp(np.minimum(hoped - log_sum(survey.log_density + survey.log_room), 0))
+    return points, np.bincount(where.ravel(), shares[untold], len(points)).astype(float)
+
+
+def is_staircase(data: Observations) -> bool:
+    """Whether neighbours near the top have equal values: on two levels, or on one short step.
+
+    A grid may tie across a peak by symmetry, but two asks never do.
+    """
+    near = data.values > -_STEP_DEPTH
+    points, values, asked = data.points[near], data.values[near], data.recency[near] >= 1
+    if data.cells.any() or len(np.unique(values)) in (1, len(values)):
+        return False
+    distances, nearest = KDTree(points).query(points, k=[2])
+    tied = (values[nearest[:, 0]] == values) & (distances[:, 0] > 0)
+    return len(np.unique(values[tied])) > 1 or bool((tied & asked).any() and tied.sum() <= 3)

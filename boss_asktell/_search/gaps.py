@@ -36,18 +36,21 @@ class Gaps:
     probes: Array  # (n, d), spread over the cube
     depths: Array  # (n,), below the top: the less deep of the GP's mean and the nearest values
     promise: Array  # (n,), less than 1 among zero densities and failures
+    grain: float  # a gap on a lattice that is too few values wide for a peak with slopes
 
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Gaps:
         data = ensemble.observations
-        probes = sobol(1024, data.dimension, rng)
+        probes = data.snap(sobol(1024, data.dimension, rng))
         distances = cdist(probes, data.points)
         # A peak often stands at the edge of a cliff, where the mean runs down too early.
         near = distances <= 1.2 * distances.min(axis=1, keepdims=True)
         nearest = np.where(near, data.values, -np.inf).max(axis=1)
         heights = np.maximum(ensemble.scout.predict(probes)[0], nearest)
         chances = ensemble.support.chance(probes) * success_chance(probes, data)
-        return cls(probes, np.maximum(-heights, 0), (1 + 2 * chances) / 3)
+        return cls(
+            probes, np.maximum(-heights, 0), (1 + 2 * chances) / 3, 3 * data.cell_widths.min()
+        )
 
     def share_above(self, depths: Array) -> Array:
         """Of the cube, higher than each depth. No warp of the values changes it."""
@@ -58,6 +61,10 @@ class Gaps:
         overhang = 2 * self.probes.shape[1] * np.minimum(self.probes, 1 - self.probes).min(axis=1)
         return np.asarray(2 * np.minimum(nearest_distance(self.probes, taken), overhang))
 
+    def _room(self, taken: Array) -> Array:
+        diameters = self.diameters(taken)
+        return np.maximum(diameters - self.grain, diameters / 100)
+
     def hiding_width(self, taken: Array) -> float:
         """Of the widest ball that is neither evaluated nor among zeros and failures."""
         return float(self.diameters(taken)[self.promise > 2 / 3].max(initial=0))
@@ -67,10 +74,10 @@ class Gaps:
         d = self.probes.shape[1]
         least = _LINE_SUMMIT_SHARE if d == 1 else _SUMMIT_SHARE
         height = (least + (1 - least) * self.share_above(self.depths)) ** (-1 / d)
-        return np.asarray(self.diameters(taken) * height * self.promise)
+        return np.asarray(self._room(taken) * height * self.promise)
 
     def widths_near_top(self, taken: Array) -> Array:
         """The diameters, steeply discounted with depth: where a rough curve may rise higher."""
         typical = max(0.8 * float(np.median(self.depths)), 5)
         discount = np.maximum((1 + self.depths / typical) ** -5, 0.005)
-        return np.asarray(self.diameters(taken) * discount * self.promise)
+        return np.asarray(self._room(taken) * discount * self.promise)

@@ -12,12 +12,13 @@ import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._base.cube import nearest_distance
+from .._base.cube import MIN_SEPARATION, nearest_distance
 from .._base.peaks import Peak, climb
 from .._base.types import Array, Mask
 from .._history.observations import Observations
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
+from .errors import untold_cells
 from .gaps import Gaps
 from .survey import Survey
 
@@ -26,6 +27,7 @@ _OWN_GROUND = 0.02  # along each axis, round the known mass: the other GPs are t
 _HOPE_SDS = 3.0  # with 2, a search in five dimensions gave up beside the true mode
 _SUMMITS = 6  # the highest are climbed first; each costs a few milliseconds a point
 _WORTHWHILE_GAIN = 0.15  # of a summit's depth. With less to gain, it has topped out.
+_PLAUSIBLE, _FEW = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
 _CANDIDATES = 192
 
 
@@ -65,7 +67,13 @@ class Leads:
     ) -> Leads:
         """`mirrors` (m, d) are the highest evaluation with some of its coordinates swapped."""
         scouting, data = _Scouting(ensemble, survey, rng), ensemble.observations
-        hills, found = scouting.other_hills(), []
+        hills = scouting.other_hills()
+        found: list[Array] = []
+        if data.is_lattice:
+            cells, masses = untold_cells(ensemble, survey)
+            masses *= nearest_distance(cells, data.visited) > MIN_SEPARATION
+            if (n_plausible := np.sum(masses > _PLAUSIBLE)) <= _FEW:
+                found += list(cells[np.argsort(-masses, kind="stable")[:n_plausible]])
         high = scouting.in_bulk
         fruitless = np.sum(~high & (data.recency > max(data.recency[high].min(), 1)))
         if fruitless < thoroughness * _patience(data.dimension):
@@ -132,7 +140,7 @@ class _Scouting:
         data, d = self.ensemble.observations, len(top.point)
         reach = np.sort(cdist(top.point[None], data.points)[0])[: d + 2][-1] / np.sqrt(d)
         moves = self.rng.random((_CANDIDATES, 1)) * self.rng.standard_normal((_CANDIDATES, d))
-        around = (top.point + reach * moves).clip(0, 1)
+        around = data.snap((top.point + reach * moves).clip(0, 1))
         z, sd = self.ensemble.scout.predict_warped(around)
         gain = np.minimum(z + sd - level, 3 * sd) * self._usable(around)
         return around[np.argmax(gain)] if gain.max() > _WORTHWHILE_GAIN * abs(level) + 0.5 else None
@@ -150,7 +158,7 @@ class _Scouting:
             moves = (
                 scale * rng.exponential(size=(_CANDIDATES, 1)) * rng.standard_normal(chosen.shape)
             )
-            return np.asarray((chosen + moves).clip(0, 1))
+            return data.snap((chosen + moves).clip(0, 1))
 
         high = data.points[data.values >= np.median(data.values) - 1]
         candidates = np.vstack([probes, scattered(high, 0.1), scattered(data.points, 0.1)])

@@ -18,10 +18,12 @@ from .diagnostics import Diagnostics
 from .gaps import Gaps
 from .leads import Leads, summits
 from .survey import Survey
+from .tails import Tail
 
 # Chosen on the benchmark's rough curves, where polishing a false peak was the main waste.
 _COARSE_GAP = 0.24
 _NOTABLE_DEPTH = 10.0  # a deeper peak would need a volume e^10 times the main one's to matter
+_AT_EDGE = 0.03  # of the window. With the best value there, it grows without waiting.
 _BATCH_SPACING = 0.05  # a lead this near a pending point waits for its result
 
 Move = Callable[[], Array]
@@ -35,6 +37,7 @@ class Schedule:
     survey: Survey
     gaps: Gaps
     leads: Leads | None  # None while the known mass is unresolved
+    tails: list[Tail]
     status: Diagnostics
     pending: Array
     rng: np.random.Generator
@@ -45,6 +48,10 @@ class Schedule:
 
     def _resolving(self) -> list[Move]:
         data, roughness = self.ensemble.observations, self.ensemble.roughness
+        best = data.points[np.argmax(data.values)]
+        for tail in self._free_tails if len(data.values) >= self.status.min_evaluations else ():
+            if abs(best[tail.axis] - tail.side) < _AT_EDGE + data.cell_widths[tail.axis]:
+                return [tail.point.copy]
         several_hills = data.dimension == 1 and roughness > 0.3 and len(summits(data, 1))
         if several_hills and self._widths.max() > _COARSE_GAP:
             return [self._fill_gap]
@@ -55,6 +62,8 @@ class Schedule:
     def _refuting(self, leads: Leads) -> list[Move]:
         status = self.status
         moves: list[Move] = []
+        if self._free_tails:
+            return [self._free_tails[0].point.copy]
         if (peak := self._untested_peak()) is not None:
             return [lambda: peak]
         if status.n_in_bulk + len(self.pending) < status.min_in_bulk:
@@ -69,6 +78,16 @@ class Schedule:
             if self.ensemble.observations.dimension == 1:
                 moves.append(self._look_near_top if self._rough_near_top() else self._fill_gap)
         return moves or [self._reduce_doubt, self._fill_gap]
+
+    @cached_property
+    def _free_tails(self) -> list[Tail]:
+        """Those for which no pending point is on its way."""
+        outwards = [(2 * t.side - 1) * (self.pending[:, t.axis] - t.side) for t in self.tails]
+        return [
+            tail
+            for tail, out in zip(self.tails, outwards, strict=True)
+            if not (out > 0).any() and nearest_distance(tail.point[None], self.pending)[0] > 0.02
+        ]
 
     @cached_property
     def _taken(self) -> Array:

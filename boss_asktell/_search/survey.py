@@ -7,6 +7,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from .._base.cube import lattice
 from .._base.importance import adapt
 from .._base.peaks import Peak
 from .._base.types import Array
@@ -15,6 +16,7 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.model import PLAUSIBLE_SDS
 from .._surrogate.surface import find_peaks
 
+_MOST_CELLS = 3000  # of a lattice that is surveyed whole: about as many as a sample would have
 _DAMPING = 5.0  # in log units above the ceiling
 
 
@@ -63,15 +65,12 @@ class Survey:
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Survey:
         data = ensemble.observations
 
-        def unbounded(unit: Array) -> Array:
-            return ensemble.guarded(ensemble.predict_each(unit))
-
-        peaks = find_peaks(unbounded, data, most=4)
+        peaks = find_peaks(ensemble.smooth, data, most=4)
         in_support = ensemble.support.contains(peaks[0].point[None])[0]
         ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
 
         def measure(unit: Array) -> Array:
-            each = ensemble.predict_each(unit)
+            each = ensemble.predict_each(unit := data.snap(unit))
             spreads = log_spread(each[:, 0], each[:, 1], ceiling)
             doubt = log_sum(spreads + np.log(ensemble.weights)[:, None], 0)
             density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
@@ -80,7 +79,10 @@ class Survey:
                     [np.logaddexp(density, doubt) + np.log(inside), density, doubt, inside]
                 )
 
-        if data.dimension == 1:
+        if data.is_lattice and data.cells.prod() <= _MOST_CELLS:
+            points = lattice(data.cells)
+            log_volumes, measured = np.full(len(points), -np.log(len(points))), measure(points)
+        elif data.dimension == 1:
             around = [p.point + p.root[0] * np.linspace(-5, 5, 41) for p in peaks]
             points, log_volumes = _line(
                 np.concatenate([data.visited[:, 0], *around]).clip(0, 1), len(data.values), rng
@@ -89,7 +91,9 @@ class Survey:
         else:
             sizes = (1024, 512) if data.dimension == 2 else (1024, 1024, 512)
             points, log_volumes, measured = adapt(measure, peaks, sizes, rng)
-        return cls(points, log_volumes, measured[1], measured[2], measured[3], peaks, ceiling)
+        return cls(
+            data.snap(points), log_volumes, measured[1], measured[2], measured[3], peaks, ceiling
+        )
 
 
 def _line(knots: Array, n_told: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import attrs
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
+from .._base.cube import MIN_SEPARATION
 from .._base.linalg import in_chunks
-from .._base.types import Array
+from .._base.types import Array, Mask
 from .._history.observations import Observations, WarmStart
 from .fitting import fit_models
 from .model import PLAUSIBLE_SDS, Model
@@ -29,12 +32,13 @@ class Ensemble:
     @classmethod
     def fit(cls, observations: Observations, warm: WarmStart, rng: np.random.Generator) -> Ensemble:
         data = without_sentinels(observations)
-        models, scores, warm = fit_models(data, warm, rng)
+        models, scores, warm = fit_models(data.embedded(), warm, rng)
         weights = softmax(scores)
         kept = np.flatnonzero(weights > _MIN_WEIGHT)
         # Deep values count for little, so a GP may ride over a cliff. The support must not.
         fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
         cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
+        cliff &= not data.is_lattice  # where the values stand as they are told
         support = Support(data.points[~cliff], np.vstack([data.zeros, data.points[cliff]]))
         return cls(
             data,
@@ -51,13 +55,50 @@ class Ensemble:
         seen = [model.family.rough or model.undeclared_noise > 0.1 for model in self.models]
         return float(self.weights @ seen)
 
-    def predict_each(self, unit: Array) -> Array:
-        """(models, 2, n): the mean and SD of each model's log density."""
+    def given(self, kept: Mask) -> Ensemble:
+        """With the same hyperparameters, and only some of the evaluations."""
+        models = (attrs.evolve(m, observations=m.observations.subset(kept)) for m in self.models)
+        return attrs.evolve(self, observations=self.observations.subset(kept), models=tuple(models))
+
+    def _smoothly(self, unit: Array) -> Array:
         return in_chunks(
             lambda chunk: np.array([model.predict(chunk) for model in self.models]),
             unit,
             len(self.observations.values),
         )
+
+    def told_exactly(self, unit: Array) -> Array:
+        """The value at each point of a lattice that was told without noise; NaN elsewhere."""
+        data = self.observations
+        distances, nearest = KDTree(data.points).query(unit)
+        exact = data.is_lattice & (distances < MIN_SEPARATION) & (data.noise[nearest] == 0)
+        return np.where(exact, data.values[nearest], np.nan)
+
+    def predict_each(self, unit: Array) -> Array:
+        """(models, 2, n): the mean and SD of each model's log density.
+
+        On a lattice, what a GP takes for noise is the function's own roughness: none of it is in
+        doubt where a value was told, and all of it elsewhere.
+        """
+        each = self._smoothly(unit := self.observations.snap(unit))
+        if self.observations.is_lattice:
+            each[:, 1] = np.hypot(each[:, 1], [[model.undeclared_noise] for model in self.models])
+            known = np.isfinite(told := self.told_exactly(unit))
+            each[:, 0, known], each[:, 1, known] = told[known], 0
+        return each
+
+    def predict_jointly(self, model: Model, unit: Array) -> tuple[Array, Array]:
+        """One model's mean and covariance, likewise."""
+        mean, covariance = model.predict_jointly(unit)
+        if not self.observations.is_lattice:
+            return mean, covariance
+        covariance += model.undeclared_noise**2 * (cdist(unit, unit) < MIN_SEPARATION)
+        unknown = np.isnan(told := self.told_exactly(unit))
+        return np.where(unknown, mean, told), covariance * np.outer(unknown, unknown)
+
+    def smooth(self, unit: Array) -> Array:
+        """The surrogate with no cells and no edge, whose peaks can be climbed."""
+        return self.guarded(self._smoothly(unit))
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
         means, sds = self.predict_each(unit).transpose(1, 0, 2)
@@ -75,4 +116,5 @@ class Ensemble:
         return np.asarray(self.weights @ (means - PLAUSIBLE_SDS * excess))
 
     def log_density(self, unit: Array) -> Array:
-        return np.where(self.support.contains(unit), self.guarded(self.predict_each(unit)), -np.inf)
+        inside = self.support.contains(self.observations.snap(unit))
+        return np.where(inside, self.guarded(self.predict_each(unit)), -np.inf)

@@ -31,7 +31,7 @@ def _chart(family: Family, data: Observations, bends: Array) -> Chart:
     best = order[: max(2 * d + 2, len(order) // 3, int(np.sum(data.values > -d - 4)))]
     bent, slope = bend_axes(data.points[best], centre, bends)
     spread = np.atleast_2d(np.cov((bent / slope).T))
-    spread += np.diag(1e-10 * spread.diagonal() + 1e-30)
+    spread += np.diag(1e-10 * spread.diagonal() + 1e-30 + data.cell_widths**2 / 12)
     # The symmetric root keeps each coordinate as near to its own axis as whitening allows.
     sd = np.sqrt(spread.diagonal())
     variances, axes = np.linalg.eigh(spread / np.outer(sd, sd))
@@ -199,7 +199,8 @@ def _recalled(fitter: _Fitter, warm: WarmStart) -> Model | None:
 def _families(data: Observations) -> list[Family]:
     """On a line a local frame can only zoom, which pays once the box's own loses its digits."""
     spread = np.ptp(data.points[np.argsort(-data.values, kind="stable")[:3]])
-    return [f for f in FAMILIES if not (f.local and data.dimension == 1 and spread > _ZOOM)]
+    useful = len(data.values) > 2 * data.dimension + 1 and (data.dimension > 1 or spread <= _ZOOM)
+    return [family for family in FAMILIES if useful or not family.local]
 
 
 def fit_models(

@@ -55,7 +55,7 @@ class Model:
     family: Family
     settings: Settings
     chart: Chart
-    observations: Observations
+    observations: Observations  # embedded
 
     @cached_property
     def unit(self) -> float:
@@ -110,11 +110,13 @@ class Model:
         return _Features(s, scale, basis)
 
     def _features(self, unit: Array) -> _Features:
-        return self._features_of(*bend_axes(unit, self.chart.centre, self.settings.bends))
+        embedded = self.observations.embed(unit)
+        return self._features_of(*bend_axes(embedded, self.chart.centre, self.settings.bends))
 
     @cached_property
     def _told(self) -> _Features:
-        return self._features(self.observations.points)
+        points = self.observations.points
+        return self._features_of(*bend_axes(points, self.chart.centre, self.settings.bends))
 
     def _smooth(self, squared: Array) -> Array:
         # The clip keeps clear of subnormal numbers, which are a hundred times slower.
@@ -163,7 +165,7 @@ class Model:
         """The root mean square error in predicting each z from the others, as a share of it."""
         regression, depths = self.regression, -self._warp(self.observations.values)[0]
         precisions = regression.weights**2 - regression.sensitivity()[0].diagonal()
-        misses = regression.weights / np.maximum(precisions, 1e-300)
+        misses = regression.weights / np.maximum(precisions, 1e-14 * regression.weights**2 + 1e-250)
         return float(np.linalg.norm(misses / (depths + np.median(depths) + 1)) / len(depths) ** 0.5)
 
     def _in_log_units(self, z: Array, sd: Array) -> tuple[Array, Array]:

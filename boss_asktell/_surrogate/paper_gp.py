@@ -81,7 +81,7 @@ class PaperGP:
     def _support(self) -> Support:
         return Support(self.observations.points, self.observations.zeros)
 
-    def _mean(self, unit: Array) -> Array:
+    def smooth(self, unit: Array) -> Array:
         points, weights = self.observations.points, self._conditioned[1]
         return self.centre + in_chunks(
             lambda chunk: self._kernel(chunk, points) @ weights, unit, len(points)
@@ -96,10 +96,10 @@ class PaperGP:
             unit,
             len(self.observations.values),
         )
-        return self._mean(unit), np.sqrt(np.maximum(self.amplitude**2 - explained, 0))
+        return self.smooth(unit), np.sqrt(np.maximum(self.amplitude**2 - explained, 0))
 
     def log_density(self, unit: Array) -> Array:
-        return np.where(self._support.contains(unit), self._mean(unit), -np.inf)
+        return np.where(self._support.contains(unit), self.smooth(unit), -np.inf)
 
     def _scores(self, unit: Array, t: int, rng: np.random.Generator) -> Array:
         mean, sd = self.predict(unit)
@@ -127,7 +127,7 @@ class PaperGP:
         believed = attrs.evolve(
             data,
             points=np.vstack([data.points, pending]),
-            values=np.append(data.values, self._mean(pending)),
+            values=np.append(data.values, self.smooth(pending)),
             noise=np.append(data.noise, np.zeros(len(pending))),
         )
         gp, taken = attrs.evolve(self, observations=believed), np.vstack([data.visited, pending])

@@ -14,15 +14,20 @@ from .._base.linalg import cholesky, in_chunks, solve_lower
 from .._base.types import Array, Mask
 from .._history.observations import Observations
 
-# Beyond this depth a double cannot hold both a value and a difference that matters.
-_BOTTOMLESS = 1e14
+# A value this far below the top is a sentinel if it is a round number or is repeated. Any other
+# may be a true slope in a huge box, until its square would overflow.
+_BOTTOMLESS, _UNUSABLE = 1e14, 1e100
 _PLANES, _PLANE_STEPS = 96, 24  # enough for a covariance in ten dimensions
 _PLANE_SDS = 1.8  # the half-width of a uniform distribution, and a little more
 
 
 def without_sentinels(data: Observations) -> Observations:
     """Count as zero density what a program prints in place of -inf, such as -1e50 or -9999."""
-    sentinel = data.values < -_BOTTOMLESS
+    sentinel = data.values < -_UNUSABLE
+    for i in np.flatnonzero(data.values < -_BOTTOMLESS):
+        told = data.values[i] + data.offset
+        is_round = abs(float(f"{told:.4g}") / told - 1) < 1e-12
+        sentinel[i] |= is_round or np.sum(data.values == data.values[i]) > 1
     floor = data.values == data.values[~sentinel].min()
     above = data.values[~sentinel & ~floor]
     if floor.sum() >= 2 and len(above) >= 2 and data.values[floor][0] < 10 * above.min() - 100:

@@ -21,6 +21,9 @@ class Surface(Protocol):
     def log_density(self, unit: Array) -> Array:
         """The surrogate that is reported, (n, d) -> (n,)."""
 
+    def smooth(self, unit: Array) -> Array:
+        """The same, taken between the whole numbers and over any edge."""
+
     def predict(self, unit: Array) -> tuple[Array, Array]:
         """The GP's mean and SD, (n, d) -> (n,), (n,)."""
 
@@ -38,4 +41,16 @@ def find_peaks(function: LogDensity, data: Observations, most: int) -> list[Peak
             peak.height > peaks[0].height - 25 and not any(joined(function, peak, p) for p in peaks)
         ):
             peaks.append(peak)
+    if data.cells.any():  # a peak is no narrower than its cell
+        least = np.diag(data.cell_widths**2 / 12)
+        return [
+            Peak(
+                data.snap(p.point),
+                p.height,
+                np.linalg.cholesky(
+                    p.root @ p.root.T + least + 1e-12 * np.diag((p.root**2).sum(axis=1))
+                ),
+            )
+            for p in peaks
+        ]
     return peaks

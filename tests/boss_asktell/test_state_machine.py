@@ -12,15 +12,17 @@ from boss_asktell import BossSampler
 from boss_asktell.testing import posteriors
 from helpers import quietly
 
+KINDS = ["unbounded", "integer", "periodic"]
 PICK = st.integers(0, 100)
 
 
 class Interleaving(RuleBasedStateMachine):
     """`sampler` is saved and reloaded at will; `twin` never is."""
 
-    @initialize(known=posteriors(2), strategy=st.sampled_from(["default", "paper"]), seed=PICK)
-    def start(self, known, strategy, seed):
-        self.known, self.options = known, {"seed": seed, "strategy": strategy}
+    @initialize(known=posteriors(2) | posteriors(2, kinds=KINDS), paper=st.booleans(), seed=PICK)
+    def start(self, known, paper, seed):
+        strategy = "paper" if paper and set(known.kinds) == {"bounded"} else "default"
+        self.known, self.options = known, {"seed": seed, "strategy": strategy} | known.options
         self.sampler, self.twin = self.both = [
             BossSampler(known.bounds, **self.options) for _ in range(2)
         ]
@@ -35,6 +37,7 @@ class Interleaving(RuleBasedStateMachine):
         np.testing.assert_array_equal(points, expected)
         low, high = np.transpose(self.known.bounds)
         assert ((points >= low) & (points <= high)).all()
+        assert not (points[:, self.options["integer"]] % 1).any()
         for point in map(tuple, points):
             assert point not in [*self.told, *self.waiting]
             self.waiting.append(point)
@@ -76,9 +79,12 @@ class Interleaving(RuleBasedStateMachine):
         posterior = quietly(self.sampler.surrogate)
         # Nodes at the marginals' quantiles find the mass however narrow it is.
         quantiles = posterior.quantile((1 - np.cos(np.linspace(0, np.pi, 150))) / 2).T
+        ends = np.where(np.isinf(self.known.bounds), quantiles[:, [0, -1]], self.known.bounds)
         axes = [
-            np.union1d(q, np.linspace(*b, 100))
-            for q, b in zip(quantiles, self.known.bounds, strict=True)
+            np.arange(b[0] - 1, b[1] + 2)
+            if kind == "integer"
+            else np.union1d(q, np.linspace(*b, 100))
+            for q, b, kind in zip(quantiles, ends, self.known.kinds, strict=True)
         ]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         total = np.exp(posterior.logpdf(grid.reshape(-1, len(axes)))).reshape(grid.shape[:-1])
@@ -107,4 +113,4 @@ class Interleaving(RuleBasedStateMachine):
 
 
 TestInterleaving = Interleaving.TestCase
-TestInterleaving.settings = settings(max_examples=6, stateful_step_count=14)
+TestInterleaving.settings = settings(max_examples=10, stateful_step_count=14)

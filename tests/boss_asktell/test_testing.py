@@ -13,9 +13,9 @@ from boss_asktell.testing import check_backend, posteriors
 @given(posteriors(1))
 def test_a_known_posterior_has_the_answers_that_it_states(known):
     x = np.linspace(*known.bounds[0], 401)
-    density = np.exp(known._distribution.logpdf(x))
+    density = np.exp(known._distributions[0].logpdf(x))
     assert known(x[200:201]) - known.log_evidence == pytest.approx(
-        known._distribution.logpdf(x[200])[0]
+        known._distributions[0].logpdf(x[200])
     )
     assert integrate.simpson(density, x=x) == pytest.approx(1, abs=1e-3)
     assert integrate.simpson(density * (x - known.mean), x=x) == pytest.approx(

@@ -6,6 +6,7 @@ from scipy import stats
 
 from boss_asktell import BossSampler, run
 from boss_asktell._history.box import Box
+from boss_asktell._history.window import Window
 from helpers import bell, explored, quietly
 
 
@@ -59,7 +60,7 @@ def test_thoroughness_buys_a_finer_search(tmp_path):
 
 
 def test_mirrors_swap_like_parameters_in_the_users_units():
-    box = Box.parse([(-5, 5), (-4, 6), (0.1, 2), (0.1, 2), (0, 100)])
+    box = Window.start(Box.parse([(-5, 5), (-4, 6), (0.1, 2), (0.1, 2), (0, 100)]))
     mirrors = box.from_unit(box.mirrors(box.to_unit(np.array([1, 2, 0.5, 1.5, 7]))))
     np.testing.assert_allclose(
         mirrors, [[1, 2, 1.5, 0.5, 7], [2, 1, 0.5, 1.5, 7], [2, 1, 1.5, 0.5, 7]]

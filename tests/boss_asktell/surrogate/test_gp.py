@@ -43,7 +43,7 @@ def test_the_likelihoods_gradient_agrees_with_differences(family):
     y = -300 * ((x - 0.4) ** 2).sum(axis=1) ** 1.5
     sampler = BossSampler([(0, 1)] * 3)
     sampler.tell(x, y, noise_sd=0.3)
-    data = sampler._state.observations()
+    data = sampler._analysis.observations
     centre = Prior.of(family, data).centre
     start = Settings.of(centre + rng.uniform(0.1, 0.5, len(centre)), 3)
     start = attrs.evolve(start, noise=-1, fade=5, stretch=4, knee=5)

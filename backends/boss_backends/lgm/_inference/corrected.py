@@ -244,7 +244,9 @@ class CorrectedEngine:
     ) -> Conditional:
         problem = _Problem(self, theta)
         u = self.pilot.condition(theta).mode if start is None else start
-        sites, step, factor, value, converged = problem.solve(problem.start(u, variances), slack)
+        sites, step, factor, value, converged = problem.solve(
+            problem.start(u, variances), slack * (variances is not None)
+        )
         skew = factor if isinstance(factor, GroupFactor) else None
         value += self.layout.hyperparameters.log_prior(theta)
         parts = (

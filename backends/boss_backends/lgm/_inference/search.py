@@ -181,7 +181,9 @@ def _refine(engine: Engine, rough: Mode, known: list[Mode], k: int) -> Mode | No
     """From a mode of the engine's pilot."""
     if (at := attempt(engine, rough.theta, rough.latent)) is None:
         return None
-    slopes = engine.slopes(at) if len(at.theta) else rough.slopes
+    slopes = (
+        engine.slopes(at) if len(at.theta) else attrs.evolve(rough.slopes, variances=at.variances)
+    )
     if np.sum((slopes.gradient @ rough.root) ** 2) < _NEAR * (k > 2):
         return Mode(at, rough.curvature, slopes, rough.converged)
     return ascend(engine, at, known, _TOLERANCE, curvature=rough.curvature)
