@@ -17,7 +17,7 @@ from .box import Box
 
 _MOST_SWAPS = 4  # each costs an evaluation, and many like parameters are seldom labels
 # It closes in to so many times the spread of the evaluations above each depth, if that is under
-# the given share of it. A plateau below the first would need 10^17 times the peak's width to matter.
+# the given share of it. A plateau below the first matters only if 10^17 times the peak's width.
 # The second waits for a box that is plainly huge, since a wider one may hold other modes.
 _ZOOMS = ((40.0, 1e5, 1.0), (300.0, 3.0, 1e-4))
 _SEAMS = 24  # the places at which a circle may be cut

@@ -19,6 +19,7 @@ _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came fro
 _MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
 _HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
 _STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
+_CORNERED = 20.0  # a log amplitude near its ceiling
 _NEAR_TOP = 10.0  # in log units
 _ZOOM = 1e-5  # of the box: its square is near the jitter
 
@@ -179,7 +180,8 @@ def _improve(
         if behind > 3:
             starts.append(fitter.adopt(leader))
         found = [fitter.climb(max(starts, key=fitter.score), _STEPS)]
-        if restart:
+        # After a great surprise the first step may land in a corner of the prior, and stay there.
+        if restart or found[0].settings.smooth > _CORNERED:
             found.append(fitter.climb(fitter.fresh(rng), _STEPS * 3 // 2))
         improved.append(max(found, key=fitter.score))
     return improved

@@ -41,10 +41,9 @@ class Regression:
         trend_factor = np.asfortranarray(r[:q, :q].T)  # only its lower triangle is ever read
         beta = solve_lower(trend_factor, r[:q, q], transpose=True)
         weights = solve_lower(factor, white[:, q] - white[:, :q] @ beta, transpose=True)
-        # Data can only add precision. Where rounding says otherwise, a search would chase it.
         half_log_det = (
             np.log(factor.diagonal()).sum()
-            + np.log(np.maximum(np.abs(trend_factor.diagonal()) * trend_sd, 1)).sum()
+            + np.log(np.abs(trend_factor.diagonal()) * trend_sd).sum()
         )
         log_likelihood = -0.5 * r[q, q] ** 2 - half_log_det
         return cls(

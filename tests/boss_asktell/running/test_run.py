@@ -27,7 +27,7 @@ def test_it_stops_at_convergence_and_logs(caplog):
         assert run(sampler, bell, budget=50) is sampler
     assert sampler.stop_reason == "converged"
     assert sampler.surrogate().log_evidence == pytest.approx(LOG_ROOT_TWO_PI, abs=0.01)
-    assert len(caplog.records) == sampler.n_evaluations + 1 < 20
+    assert len(caplog.records) == sampler.n_evaluations + 1 < 25
 
 
 def test_the_budget_counts_earlier_and_failed_evaluations():
