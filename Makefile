@@ -18,7 +18,7 @@ test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4
 
 benchmarks: .venv-benchmarks/ready
-	for name in fitter mixed_models scale workers unbounded evaluations; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done
+	for name in fitter mixed_models formulas scale workers unbounded evaluations; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done
 
 .venv/ready: INSTALL = -e ".[dev]"
 .venv-demo/ready: INSTALL = -e ".[examples]"

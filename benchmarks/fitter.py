@@ -31,9 +31,8 @@ def with_pylgm(x: Array, y: Array, alpha: float) -> float:
     from pylgm import IID, LGM, Fixed, Hyperparameter, Poisson
     from pylgm.priors import PCPrecision
 
-    frame = pd.DataFrame(periodicity.harmonics(x, alpha), columns=list("abcd")).assign(
-        y=y, row=range(len(y))
-    )
+    waves = [f(2 * np.pi * j * x / alpha) for j in (1, 2) for f in (np.cos, np.sin)]
+    frame = pd.DataFrame(dict(zip("abcd", waves, strict=True))).assign(y=y, row=range(len(y)))
     precision = Hyperparameter("tau", initial=1.0, prior=PCPrecision(upper_sd=1.0, alpha=0.5))
     predictor = Fixed("1 + a + b + c + d", prior_precision=1e-3) + IID(
         "noise", index="row", precision=precision
@@ -86,8 +85,10 @@ def main() -> None:
         ]
     )
     for study, columns, alpha, k, rounds in studies:
-        ours = LaplaceBackend(study.make_model(*columns), k=k)
-
+        model = (
+            study.regression(*columns).lgm if study is periodicity else study.make_model(*columns)
+        )
+        ours = LaplaceBackend(model, k=k)
         laplace = LaplaceBackend(ours.model, k=k, approximation="laplace")
         fitters = [laplace, functools.partial(getattr(reference_fitter, study.__name__), *columns)]
         if study is periodicity and importlib.util.find_spec("pylgm"):

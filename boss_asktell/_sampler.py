@@ -323,11 +323,12 @@ class BossSampler(metaclass=PublicName):
 
         "moments" gives each mode its share of the mass: k Gauss nodes a mode in one dimension,
         and in more, positive weights that match each mode's moments. "aghq" is the paper's rule,
-        with k^d nodes round the highest mode.
+        with k^d nodes round the highest mode. "spread" gives about k points in all, of nearly equal
+        weight: use 100 or so for the tails of a quantity that alpha nearly determines.
         """
         posterior = self._posterior()
         rule, doubts = posterior._rule(
-            whole_number(k, "k"), one_of(method, "method", ("moments", "aghq"))
+            whole_number(k, "k"), one_of(method, "method", ("moments", "aghq", "spread"))
         )
         _warn(posterior.warnings + doubts)
         return rule

@@ -28,8 +28,10 @@ RESULTS = {
     "Fit",
     "KnownPosterior",
     "Marginal",
+    "NewObservations",
     "NormalMixture",
     "Posterior",
+    "RegressionFit",
 }
 HEADING = """# API reference
 

@@ -9,13 +9,12 @@ from scipy.special import softmax
 from boss_asktell import BossSampler, QuadratureRule, run
 from boss_backends import LaplaceBackend
 from boss_backends.lgm import IWP, LGM, AveragedFit, Estimate, Gaussian, Intercept, PCPrior
-from study import Array, accuracy, options, panels, save, summarise
-from tables import read_table
+from study import Array, accuracy, options, panels, read_columns, save, summarise
 
 
 def load(path: Path | None) -> tuple[Array, Array]:
     if path is not None:
-        return tuple(read_table(path, ["x", "y"]).to_numpy().T)
+        return tuple(read_columns(path, ["x", "y"]).to_numpy().T)
     print("No --data: simulating 1,000 points with a change at 6.5.")
     x = np.linspace(0, 10, 1000)
     mean = np.where(x <= 6.5, x * np.log(x**2 + 1), 3.3 * x + 3.035)

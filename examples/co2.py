@@ -8,8 +8,7 @@ import numpy as np
 from boss_asktell import BossSampler, run
 from boss_backends import LaplaceBackend
 from boss_backends.lgm import IWP, LGM, Gaussian, Intercept, PCPrior, Seasonal
-from study import Array, options, panels, save, summarise
-from tables import read_table
+from study import Array, options, panels, read_columns, save, summarise
 
 START = 1960.245  # 30 March 1960, which is day 22005 to a spreadsheet
 
@@ -23,7 +22,7 @@ def load(path: Path | None) -> tuple[Array, Array]:
         weekly = co2.load().data["co2"].dropna()
         days, ppm = (weekly.index - np.datetime64("1960-03-30")).days, weekly
     else:
-        flasks = read_table(path, ["Excel", "FGC", "Cx"]).query("FGC <= 0")
+        flasks = read_columns(path, ["Excel", "FGC", "Cx"]).query("FGC <= 0")
         days, ppm = np.floor(flasks.Excel) - 22005, flasks.Cx
     return np.round(np.asarray(days) / 365.25, 3), np.asarray(ppm)
 

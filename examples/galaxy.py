@@ -9,8 +9,7 @@ from scipy import optimize, stats
 from boss_asktell import BossSampler, run
 from boss_backends import LaplaceBackend
 from boss_backends.lgm import LGM, Fixed, Intercept, Matern, Mesh, PCPrior, PointProcess, RangePrior
-from study import Array, options, panels, save, summarise
-from tables import read_table
+from study import Array, options, panels, read_columns, save, summarise
 
 KPC = 76 / 4300  # in a pixel
 WINDOW = KPC * np.array([(1, 1), (4095, 100.5), (4210, 4300), (220, 4042)])
@@ -20,7 +19,7 @@ LOG_PRIOR = stats.lognorm(s=[0.25, 0.3], scale=np.exp([2.324, 0])).logpdf
 
 def load(path: Path | None) -> Array:
     if path is not None:
-        return KPC * read_table(path, ["x", "y"]).to_numpy()
+        return KPC * read_columns(path, ["x", "y"]).to_numpy()
     print("No --data: simulating a background, a bright galaxy, and a faint one at (60, 12).")
     rng = np.random.default_rng(1)
     bright = rng.normal(CENTRE, [4, 3], (40, 2))

@@ -9,8 +9,7 @@ import pandas as pd
 from boss_asktell import BossSampler, run
 from boss_backends import LaplaceBackend
 from boss_backends.lgm import IWP, LGM, Fixed, Intercept, PCPrior, Poisson, Seasonal
-from study import Array, options, panels, save, summarise
-from tables import read_table
+from study import Array, options, panels, read_columns, save, summarise
 
 YEAR = pd.Timedelta(days=365.25)
 
@@ -29,7 +28,7 @@ def load(path: Path | None, country: str) -> tuple[pd.DatetimeIndex, Array]:
     if path is None:
         print("No --data: simulating 400 weeks with a change 5.2 years in.")
         return pd.date_range("2015-01-08", periods=400, freq="7D"), simulate()
-    table = read_table(path, ["year", "time", "deaths"], text=["country_name", "time_unit"])
+    table = read_columns(path, ["year", "time", "deaths"], text=("country_name", "time_unit"))
     weekly = table[table.time_unit.str.casefold() == "weekly"]
     rows = weekly[weekly.country_name.str.casefold() == country.casefold()].sort_values(
         ["year", "time"]

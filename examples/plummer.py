@@ -1,16 +1,14 @@
 """A star cluster's density profile, with two non-linear parameters (the paper's simulation 4)."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from boss_asktell import BossSampler, run
-from boss_backends import LaplaceBackend
-from boss_backends.lgm import LGM, Fixed, Gaussian, Intercept, InverseGamma
-from study import Array, accuracy, options, panels, save, summarise
-from tables import read_table
+from boss_backends import Regression
+from boss_backends.lgm import InverseGamma
+from study import Array, accuracy, options, panels, read_columns, save, summarise
 
 BOUNDS = {"R": (0.1, 5), "beta": (0.1, 4)}
 
@@ -21,17 +19,16 @@ def shape(r: Array, alpha: Array) -> Array:
 
 def load(path: Path | None) -> tuple[Array, Array]:
     if path is not None:
-        return tuple(read_table(path, ["r", "log_density"]).to_numpy().T)
+        return tuple(read_columns(path, ["r", "log_density"]).to_numpy().T)
     print("No --data: simulating 201 points with R = 2 and beta = 2.")
     r = np.linspace(0, 20, 201)
     return r, np.random.default_rng(1).normal(np.log(10) - 2.5 * shape(r, np.array([2, 2])), 0.5)
 
 
-def make_model(r: Array, y: Array) -> Callable[[Array], LGM]:
-    likelihood = Gaussian(y, sd=InverseGamma(1, 1e-5))
-    return lambda alpha: LGM(
-        likelihood, {"intercept": Intercept(), "slope": Fixed(shape(r, alpha))}
-    )
+def regression(r: Array, y: Array) -> Regression:
+    priors = {"coefficients": stats.norm(0, 1000**0.5), "sigma": InverseGamma(1, 1e-5)}
+    data = {"r": r, "log_density": y}
+    return Regression("log_density ~ log1p((r / R)^beta)", data, alpha=BOUNDS, priors=priors)
 
 
 def exact_logpost(r: Array, y: Array, alpha: Array) -> float:
@@ -52,24 +49,21 @@ def exact_logpost(r: Array, y: Array, alpha: Array) -> float:
 if __name__ == "__main__":
     args = options(__doc__, "columns r and log_density", budget=100).parse_args()
     r, y = load(args.data)
-    backend = LaplaceBackend(make_model(r, y), log_prior=lambda alpha: -np.log(4.9 * 3.9))
-    sampler = run(BossSampler(BOUNDS, seed=args.seed), backend, args.budget)
-    summary, fit = summarise(sampler), backend.average(sampler.quadrature_points(4))
-    print(fit.summary())
+    result = regression(r, y).fit(seed=args.seed, budget=args.budget)
+    summary = summarise(result.sampler)
+    print(result.table())
 
     axes = [low + (high - low) * (np.arange(100) + 0.5) / 100 for low, high in BOUNDS.values()]
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     exact = np.array([exact_logpost(r, y, alpha) for alpha in grid])
     figure, (errors, curve) = panels(1, 2)
     summary |= {
-        "accuracy": accuracy(sampler, grid, exact, errors),
+        "accuracy": accuracy(result.sampler, grid, exact, errors),
         "exact_mean": list(softmax(exact) @ grid),
     }
-    fit.predictor().plot(r, data=(r, y), ax=curve).set(
-        xlabel="r", ylabel="log density", title="Fit, with 95% band"
-    )
+    result.plot_fit(ax=curve).set(title="Fit, with 95% band")
 
-    corner, masses = sampler.surrogate().plot(), softmax(exact).reshape(100, 100)
+    corner, masses = result.posterior.plot(), softmax(exact).reshape(100, 100)
     corner.suptitle("Surrogate, and the exact marginals (dashed)")
     for ax, x, marginal in zip(
         corner.axes[::2], axes, (masses.sum(axis=1), masses.sum(axis=0)), strict=True

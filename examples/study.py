@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 
-from boss_asktell import BossSampler, BossWarning
+from boss_asktell import BossSampler, BossWarning, read_table
 
 Array = NDArray[np.float64]
 
@@ -29,6 +29,14 @@ def options(description: str | None, columns: str, budget: int) -> argparse.Argu
     )
     parser.add_argument("--seed", type=int, default=0)
     return parser
+
+
+def read_columns(path: Path, numbers: list[str], text: tuple[str, ...] = ()) -> pd.DataFrame:
+    """A file that cannot be read ends the program."""
+    try:
+        return pd.DataFrame(read_table(path, numbers, text))
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from None
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from .._base.checks import one_of, optional_import, read_only, validator, whole_number
 from .._base.circle import circular_mean
+from .._base.export import to_arviz
 from .._base.gauss import gauss_rule
 from .._base.marginal import Marginal, from_sample, of_whole_numbers, on_circle, tabulate
 from .._base.peaks import Peak, climb
@@ -31,7 +32,7 @@ from .._surrogate.surface import Surface, find_peaks
 from . import plots
 from .aghq import adaptive_rule
 from .integrals import GRID_CELLS, MOST_SUMMED, Integral, by_grid, by_importance, by_mcmc, by_sum
-from .quadrature import QuadratureRule, basins_around, basins_on_line, moment_rule
+from .quadrature import QuadratureRule, basins_around, basins_on_line, moment_rule, spread_rule
 
 
 def _spline_through(surface: Surface) -> LogDensity:
@@ -341,18 +342,7 @@ class Posterior(metaclass=PublicName):
 
     def to_arviz(self, n: int = 4000, seed: Seed = None) -> Any:
         """Draws as ArviZ data of one chain. Their ESS says nothing about the surrogate's error."""
-        arviz = optional_import("arviz", "arviz")
-        if reserved := {"chain", "draw"} & set(self.names):
-            raise ValueError(
-                f"ArviZ reserves the names {sorted(reserved)}. Use to_pandas(), or rename the "
-                "parameters."
-            )
-        draws = dict(zip(self.names, self.sample(n, seed).T[:, None], strict=True))
-        return (
-            arviz.from_dict(posterior=draws)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict({"posterior": draws})
-        )
+        return to_arviz({"posterior": dict(zip(self.names, self.sample(n, seed).T, strict=True))})
 
     @single_threaded
     def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[str, ...]]:
@@ -361,10 +351,10 @@ class Posterior(metaclass=PublicName):
             points, weights = self._window.from_unit(unit), normalised(log_masses)
             doubts = self._aghq_doubts(float(log_sum(log_masses)))
         else:
-            points, weights = self._moment_rule(k)
+            points, weights = self._rule_by_mode(k, method)
             doubts = (
                 []
-                if k == 1 or self._has_moments(points, weights)
+                if k == 1 or method == "spread" or self._has_moments(points, weights)
                 else ["The rule does not match the surrogate's mean and covariance. Try another k."]
             )
             points, where = self._box.nearest(points), np.arange(len(points))
@@ -386,19 +376,25 @@ class Posterior(metaclass=PublicName):
         gap = ours.T * weights @ ours - theirs.T * masses @ theirs
         return bool(np.abs(weights @ ours).max() <= 0.02 and np.abs(gap).max() <= 0.05)
 
-    def _moment_rule(self, k: int) -> tuple[Array, Array]:
-        box, masses, rng = self._box, self._integral.weights, self._analysis.generator(RULE)
+    def _on_line(self, nodes: Array, masses: Array, k: int) -> tuple[Array, Array] | None:
+        """The Gauss rule, unless a node of it falls in a hole or between whole numbers."""
+        if self._box.dimension > 1:
+            return None
+        where, weights = gauss_rule(nodes[:, 0], masses, k)
+        where = where.clip(self._window.low, self._window.high)
+        return (where, weights) if np.isfinite(self.logpdf(where)).all() else None
+
+    def _rule_by_mode(self, k: int, method: str) -> tuple[Array, Array]:
+        masses, rng = self._integral.weights, self._analysis.generator(RULE)
         points, weights = [], []
         for basin in np.unique(self._basins):
             member = (self._basins == basin) & (masses > 1e-13)
             nodes, share = self._nodes[member], masses[member].sum()
-            if box.dimension == 1:
-                where, how_much = gauss_rule(nodes[:, 0], masses[member] / share, k)
-                where = where.clip(self._window.low, self._window.high)
-            if (
-                box.dimension > 1 or not np.isfinite(self.logpdf(where)).all()
-            ):  # a Gauss node may fall in a hole, or between whole numbers
-                where, how_much = moment_rule(nodes, masses[member] / share, k, rng)
+            own = masses[member] / share
+            if method == "spread":  # a light mode gets more than its share, to keep its shape
+                where, how_much = spread_rule(nodes, own, int(np.ceil(k * share**0.5)), rng)
+            else:
+                where, how_much = self._on_line(nodes, own, k) or moment_rule(nodes, own, k, rng)
             points.append(where)
             weights.append(share * how_much)
         return np.vstack(points), np.concatenate(weights)

@@ -17,10 +17,12 @@ from .._base.peaks import Peak
 from .._base.pickling import Saved
 from .._base.tables import table
 from .._base.types import Array, Indices
-from .._base.weights import resample
+from .._base.weights import log_sum, normalised, resample
 
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
 _MAX_MOMENTS = 300
+_CELL = 16  # draws from which each point of a spread rule is picked
+_STIFFNESS = 0.01  # against tilting its weights, which a heavy tail would otherwise drag far
 
 
 def _points(value: Any) -> Array:
@@ -138,3 +140,38 @@ def moment_rule(
     norms = np.linalg.norm(moments, axis=0)
     solved = optimize.nnls(moments / norms, target * priority, maxiter=50 * len(chosen))[0] / norms
     return points[chosen][solved > 0], solved[solved > 0] / solved.sum()
+
+
+def _representatives(white: Array, members: Indices, k: int) -> list[int]:
+    """Halve the members along their longest axis until there are k cells; take each's middle."""
+    offsets = white[members] - white[members].mean(axis=0)
+    if k == 1:
+        return [int(members[np.argmin((offsets**2).sum(axis=1))])]
+    order = members[np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])]
+    first, second = np.split(order, [_CELL * (k // 2)])
+    return _representatives(white, first, k // 2) + _representatives(white, second, k - k // 2)
+
+
+def spread_rule(
+    points: Array, weights: Array, k: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """At most k of the points, spread like the mass, and tilted to its mean and covariance."""
+    heaviest = np.argsort(-weights, kind="stable")[:k]
+    heaviest = heaviest[: np.searchsorted(np.cumsum(weights[heaviest]), 1 - 1e-4) + 1]
+    if weights[heaviest].sum() > 0.999:  # as on a lattice
+        return points[heaviest], weights[heaviest] / weights[heaviest].sum()
+    offsets = points - weights @ points
+    offsets /= np.sqrt(weights @ offsets**2) + 1e-300
+    variances, axes = np.linalg.eigh(offsets.T * weights @ offsets)
+    white = offsets @ axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])
+    chosen = _representatives(white, resample(weights, _CELL * k, rng), k)
+    z, (i, j) = white[chosen], np.triu_indices(white.shape[1])
+    errors = np.hstack([z, z[:, i] * z[:, j] - (i == j)])
+
+    def dual(tilt: Array) -> tuple[float, Array]:
+        value = log_sum(errors @ tilt) + _STIFFNESS * tilt @ tilt / 2
+        return float(value), normalised(errors @ tilt) @ errors + _STIFFNESS * tilt
+
+    tilt = optimize.minimize(dual, np.zeros(errors.shape[1]), jac=True).x
+    distinct, where = np.unique(chosen, return_inverse=True)
+    return points[distinct], np.bincount(where, normalised(errors @ tilt)).astype(float)

@@ -15,8 +15,11 @@ from boss_backends import LaplaceBackend
 
 
 def backend(study, shared, file, k, log_prior=None):
+    columns = study.load(shared / "data" / file)
     return LaplaceBackend(
-        study.make_model(*study.load(shared / "data" / file)),
+        study.regression(*columns).lgm
+        if hasattr(study, "regression")
+        else study.make_model(*columns),
         log_prior,
         k=k,
         approximation="laplace",
@@ -96,7 +99,7 @@ def test_galaxy(shared):
 
 
 def test_the_default_approximation_keeps_the_period(shared):
-    model = periodicity.make_model(*periodicity.load(shared / "data/periodicity.csv"))
+    model = periodicity.regression(*periodicity.load(shared / "data/periodicity.csv")).lgm
     ours, curve = (
         LaplaceBackend(model, stats.norm(3, 0.5).logpdf),
         reference(shared, "periodicity", 4),

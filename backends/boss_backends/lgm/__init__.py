@@ -6,48 +6,74 @@ from ._inference import integration as _integration
 from ._likelihoods.binomial import Binomial
 from ._likelihoods.counts import NegativeBinomial, Poisson
 from ._likelihoods.cox import Cox
+from ._likelihoods.gamma import Gamma
 from ._likelihoods.gaussian import Gaussian
 from ._likelihoods.point_process import PointProcess
+from ._likelihoods.student import StudentT
+from ._likelihoods.zero_inflated import ZeroInflatedPoisson
 from ._model import LGM
-from ._priors import CorrelationPrior, InverseGamma, PCPrior, RangePrior
+from ._priors import (
+    CorrelationPrior,
+    DegreesPrior,
+    HalfNormal,
+    InverseGamma,
+    PCPrior,
+    ProportionPrior,
+    RangePrior,
+)
 from ._results import estimate as _estimate
 from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
+from ._results.observations import NewObservations
 from ._terms.ar1 import AR1
+from ._terms.areal import BYM2, Besag
 from ._terms.custom import Custom
+from ._terms.cyclic import Cyclic
 from ._terms.fixed import Fixed, Intercept
 from ._terms.iid import IID
 from ._terms.iwp import IWP
 from ._terms.matern import Matern
 from ._terms.mesh import Mesh
 from ._terms.seasonal import Seasonal
+from ._terms.slopes import RandomSlopes
 from .likelihood import Likelihood
 
 __all__ = [
     "AR1",
+    "BYM2",
     "IID",
     "IWP",
     "LGM",
     "AveragedFit",
+    "Besag",
     "Binomial",
     "CorrelationPrior",
     "Cox",
     "Custom",
+    "Cyclic",
+    "DegreesPrior",
     "Estimate",
     "Fit",
     "Fixed",
+    "Gamma",
     "Gaussian",
+    "HalfNormal",
     "Intercept",
     "InverseGamma",
     "Likelihood",
     "Matern",
     "Mesh",
     "NegativeBinomial",
+    "NewObservations",
     "PCPrior",
     "PointProcess",
     "Poisson",
+    "ProportionPrior",
+    "RandomSlopes",
     "RangePrior",
     "Seasonal",
+    "StudentT",
+    "ZeroInflatedPoisson",
 ]
 
 # Pickles of format 1 name the classes Nodes and Readout by these paths.

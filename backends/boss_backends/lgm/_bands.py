@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from boss_asktell._base.types import Array, Indices
 
-from ._checks import Matrix
+from ._checks import Matrix, require_memory
 
 
 def narrowest_order(pattern: Matrix) -> tuple[Indices, int]:
@@ -55,15 +55,52 @@ def band_cholesky(band: Array) -> Array:
     return np.asarray(factor)
 
 
+def as_band(matrix: Matrix) -> tuple[Indices, Array]:
+    """A narrow order, and the matrix in that order in band storage."""
+    order, width = narrowest_order(matrix)
+    lower = sparse.coo_array(sparse.tril(matrix[order][:, order]))
+    require_memory(3.0 * width * len(order), f"A graph of {len(order):,} nodes", "Use fewer.")
+    band = np.zeros((width + 1, len(order)), order="F")
+    band[lower.row - lower.col, lower.col] = lower.data
+    return order, band
+
+
 def band_log_determinant(base: Matrix) -> Callable[[Array], float]:
     """The function from a vector d to log det(base + diag(d))."""
-    order, width = narrowest_order(base)
-    lower = sparse.coo_array(sparse.tril(base[order][:, order]))
+    order, stored = as_band(base)
 
     def log_determinant(diagonal: Array) -> float:
-        band = np.zeros((width + 1, len(order)), order="F")
-        band[lower.row - lower.col, lower.col] = lower.data
+        band = stored.copy(order="F")
         band[0] += diagonal[order]
         return 2 * float(np.log(band_cholesky(band)[0]).sum())
 
     return log_determinant
+
+
+def selected_inverse(factor: Array) -> Array:
+    """The entries of inv(B) within the band, by Takahashi's recursion on blocks."""
+    height, p = factor.shape
+    if height == 1:
+        return factor**-2
+    size = min(max(height // 3, 48), p)
+    inverse, later = np.zeros_like(factor), np.zeros((height - 1, height - 1))
+    for end in range(p, 0, -size):
+        start = max(end - size, 0)
+        k = end - start
+        panel = np.zeros((k + height - 1, k), order="F")
+        _skewed(panel, height)[:] = factor[:, start:end]
+        top = lapack.dtrtri(panel[:k], lower=1)[0]
+        multipliers = panel[k:] @ top
+        below = -later @ multipliers
+        block = top.T @ top - multipliers.T @ below
+        # Any asymmetry from rounding would grow from block to block.
+        panel[:k], panel[k:] = (block + block.T) / 2, below
+        inverse[:, start:end] = _skewed(panel, height)
+        later = np.block([[panel[:k], below.T], [below, later]])[: height - 1, : height - 1]
+    return inverse
+
+
+def _skewed(panel: Array, height: int) -> Array:
+    """A view of a Fortran-ordered panel in band storage."""
+    down, across = panel.strides
+    return np.lib.stride_tricks.as_strided(panel, (height, panel.shape[1]), (down, down + across))

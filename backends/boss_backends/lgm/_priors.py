@@ -1,12 +1,14 @@
 """Priors on hyperparameters. Each is a density in theta, the scale on which they are integrated.
 
-theta = -2 log(x) for a positive quantity x, and log((1 + x) / (1 - x)) for a correlation.
+theta = -2 log(x) for a positive quantity x, log((1 + x) / (1 - x)) for a correlation, and
+log(x / (1 - x)) for a proportion.
 """
 
 from __future__ import annotations
 
 import abc
 import math
+import numbers
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +81,18 @@ class PCPrior(_GammaPrior):
 
 
 @attrs.frozen(slots=False)
+class HalfNormal(_GammaPrior):
+    """The prior on an SD of |N(0, scale^2)|. `horizon` is as in `PCPrior`."""
+
+    scale: float = attrs.field(validator=validator(positive))
+    horizon: float | None = attrs.field(default=None, kw_only=True, validator=validator(positive))
+
+    @cached_property
+    def _gamma(self) -> tuple[float, float, float]:
+        return 0.5, -1.0, -math.log(2) - 2 * math.log(self.scale)
+
+
+@attrs.frozen(slots=False)
 class InverseGamma(_GammaPrior):
     """A prior on the *variance* v, with density proportional to v^(-shape - 1) exp(-scale / v)."""
 
@@ -107,8 +121,20 @@ class RangePrior(_GammaPrior):
 
 
 @attrs.frozen(slots=False)
-class CorrelationPrior(Prior):
-    """(1 + correlation) / 2 is Beta(a, b). The default is uniform on (-1, 1)."""
+class DegreesPrior(_GammaPrior):
+    """Gamma(shape, rate) on degrees of freedom. The default is Juárez and Steel's (2010)."""
+
+    shape: float = attrs.field(default=2.0, validator=validator(positive))
+    rate: float = attrs.field(default=0.1, validator=validator(positive))
+
+    @cached_property
+    def _gamma(self) -> tuple[float, float, float]:
+        return self.shape, -0.5, math.log(self.rate)
+
+
+@attrs.frozen(slots=False)
+class _BetaPrior(Prior):
+    """Under which expit(theta) is Beta(a, b)."""
 
     a: float = attrs.field(default=1.0, validator=validator(positive))
     b: float = attrs.field(default=1.0, validator=validator(positive))
@@ -124,13 +150,33 @@ class CorrelationPrior(Prior):
         share, total = float(special.expit(theta)), self.a + self.b
         return self.a - total * share, -total * share * (1 - share)
 
+
+@attrs.frozen(slots=False)
+class CorrelationPrior(_BetaPrior):
+    """(1 + correlation) / 2 is Beta(a, b). The default is uniform on (-1, 1)."""
+
     def _natural(self, theta: Any) -> Any:
         return np.tanh(theta / 2)
 
 
-SDPrior = PCPrior | InverseGamma | float
-DEFAULT_SD = PCPrior(1, 0.5)
-object.__setattr__(DEFAULT_SD, "_is_default", True)
+@attrs.frozen(slots=False)
+class ProportionPrior(_BetaPrior):
+    """A proportion is Beta(a, b). The default is uniform on (0, 1)."""
+
+    def _natural(self, theta: Any) -> Any:
+        return special.expit(theta)
+
+
+def default_sd(median: float) -> PCPrior:
+    """One that the user did not state, so that a fit warns if it sets the answer."""
+    prior = PCPrior(median, 0.5)
+    object.__setattr__(prior, "_is_default", True)
+    return prior
+
+
+SDPrior = PCPrior | HalfNormal | InverseGamma | float
+DEFAULT_SD = default_sd(1)
+ANY_CORRELATION, ANY_PROPORTION = CorrelationPrior(), ProportionPrior()
 
 
 class _Unstated(float):
@@ -141,10 +187,26 @@ DEFAULT_VARIANCE = _Unstated(1000.0)
 
 
 def sd_or_prior(value: Any, name: str = "sd", *, allow_horizon: bool = False) -> SDPrior:
-    if isinstance(value, PCPrior) and value.horizon is not None and not allow_horizon:
+    if getattr(value, "horizon", None) is not None and not allow_horizon:
         raise ValueError(
             f"{name} has a horizon, which only IWP and Seasonal terms take. Leave it out."
         )
-    if isinstance(value, PCPrior | InverseGamma):
+    if isinstance(value, PCPrior | HalfNormal | InverseGamma):
         return value
-    return positive(value, f"{name}, if it is not a PCPrior or an InverseGamma,")
+    return positive(value, f"{name}, if it is not a PCPrior, a HalfNormal or an InverseGamma,")
+
+
+def correlation_or_prior(value: Any) -> CorrelationPrior | float:
+    if isinstance(value, CorrelationPrior):
+        return value
+    if isinstance(value, numbers.Real) and -1 < float(value) < 1:
+        return float(value)
+    raise ValueError(
+        f"correlation must be a CorrelationPrior or lie strictly within (-1, 1); got {value!r}."
+    )
+
+
+def proportion_or_prior(value: Any, name: str) -> ProportionPrior | float:
+    if isinstance(value, ProportionPrior):
+        return value
+    return fraction(value, f"{name}, if it is not a ProportionPrior,")

@@ -56,5 +56,13 @@ class Likelihood(abc.ABC):
     def _predictor_scale(self) -> float:
         return 1.0
 
+    def _noise_scale(self) -> float | None:
+        """If y is eta plus noise: the `sd` at which that noise alone explains the data."""
+        return None
+
+    def _mean_shift(self, **hyperparameters: float) -> float:
+        """The mean response is the inverse link of eta plus this."""
+        return 0.0
+
     def _exposure(self) -> Array | None:
         return None

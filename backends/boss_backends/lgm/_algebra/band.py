@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from boss_asktell._base.types import Array, Indices
 
-from .._bands import band_cholesky, split_band
+from .._bands import band_cholesky, selected_inverse, split_band
 from .._checks import Matrix
 from .protocols import SparseFactor
 
@@ -43,33 +43,4 @@ class _BandFactor:
 
     @cached_property
     def inverse(self) -> Array:
-        return _selected_inverse(self._lower).T.ravel()
-
-
-def _selected_inverse(factor: Array) -> Array:
-    """The entries of inv(B) within the band, by Takahashi's recursion on blocks."""
-    height, p = factor.shape
-    if height == 1:
-        return factor**-2
-    size = min(max(height // 3, 48), p)
-    inverse, later = np.zeros_like(factor), np.zeros((height - 1, height - 1))
-    for end in range(p, 0, -size):
-        start = max(end - size, 0)
-        k = end - start
-        panel = np.zeros((k + height - 1, k), order="F")
-        _skewed(panel, height)[:] = factor[:, start:end]
-        top = lapack.dtrtri(panel[:k], lower=1)[0]
-        multipliers = panel[k:] @ top
-        below = -later @ multipliers
-        block = top.T @ top - multipliers.T @ below
-        # Any asymmetry from rounding would grow from block to block.
-        panel[:k], panel[k:] = (block + block.T) / 2, below
-        inverse[:, start:end] = _skewed(panel, height)
-        later = np.block([[panel[:k], below.T], [below, later]])[: height - 1, : height - 1]
-    return inverse
-
-
-def _skewed(panel: Array, height: int) -> Array:
-    """A view of a Fortran-ordered panel in band storage."""
-    down, across = panel.strides
-    return np.lib.stride_tricks.as_strided(panel, (height, panel.shape[1]), (down, down + across))
+        return selected_inverse(self._lower).T.ravel()

@@ -308,7 +308,9 @@ class CorrectedEngine:
             own = np.log(2 * np.pi * at.factor.variance).sum() + at.factor.own_form(u - at.mode)
             return float(found.objective + (u @ self.layout.times(at.precision, u) - own) / 2)
 
-        if separated := separation_doubts(self.layout, pilot.system, at, log_likelihood):
+        if separated := separation_doubts(
+            self.likelihood, self.layout, pilot.system, at, log_likelihood
+        ):
             return separated
         if sites.second_order < _HARMLESS * (2 * problem.width) ** 2:
             return ()

@@ -152,7 +152,7 @@ def _laplace_engine(likelihood: Likelihood, terms: Mapping[str, Term], offset: A
     else:
         design = _joined(blocks)
         if reducible and isinstance(likelihood, Gaussian) and design.shape[1] < 2 * n:
-            return GaussianEngine(likelihood.y - offset, design, layout)
+            return GaussianEngine(likelihood, offset, design, layout)
         wide = likelihood._log_concave and not layout.linked and design.shape[1] > max(0.7 * n, 60)
         system = ObservationSystem(design, layout) if wide else DenseSystem(design, layout)
     if isinstance(effect := terms.get(eliminated or ""), IID) and eliminated is not None:

@@ -15,11 +15,18 @@ from boss_asktell._base.types import Array
 
 from .._algebra.dense import DenseFactor, robust_cholesky, triangular_root
 from .._algebra.layout import Layout
+from .._likelihoods.gaussian import Gaussian
 from .protocol import Conditional, Engine, Slopes
 
 
 class GaussianEngine:
-    def __init__(self, y: Array, design: Array, layout: Layout) -> None:
+    def __init__(self, likelihood: Gaussian, offset: Array, design: Array, layout: Layout) -> None:
+        y, self._constant = likelihood.y - offset, likelihood._log_weight / 2
+        if likelihood.weights is not None:
+            y, design = (
+                y * np.sqrt(likelihood.weights),
+                design * np.sqrt(likelihood.weights)[:, None],
+            )
         seen = ~np.isnan(y)
         self.layout, self._noise = layout, layout.hyperparameters.indices(None)
         self._y, self._design = (y, design) if seen.all() else (y[seen], design[seen])
@@ -82,7 +89,7 @@ class GaussianEngine:
             + precision.log_det
             - factor.log_det
         ) / 2 + self.layout.hyperparameters.log_prior(theta)
-        return Conditional(theta, log_joint, u, factor, precision)
+        return Conditional(theta, log_joint + self._constant, u, factor, precision)
 
     def log_joints(self, thetas: Array) -> Array:
         """At (m, s) thetas together; NaN where rounding calls for `condition`.
@@ -122,7 +129,7 @@ class GaussianEngine:
         )
         values = (
             len(self._y) * np.log(taus / (2 * np.pi)) - taus * pivots[:, -1] + log_det_ratio
-        ) / 2
+        ) / 2 + self._constant
         return np.where(
             sound, values + [layout.hyperparameters.log_prior(t) for t in thetas], np.nan
         )

@@ -9,7 +9,6 @@ from boss_asktell._base.types import Array, Mask
 from boss_asktell._base.weights import log_sum, normalised
 
 from .._checks import require_memory
-from .._likelihoods.gaussian import Gaussian
 from ..likelihood import Likelihood
 from .designs import MAX_PRODUCT_NODES, choose_design, standard_rule
 from .doubts import prior_conflicts, search_doubts
@@ -48,9 +47,9 @@ def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
     hyperparameters, log_scale = layout.hyperparameters, np.log(likelihood._predictor_scale())
     first = hyperparameters.modes()
     second = np.where(hyperparameters.term_sds(), -2 * log_scale - 1, first)
-    if isinstance(likelihood, Gaussian):
-        noise = hyperparameters.indices(None)
-        first[noise], second[noise] = -2 * log_scale + 1, -2 * log_scale + 4
+    if (scale := likelihood._noise_scale()) and "likelihood.sd" in hyperparameters.names:
+        noise = hyperparameters.names.index("likelihood.sd")
+        first[noise], second[noise] = -2 * np.log(scale) + 1, -2 * np.log(scale) + 4
     return [first, second] if np.abs(first - second).max(initial=0) > 2.5 else [first]
 
 

@@ -125,9 +125,9 @@ class NewtonEngine:
 
         eta = self.system.times(at.mode) + self.offset
         curvature = self.likelihood.derivatives(eta, **values)[1]
-        return separation_doubts(self.layout, self.system, at, log_likelihood) or sampling_doubts(
-            self.layout, self.system, at, curvature, log_likelihood
-        )
+        return separation_doubts(
+            self.likelihood, self.layout, self.system, at, log_likelihood
+        ) or sampling_doubts(self.layout, self.system, at, curvature, log_likelihood)
 
     def prior_slopes(self, at: Conditional) -> tuple[Array, Array, Array]:
         """The priors' part of the gradient, of a guess at the curvature (s,), and of H drift."""

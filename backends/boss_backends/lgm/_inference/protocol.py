@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 import attrs
+import numpy as np
 
 from boss_asktell._base.types import Array
 
@@ -38,6 +39,11 @@ class Conditional:
     converged: bool = True
     variances: Array | None = None  # (n,), which a fit at a nearby theta can start from
     skew: Skew | None = None
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """(p, n) latent vectors."""
+        draws = self.factor.draw(n, rng)
+        return self.mode[:, None] + (draws if self.skew is None else self.skew.bend(draws))
 
 
 @attrs.frozen(eq=False)

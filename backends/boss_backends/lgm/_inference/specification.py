@@ -14,7 +14,7 @@ from boss_asktell._base.tables import table
 from boss_asktell._base.types import Array
 
 from .._checks import per_row
-from .._terms.protocol import Term
+from .._terms.protocol import Term, prior_mean
 from ..likelihood import Likelihood
 from .engines import build_engine
 from .protocol import Engine
@@ -66,7 +66,9 @@ class Specification(Saved):
         kept = None if afresh else _last_engine.get(self, {}).get(approximation)
         if kept is None:
             _last_engine.clear()
-            kept = build_engine(self.likelihood, self.terms, self.offset, approximation)
+            designs = {name: t._design() for name, t in self.terms.items() if t._mean is not None}
+            offset = self.offset + prior_mean(self.terms, designs)
+            kept = build_engine(self.likelihood, self.terms, offset, approximation)
             _last_engine[self] = {approximation: kept}
         return kept
 

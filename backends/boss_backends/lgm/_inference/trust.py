@@ -11,6 +11,7 @@ from boss_asktell._base.types import Array
 
 from .._algebra.layout import Layout
 from .._algebra.protocols import System, is_diagonal
+from ..likelihood import Likelihood
 from .protocol import Conditional
 
 _PAIRS = 16  # of opposite draws: enough to tell an error of 0.3 from one of 1
@@ -22,10 +23,14 @@ _FAR = 10.0  # in a predictor: odds or rates 20,000 times as large
 
 
 def separation_doubts(
-    layout: Layout, system: System, at: Conditional, log_likelihood: Callable[[Array], float]
+    likelihood: Likelihood,
+    layout: Layout,
+    system: System,
+    at: Conditional,
+    log_likelihood: Callable[[Array], float],
 ) -> tuple[str, ...]:
     """Follow the fit as its fixed priors widen, and see if the data ever object."""
-    if not len(layout.fixed):
+    if not len(layout.fixed) or likelihood._noise_scale():  # noise about eta always objects
         return ()
     pull = np.zeros(layout.size)
     pull[layout.fixed] = (layout.base * at.mode)[layout.fixed]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 from boss_asktell._base.types import Array, Indices
 
@@ -59,6 +60,9 @@ class Binomial(Rowwise, Separable):
             excess + np.copysign(rarer, likely - 0.5),
             rarer / total,
         )
+
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
+        return stats.binom(self.trials.astype(int), special.expit(eta))
 
     def inverse_link(self, eta: Array) -> Array:
         return np.asarray(special.expit(eta))

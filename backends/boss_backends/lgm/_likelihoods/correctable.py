@@ -20,6 +20,7 @@ Rows = slice | Indices
 # Gauss-Hermite rules, and the SDs (in bend widths) up to which each serves alone. Each errs there
 # by under 10^-3 a row, and by far less on average. Over the next fifth it gives way to the next.
 _RULES, _LIMITS = (2, 3, 7, 21, 81), np.array([0.15, 0.9, 1.8, 3.6])
+_BATCH = 8000  # values evaluated in one call: fewer leave it all overhead, and more miss the cache
 
 
 class Correctable(Likelihood):
@@ -70,10 +71,19 @@ class Separable(Correctable):
             # Picking rows out costs more than it saves, if it leaves few behind.
             rows: Rows = used if len(used) < 0.8 * len(share) else slice(None)
             centre, share = eta[..., rows], np.maximum(share[rows], 0)
-            sums = [0.0] * 3
-            for node, weight in zip(*_normal_rule(size), strict=True):
-                parts = self._kernel(centre + node * sds[rows], rows, **hyperparameters)
-                sums = [total + weight * part for total, part in zip(sums, parts, strict=True)]
+            sums: list[Any] = [0.0] * 3
+            nodes, weights = _normal_rule(size)
+            together = max(_BATCH // centre.size, 1)
+            for start in range(0, size, together):
+                some = slice(start, start + together)
+                moves = np.multiply.outer(nodes[some], sds[rows]).reshape(
+                    -1, *[1] * (eta.ndim - 1), len(share)
+                )
+                parts = self._kernel(centre + moves, rows, **hyperparameters)
+                sums = [
+                    total + (weights[some] @ part.reshape(len(part), -1)).reshape(centre.shape)
+                    for total, part in zip(sums, parts, strict=True)
+                ]
             for total, part in zip(totals, sums, strict=True):
                 total[..., rows] += share * part
         return totals[0], totals[1], totals[2]

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 from boss_asktell._base.types import Array, Indices
 
@@ -21,7 +21,7 @@ from .rowwise import Rowwise, read_response
 
 
 @attrs.frozen(eq=False, slots=False)
-class _Counts(Rowwise, Separable):
+class Counts(Rowwise, Separable):
     exposure: Array
 
     @staticmethod
@@ -63,7 +63,7 @@ class _Counts(Rowwise, Separable):
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class Poisson(_Counts):
+class Poisson(Counts):
     """y ~ Poisson(exposure * exp(eta)). With `allow_missing=True`, a NaN in y is predicted."""
 
     def __init__(
@@ -87,9 +87,12 @@ class Poisson(_Counts):
         mean = self._mean(eta + variances / 2)
         return self._filled * eta - mean, self._filled - mean, mean
 
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
+        return stats.poisson(self.exposure * np.exp(eta))
+
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Counts of mean mu = exposure * exp(eta) and variance mu + (sd * mu)^2.
 
     `sd` is that of the gamma factor on a Poisson mean; R's `size` is 1 / sd^2.
@@ -125,3 +128,7 @@ class NegativeBinomial(_Counts):
         share = size / (size + mean)
         kernel = y * eta - (y + size) * np.log1p(mean / size)
         return kernel, (y - mean) * share, (y + size) * share * mean / (size + mean)
+
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
+        size = np.minimum(hyperparameters["sd"] ** -2, 1e9)
+        return stats.nbinom(size, size / (size + self.exposure * np.exp(eta)))

@@ -14,6 +14,7 @@ from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Indices
 
 from .._checks import Indexed, per_row, refuse, vector
+from .._levels import encode, in_order, read_labels
 from .._risk_sets import RiskCurvature, RiskSets
 from .correctable import Correctable, Expected
 
@@ -23,14 +24,25 @@ class Cox(Saved, Indexed, Correctable):
     """Proportional hazards, with hazard ratio exp(eta). It has no use for an intercept.
 
     `event` is 1 where the event was seen at `time`, and 0 where the row is censored then.
-    `ties` is "efron" or "breslow".
+    `ties` is "efron" or "breslow". Each label in `strata` has its own baseline hazard. With
+    `start`, a row is at risk only after it: for late entry, or covariates that change.
     """
 
     time: Array
     event: Array
     ties: str
+    start: Array | None = None
+    _strata: Indices | None = None
 
-    def __init__(self, time: ArrayLike, event: ArrayLike = 1, *, ties: str = "efron") -> None:
+    def __init__(
+        self,
+        time: ArrayLike,
+        event: ArrayLike = 1,
+        *,
+        ties: str = "efron",
+        strata: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+    ) -> None:
         times = vector(time, "time")
         events = per_row(event, "event", len(times))
         refuse(
@@ -40,8 +52,16 @@ class Cox(Saved, Indexed, Correctable):
             raise ValueError(
                 "event is 0 in every row. A partial likelihood needs at least one event."
             )
-        self.__attrs_init__(times, events, one_of(ties, "ties", ("efron", "breslow")))
-        self._note_rows(time=time, event=event)
+        entries = None if start is None else per_row(start, "start", len(times))
+        if entries is not None:
+            refuse(entries >= times, entries, "start", "It must be before time. Drop such rows.")
+        codes = None
+        if strata is not None:
+            codes = encode(strata, in_order(read_labels(strata, "strata")), "strata", "")
+            per_row(codes, "strata", len(times))
+        ties = one_of(ties, "ties", ("efron", "breslow"))
+        self.__attrs_init__(times, events, ties, entries, codes)
+        self._note_rows(time=time, event=event, strata=strata, start=start)
 
     @property
     def n_rows(self) -> int:
@@ -49,8 +69,10 @@ class Cox(Saved, Indexed, Correctable):
 
     @cached_property
     def _risk_sets(self) -> RiskSets:
-        strata = np.zeros(self.n_rows, dtype=np.intp)
-        return RiskSets.of(self.time, self.event == 1, None, strata, efron=self.ties == "efron")
+        strata = np.zeros(self.n_rows, dtype=np.intp) if self._strata is None else self._strata
+        return RiskSets.of(
+            self.time, self.event == 1, self.start, strata, efron=self.ties == "efron"
+        )
 
     def _hazards(self, eta: Array) -> tuple[float, Array, Array]:
         """The log likelihood, each row's hazard and each risk set's."""

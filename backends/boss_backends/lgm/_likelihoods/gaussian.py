@@ -4,29 +4,58 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from boss_asktell._base.types import Array
 
+from .._checks import per_row, refuse
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .rowwise import Rowwise, read_response
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
 class Gaussian(Rowwise):
-    """y ~ N(eta, sd^2). With `allow_missing=True`, a NaN in y is predicted."""
+    """y ~ N(eta, sd^2 / weights). With `allow_missing=True`, a NaN in y is predicted.
+
+    For known SDs, give `sd` one number a row. They are kept as weights, and `sd` is then 1.
+    """
 
     sd: SDPrior
+    weights: Array | None = None
 
     def __init__(
-        self, y: ArrayLike, sd: SDPrior = DEFAULT_SD, *, allow_missing: bool = False
+        self,
+        y: ArrayLike,
+        sd: SDPrior | ArrayLike = DEFAULT_SD,
+        *,
+        allow_missing: bool = False,
+        weights: ArrayLike | None = None,
     ) -> None:
-        self.__attrs_init__(read_response(y, allow_missing), sd_or_prior(sd))
-        self._note_rows(y=y)
+        values, by_row, known = read_response(y, allow_missing), None, np.asarray(sd).ndim > 0
+        for name, given, power in (
+            ("weights", weights, 1),
+            ("sd", sd if known else None, -2),
+        ):
+            if given is not None:
+                each = per_row(given, name, len(values))
+                refuse(each <= 0, each, name, "It must be positive; drop a row to leave it out.")
+                by_row = each**power * (1 if by_row is None else by_row)
+        self.__attrs_init__(values, 1.0 if known else sd_or_prior(sd), by_row)
+        self._note_rows(y=y, sd=sd, weights=weights)
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return self._seen * (1 if self.weights is None else self.weights)
+
+    @cached_property
+    def _log_weight(self) -> float:
+        return 0.0 if self.weights is None else float(self._seen @ np.log(self.weights))
 
     @property
     def hyperparameters(self) -> Mapping[str, Any]:
@@ -34,11 +63,11 @@ class Gaussian(Rowwise):
 
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         sd = hyperparameters["sd"]
-        squares = self._seen @ (self._filled - eta) ** 2 / sd**2
+        squares = self._precisions @ (self._filled - eta) ** 2 / sd**2 - self._log_weight
         return float(-squares / 2 - self._seen.sum() * math.log(math.sqrt(2 * math.pi) * sd))
 
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
-        precision = self._seen / hyperparameters["sd"] ** 2
+        precision = self._precisions / hyperparameters["sd"] ** 2
         return precision * (self._filled - eta), precision
 
     def inverse_link(self, eta: Array) -> Array:
@@ -46,3 +75,11 @@ class Gaussian(Rowwise):
 
     def _predictor_scale(self) -> float:
         return float(np.nanstd(self.y)) or 1.0
+
+    def _noise_scale(self) -> float:
+        return self._predictor_scale() * math.exp(self._log_weight / self._seen.sum() / 2)
+
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
+        return stats.norm(
+            eta, hyperparameters["sd"] / (1 if self.weights is None else self.weights) ** 0.5
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -41,3 +42,12 @@ class Rowwise(Saved, Indexed, Likelihood):
     @cached_property
     def _filled(self) -> Array:
         return np.nan_to_num(self.y)
+
+    @abc.abstractmethod
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
+        """Of y, as scipy.stats gives one. `eta` is (..., n), and the rest broadcast against it."""
+
+    def _log_densities(self, eta: Array, **hyperparameters: Any) -> Array:
+        """Of each row."""
+        law = self._distribution(eta, **hyperparameters)
+        return np.asarray((law.logpmf if hasattr(law, "logpmf") else law.logpdf)(self.y))

@@ -18,6 +18,7 @@ from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Mask, Seed
 
 from ..._mixture import NormalMixture
+from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, to_dense
 from .._inference.integration import Nodes
 from .._inference.protocol import Conditional
@@ -60,10 +61,17 @@ class Readout:
             variances = at.variances
             yield int(i), rows, at
 
-    def components(self, weights: Array) -> Iterator[tuple[float, Array, Array]]:
-        """The weight, means and SDs of each Gaussian in this mixture, given the nodes' weights."""
+    def likelihood_values(self, theta: Array) -> dict[str, float]:
+        return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
+
+    def components(self, weights: Array) -> Iterator[tuple[Array, float, Array, Array]]:
+        """Given the nodes' weights, each Gaussian in this mixture: theta, weight, means and SDs."""
         if self.known is not None:
-            yield from zip(weights[weights > 0], *self.known[:, weights > 0], strict=True)
+            used = weights > 0
+            means, sds = self.known[:, used]
+            yield from zip(
+                self.nodes.theta[used], weights[used], means + self.offset, sds, strict=True
+            )
             return
         for i, rows, at in self.conditionals(weights > 0):
             means, variances = (
@@ -74,13 +82,13 @@ class Readout:
                 at.skew is None
                 or not (thirds := rows[:, at.skew.place] ** 3 @ at.skew.thirds).any()
             ):
-                yield weights[i], means, np.sqrt(variances)
+                yield at.theta, weights[i], means, np.sqrt(variances)
                 continue
             # Two halves with the same three moments. This gap keeps the fourth near a skewed one's.
             gap = _SKEW_GAP * np.cbrt(np.clip(thirds, -(variances**1.5), variances**1.5))
             for side in (1, -1):
                 spread = variances - gap**2 + side * gap**2 / (3 * _SKEW_GAP**3)
-                yield weights[i] / 2, means + side * gap, np.sqrt(spread)
+                yield at.theta, weights[i] / 2, means + side * gap, np.sqrt(spread)
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -118,13 +126,22 @@ class Estimate(Saved):
         least = ascending[np.searchsorted(np.cumsum(ascending), _DROPPED_MASS)]
         return [w * (w >= least) / ascending[ascending >= least].sum() for w in weights]
 
+    def _shift(self, readout: Readout, theta: Array) -> float:
+        if self._exposure is None or not readout.model.likelihood.hyperparameters:
+            return 0.0
+        return readout.model.likelihood._mean_shift(**readout.likelihood_values(theta))
+
+    def _components(self) -> Iterator[tuple[Readout, Array, float, Array, Array]]:
+        for readout, weights in zip(self._readouts, self._weights, strict=True):
+            for component in readout.components(weights):
+                yield readout, *component
+
     @cached_property
     @single_threaded
     def _mixture(self) -> NormalMixture:
         parts = [
-            component
-            for readout, weights in zip(self._readouts, self._weights, strict=True)
-            for component in readout.components(weights)
+            (weight, means + self._shift(readout, theta), sds)
+            for readout, theta, weight, means, sds in self._components()
         ]
         return NormalMixture(*(np.array(part) for part in zip(*parts, strict=True)))
 
@@ -162,6 +179,11 @@ class Estimate(Saved):
         low, high = self._mixture.interval(level)
         return self._link(low), self._link(high)
 
+    def _observe(
+        self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
+    ) -> Array:
+        return self._link(eta + self._shift(readout, theta))
+
     def _draws(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
         counts = rng.multinomial(n, np.concatenate(self._weights))
         for readout in self._readouts:
@@ -170,9 +192,8 @@ class Estimate(Saved):
                 # Set by the model alone, so that one seed gives every estimate the same field.
                 size = max(_CHUNK_ENTRIES // max(rows.shape[1], readout.model.likelihood.n_rows), 1)
                 for done in range(0, own[i], size):
-                    draws = at.factor.draw(min(size, own[i] - done), rng)
-                    latent = at.mode[:, None] + (draws if at.skew is None else at.skew.bend(draws))
-                    yield self._link((rows @ latent).T + readout.offset)
+                    eta = (rows @ at.draw(min(size, own[i] - done), rng)).T + readout.offset
+                    yield self._observe(eta, readout, at.theta, rng)
 
     @single_threaded
     def sample(self, n: int, seed: Seed = None) -> Array:

@@ -23,6 +23,7 @@ from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, per_row
 from .._inference.integration import Nodes
 from .._inference.specification import Specification
+from .._terms.protocol import Term, prior_mean
 from .estimate import Estimate, Readout
 from .hyper_marginals import Curve, Tracer, mix_curves
 
@@ -49,14 +50,12 @@ def _designs(
     lengths = {name: block.shape[0] for name, block in blocks.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"at must give every term equally many rows; got {lengths}.")
-    bare = (
-        model.likelihood.n_rows
-        if at is None
-        else 1
-        if isinstance(at, Mapping)
-        else len(np.atleast_1d(at))
-    )
-    m = next(iter(lengths.values()), bare)
+    if lengths:
+        m = next(iter(lengths.values()))
+    elif at is None:
+        m = model.likelihood.n_rows
+    else:
+        m = 1 if isinstance(at, Mapping) else len(np.atleast_1d(at))
     return {name: blocks[name] if name in blocks else np.ones((m, 1)) for name in names}, m
 
 
@@ -100,7 +99,7 @@ class _Results(Saved):
                     "at may be a function of alpha only for an averaged fit. Pass its values."
                 )
             blocks, m = _designs(fit.model, names, at(np.array(alpha)) if callable(at) else at)
-            readouts.append(Readout(weight, fit.model, fit._nodes, blocks, offset(fit.model, m)))
+            readouts.append(fit._readout(weight, blocks, offset(fit.model, m)))
         if len({len(readout.offset) for readout in readouts}) > 1:
             raise ValueError(
                 "The number of rows changes with alpha. Pass at= with the same number for each."
@@ -157,7 +156,7 @@ class _Results(Saved):
         return Estimate(readouts, None, scale)
 
     def coefficients(self, term: str) -> Estimate:
-        """Of an `Intercept` or `Fixed` term, or the effect of each level of an `IID` term.
+        """Of an `Intercept` or `Fixed` term, or of each level of an `IID` or `RandomSlopes`.
 
         Other terms have a basis that may change with alpha; use `effect` for those.
         """
@@ -174,14 +173,7 @@ class _Results(Saved):
             )
         rows = sparse.eye_array(len(levels), format="csr")
         readouts = [
-            Readout(
-                w,
-                fit.model,
-                fit._nodes,
-                {term: rows},
-                np.zeros(len(levels)),
-                fit._nodes.coefficients.get(term),
-            )
+            fit._readout(w, {term: rows}, np.zeros(len(levels)), fit._nodes.coefficients.get(term))
             for w, fit, _ in self._parts
         ]
         return Estimate(
@@ -250,6 +242,23 @@ class Fit(_Results):
     @property
     def _parts(self) -> list[Part]:
         return [(1.0, self, None)]
+
+    def _readout(
+        self, weight: float, blocks: dict[str, Matrix], offset: Array, known: Array | None = None
+    ) -> Readout:
+        """Of offset + the sum of blocks[name] @ (that term's coefficients)."""
+        shifted = offset + prior_mean(self.model.terms, blocks)
+        return Readout(weight, self.model, self._nodes, blocks, shifted, known)
+
+    def _extended(self, terms: Mapping[str, Term]) -> Fit:
+        """With terms in place of its own that have more coefficients, which no data touch."""
+        old, nodes = self.model, self._nodes
+        model = Specification(old.likelihood, old.terms | dict(terms), offset=old.offset)
+        before, after = (m._engine(nodes.approximation).layout for m in (old, model))
+        latent = np.zeros((len(nodes.latent), after.size))
+        for name, place in before.slices.items():
+            latent[:, after.slices[name]][:, : place.stop - place.start] = nodes.latent[:, place]
+        return attrs.evolve(self, model=model, nodes=attrs.evolve(nodes, latent=latent))
 
     @property
     def _heading(self) -> str:

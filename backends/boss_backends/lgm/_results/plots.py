@@ -42,15 +42,13 @@ def field(
         raise ValueError(
             f"locations must hold the {len(values)} places of this estimate; got {len(places)}."
         )
-    style = (
-        {"levels": np.linspace(-1e-9, 1 + 1e-9, 21), "cmap": "magma"}
-        if probability
-        else {"levels": 20}
-    )
-    filled = ax.tricontourf(*places.T, values, **style)
-    ax.figure.colorbar(
-        filled, ax=ax, label=label, ticks=np.linspace(0, 1, 6) if probability else None
-    )
+    # The scale ends at the next round number, so that a faint peak can be read.
+    top = next(end for end in (0.05, 0.1, 0.2, 0.5, np.inf) if values.max() <= end)
+    top = min(top, 1)
+    style = {"levels": np.linspace(-1e-9, top + 1e-9, 21), "cmap": "magma_r"}
+    filled = ax.tricontourf(*places.T, values, **(style if probability else {"levels": 20}))
+    ticks = np.linspace(0, top, 6) if probability else None
+    ax.figure.colorbar(filled, ax=ax, label=label, ticks=ticks)
     if points is not None:
         ax.plot(
             *coordinates(points, "points").T,

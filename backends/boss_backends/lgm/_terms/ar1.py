@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,10 +14,15 @@ from boss_asktell._base.checks import whole_number
 from boss_asktell._base.types import Array
 
 from .._checks import Matrix, refuse, require_memory, vector
-from .._priors import DEFAULT_SD, CorrelationPrior, SDPrior, sd_or_prior
+from .._priors import (
+    ANY_CORRELATION,
+    DEFAULT_SD,
+    CorrelationPrior,
+    SDPrior,
+    correlation_or_prior,
+    sd_or_prior,
+)
 from .protocol import Linked, Term, indicators
-
-_UNIFORM = CorrelationPrior()
 
 
 def _steps(value: Any, name: str) -> Array:
@@ -44,17 +48,14 @@ class AR1(Term):
         time: ArrayLike,
         sd: SDPrior = DEFAULT_SD,
         *,
-        correlation: CorrelationPrior | float = _UNIFORM,
+        correlation: CorrelationPrior | float = ANY_CORRELATION,
         ahead: int = 0,
     ) -> None:
-        fixed = isinstance(correlation, numbers.Real) and -1 < float(correlation) < 1
-        if not (fixed or isinstance(correlation, CorrelationPrior)):
-            raise ValueError(
-                "correlation must be a CorrelationPrior or lie strictly within (-1, 1); got "
-                f"{correlation!r}."
-            )
         self.__attrs_init__(
-            _steps(time, "time"), sd_or_prior(sd), correlation, whole_number(ahead, "ahead", 0)
+            _steps(time, "time"),
+            sd_or_prior(sd),
+            correlation_or_prior(correlation),
+            whole_number(ahead, "ahead", 0),
         )
         self._note_rows(time=time)
         size = self._shape[1]

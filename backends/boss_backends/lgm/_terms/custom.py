@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,11 +12,10 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
-from boss_asktell._base.types import Array
 
 from .._checks import Matrix, matrix, to_dense
 from .._priors import SDPrior, sd_or_prior
-from .protocol import Linked, Term, same_columns
+from .protocol import Linked, Term, same_columns, scaled_by_sd
 
 
 def _log_determinant(precision: Matrix) -> float:
@@ -95,9 +93,4 @@ class Custom(Term):
         return same_columns(self.design, at)
 
     def _prior(self) -> Linked:
-        entries, size = sparse.coo_array(self.precision), self._shape[1]
-
-        def evaluate(sd: float) -> tuple[Array, float]:
-            return entries.data / sd**2, self._log_det - 2 * size * math.log(sd)
-
-        return Linked(entries.row.astype(np.intp), entries.col.astype(np.intp), evaluate)
+        return scaled_by_sd(self.precision, self._log_det)

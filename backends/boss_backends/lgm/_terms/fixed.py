@@ -18,15 +18,22 @@ from .._priors import DEFAULT_VARIANCE
 from .protocol import Independent, Term, same_columns
 
 
+def _by_column(value: Any, name: str, width: int) -> Array:
+    if np.ndim(value) and np.size(value) != width:
+        raise ValueError(f"{name} must be one number, or {width}: one a column.")
+    return per_row(value, name, width)
+
+
 @attrs.frozen(eq=False, slots=False, init=False)
 class Intercept(Term):
-    """A constant, N(0, variance). It needs no covariate values to be predicted."""
+    """A constant, N(mean, variance). It needs no covariate values to be predicted."""
 
     variance: float
     _is_default: bool = attrs.field(default=False, init=False, repr=False)
+    mean: float = 0.0
 
-    def __init__(self, variance: float = DEFAULT_VARIANCE) -> None:
-        self.__attrs_init__(positive(variance, "variance"))
+    def __init__(self, variance: float = DEFAULT_VARIANCE, *, mean: float = 0.0) -> None:
+        self.__attrs_init__(positive(variance, "variance"), _by_column(mean, "mean", 1).item())
         object.__setattr__(self, "_is_default", variance is DEFAULT_VARIANCE)
 
     @property
@@ -37,6 +44,10 @@ class Intercept(Term):
     def _labels(self) -> tuple[Any, ...]:
         return (0,)
 
+    @property
+    def _mean(self) -> Array | None:
+        return np.array([self.mean]) if self.mean else None
+
     def _design(self, at: Any = None) -> Matrix:
         return np.ones((1, 1))
 
@@ -46,30 +57,42 @@ class Intercept(Term):
 
 @attrs.frozen(eq=False, slots=False, init=False)
 class Fixed(Term):
-    """design @ beta with beta ~ N(0, variance). `design` is (n,) or (n, p); no intercept is added.
+    """design @ beta with beta ~ N(mean, variance), for a `design` (n,) or (n, p); no intercept.
 
-    `variance` is one number, or one a column. A DataFrame's column names are kept in `columns`:
-    they label the coefficients, and pick the columns of a DataFrame of new rows.
+    `mean` and `variance` are one number, or one a column. A DataFrame's column names are kept in
+    `columns`: they label the coefficients, and pick the columns of a DataFrame of new rows.
     """
 
     design: Matrix
     variance: Array
     columns: tuple[Any, ...]
     _is_default: bool = attrs.field(default=False, repr=False)
+    mean: Array | None = None
 
-    def __init__(self, design: ArrayLike, variance: ArrayLike = DEFAULT_VARIANCE) -> None:
+    def __init__(
+        self, design: ArrayLike, variance: ArrayLike = DEFAULT_VARIANCE, *, mean: ArrayLike = 0.0
+    ) -> None:
         columns = matrix(design, "design")
-        if np.ndim(variance) and np.size(variance) != columns.shape[1]:
-            raise ValueError(f"variance must be one number, or {columns.shape[1]}: one a column.")
-        variances = per_row(variance, "variance", columns.shape[1])
+        variances = _by_column(variance, "variance", columns.shape[1])
+        means = _by_column(mean, "mean", columns.shape[1])
         refuse(variances <= 0, variances, "variance", "It must be positive.")
         names = tuple(getattr(design, "columns", ()))
         if names:
             warn_if_unaligned(
-                {"design's columns": np.array(names), "variance": row_labels(variance)}
+                {
+                    "design's columns": np.array(names),
+                    "variance": row_labels(variance),
+                    "mean": row_labels(mean),
+                }
             )
-        self.__attrs_init__(columns, variances, names, variance is DEFAULT_VARIANCE)
+        self.__attrs_init__(
+            columns, variances, names, variance is DEFAULT_VARIANCE, means if means.any() else None
+        )
         self._note_rows(design=design)
+
+    @property
+    def _mean(self) -> Array | None:
+        return self.mean
 
     @property
     def _shape(self) -> tuple[int, int]:

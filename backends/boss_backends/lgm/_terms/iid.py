@@ -13,20 +13,11 @@ from scipy import sparse
 from boss_asktell._base.types import Indices
 
 from .._checks import Matrix
+from .._levels import encode, read_groups
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .protocol import Independent, Term, indicators
 
-
-def _read_labels(value: Any, name: str) -> list[Any]:
-    array = np.atleast_1d(np.asarray(value, dtype=object))
-    if array.ndim != 1 or not len(array):
-        raise ValueError(f"{name} must hold one label a row, shape (n,); got shape {array.shape}.")
-    labels = [label.item() if isinstance(label, np.generic) else label for label in array.tolist()]
-    for row, label in enumerate(labels):
-        # NaN and NaT differ from themselves, and pandas' NA is not even sure of that.
-        if label is None or (label == label) is not True:
-            raise ValueError(f"{name} is missing (NaN) in row {row}. Fill in or drop such rows.")
-    return labels
+_MEND = "List it in IID(..., levels=...)."
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -44,23 +35,8 @@ class IID(Term):
     def __init__(
         self, groups: ArrayLike, sd: SDPrior = DEFAULT_SD, *, levels: ArrayLike | None = None
     ) -> None:
-        labels = _read_labels(groups, "groups")
-        if levels is None:
-            names = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
-        else:
-            names = list(dict.fromkeys(_read_labels(levels, "levels")))
-        self.__attrs_init__(tuple(names), self._encode(labels, names, "groups"), sd_or_prior(sd))
+        self.__attrs_init__(*read_groups(groups, levels, _MEND), sd_or_prior(sd))
         self._note_rows(groups=groups)
-
-    @staticmethod
-    def _encode(labels: list[Any], levels: Any, name: str) -> Indices:
-        position = {level: i for i, level in enumerate(levels)}
-        try:
-            return np.array([position[label] for label in labels], dtype=np.intp)
-        except KeyError as error:
-            raise ValueError(
-                f"{name} has the unknown level {error.args[0]!r}. List it in IID(..., levels=...)."
-            ) from None
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -79,9 +55,7 @@ class IID(Term):
         return self.levels
 
     def _design(self, at: Any = None) -> Matrix:
-        codes = (
-            self._codes if at is None else self._encode(_read_labels(at, "at"), self.levels, "at")
-        )
+        codes = self._codes if at is None else encode(at, self.levels, "at", _MEND)
         return indicators(codes, len(self.levels))
 
     def _table(self) -> tuple[Matrix, Indices]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -37,6 +38,16 @@ class Linked:
     evaluate: Callable[..., tuple[Array, float]]
 
 
+def scaled_by_sd(precision: Matrix, log_det: float) -> Linked:
+    """precision / sd^2"""
+    entries = sparse.coo_array(precision)
+
+    def evaluate(sd: float) -> tuple[Array, float]:
+        return entries.data / sd**2, log_det - 2 * entries.shape[0] * math.log(sd)
+
+    return Linked(entries.row.astype(np.intp), entries.col.astype(np.intp), evaluate)
+
+
 class Term(Saved, Indexed):
     """One summand of the predictor: design @ coefficients, with a Gaussian prior on the latter."""
 
@@ -62,6 +73,11 @@ class Term(Saved, Indexed):
     def _is_listed(self) -> bool:
         """Whether a summary lists its coefficients: a few, with names and no SD to learn."""
         return not self._hyperparameters and self._labels is not None and self._shape[1] <= 20
+
+    @property
+    def _mean(self) -> Array | None:
+        """Of the coefficients' prior, if it is not 0. The latent vector is measured from it."""
+        return None
 
     @abc.abstractmethod
     def _design(self, at: Any = None) -> Matrix:
@@ -92,3 +108,10 @@ def same_columns(design: Matrix, at: Any) -> Matrix:
 def indicators(columns: Indices, width: int) -> Matrix:
     n = len(columns)
     return sparse.csr_array((np.ones(n), columns, np.arange(n + 1)), shape=(n, width))
+
+
+def prior_mean(terms: Mapping[str, Term], blocks: Mapping[str, Matrix]) -> Any:
+    """Of the sum of blocks[name] @ (that term's coefficients)."""
+    return sum(
+        block @ mean for name, block in blocks.items() if (mean := terms[name]._mean) is not None
+    )

@@ -13,7 +13,7 @@ from boss_asktell._base.checks import positive
 from boss_asktell._base.types import Array, Indices
 
 from .._checks import Matrix, refuse, vector
-from .._priors import DEFAULT_VARIANCE, PCPrior, SDPrior, sd_or_prior
+from .._priors import DEFAULT_VARIANCE, SDPrior, sd_or_prior
 from .protocol import Independent, Term
 
 Domain = tuple[float, float]
@@ -73,7 +73,7 @@ class Smooth(Term):
 
     @property
     def _horizon(self) -> float | None:
-        return self.sd.horizon if isinstance(self.sd, PCPrior) else None
+        return getattr(self.sd, "horizon", None)
 
     @property
     def _shape(self) -> tuple[int, int]:

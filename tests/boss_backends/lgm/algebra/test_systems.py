@@ -36,6 +36,9 @@ MODELS = {
     "Band series": LGM(Poisson(Y), {"x": Fixed(X), "t": AR1(np.arange(N) // 3)}),
     "TabulatedSystem": repeated(),
     "BaselineSystem efron": LGM(Cox(TIME, EVENT), {"x": Fixed(X + 50), "g": factor(200)}),
+    "BaselineSystem strata": LGM(
+        Cox(TIME, EVENT, strata=Y % 3, start=TIME // 3), {"x": Fixed(X), "g": factor(200)}
+    ),
     "BaselineSystem breslow": LGM(Cox(TIME, EVENT, ties="breslow"), {"f": IWP(X[:, 0], knots=5)}),
 }
 

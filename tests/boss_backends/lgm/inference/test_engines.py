@@ -102,11 +102,14 @@ def test_poisson_with_row_effects_agrees_with_the_reference_and_is_smooth():
 
     x, y = periodicity.load(None)
     ours = (
-        periodicity.make_model(x, y)([1.5]).fit(4, approximation="laplace").log_marginal_likelihood
+        periodicity.regression(x, y)
+        .lgm([1.5])
+        .fit(4, approximation="laplace")
+        .log_marginal_likelihood
     )
     assert ours == pytest.approx(reference_fitter.periodicity(x, y, 1.5), abs=0.005)
     periods = np.arange(1.48, 1.52, 5e-4)
-    values = [periodicity.make_model(x, y)([a]).fit(4).log_marginal_likelihood for a in periods]
+    values = [periodicity.regression(x, y).lgm([a]).fit(4).log_marginal_likelihood for a in periods]
     assert np.abs(np.diff(values, 4)).max() < 3e-4
 
 

@@ -11,14 +11,20 @@ from boss_backends.lgm import (
     Binomial,
     Cox,
     Custom,
+    DegreesPrior,
     Fixed,
+    Gamma,
     Gaussian,
+    HalfNormal,
     Intercept,
     Likelihood,
     NegativeBinomial,
     PCPrior,
     PointProcess,
     Poisson,
+    ProportionPrior,
+    StudentT,
+    ZeroInflatedPoisson,
 )
 
 
@@ -133,3 +139,101 @@ def test_a_point_process_integrates_over_a_concave_window():
     assert LGM(process, {"b": Intercept(9)}).fit().log_marginal_likelihood == pytest.approx(
         np.log(exact), abs=0.005
     )
+
+
+def zero_inflated(y, rate, zeros):
+    return np.log(zeros * (y == 0) + (1 - zeros) * stats.poisson.pmf(y, rate) + 1e-300)
+
+
+RNG = np.random.default_rng(7)
+NOISY, WEIGHTS = 2 + RNG.standard_t(3, 40), RNG.uniform(0.2, 9, 40)
+POSITIVE, COUNTS = RNG.gamma(2, 4, 40), RNG.poisson(2 * WEIGHTS) * (RNG.random(40) < 0.7)
+HALF = HalfNormal(2), stats.halfnorm(0, 2)
+# A likelihood from its prior; that prior twice; a row's log density and its mean.
+FAMILIES = {
+    "weights": (
+        lambda sd: Gaussian(NOISY, sd, weights=WEIGHTS),
+        *HALF,
+        lambda b, sd: stats.norm.logpdf(NOISY, b, sd / WEIGHTS**0.5),
+        lambda b, sd: b,
+    ),
+    "t's scale": (
+        lambda sd: StudentT(NOISY, sd, df=3),
+        *HALF,
+        lambda b, sd: stats.t.logpdf(NOISY, 3, b, sd),
+        lambda b, sd: b,
+    ),
+    "t's df": (
+        lambda df: StudentT(NOISY, 1.0, df=df),
+        *(DegreesPrior(), stats.gamma(2, scale=10)),
+        lambda b, df: stats.t.logpdf(NOISY, df, b),
+        lambda b, df: b,
+    ),
+    "gamma": (
+        lambda sd: Gamma(POSITIVE, sd),
+        *HALF,
+        lambda b, sd: stats.gamma.logpdf(POSITIVE, sd**-2, scale=np.exp(b) * sd**2),
+        lambda b, sd: np.exp(b),
+    ),
+    "zeros": (
+        lambda zeros: ZeroInflatedPoisson(COUNTS, WEIGHTS, zeros=zeros),
+        *(ProportionPrior(1, 2), stats.beta(1, 2)),
+        lambda b, zeros: zero_inflated(COUNTS, WEIGHTS * np.exp(b), zeros),
+        lambda b, zeros: WEIGHTS[0] * np.exp(b) * (1 - zeros),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_family_and_its_prior_against_a_grid(name):
+    family, prior, same_prior, log_density, mean = FAMILIES[name]
+    b, value = np.linspace(0, 4, 201)[:, None], same_prior.ppf((np.arange(500) + 0.5) / 500)
+    joint = np.exp(log_density(b[..., None], value[:, None]).sum(axis=-1))
+    joint *= stats.norm.pdf(b, 0, 3) * 0.02 / 500
+    masses, fit = joint / joint.sum(), LGM(family(prior), {"b": Intercept(9)}).fit()
+    assert fit.log_marginal_likelihood == pytest.approx(np.log(joint.sum()), abs=0.02)
+    hyperparameter, response = fit.hyperparameter(*fit.hyperparameter_names), fit.response()
+    assert hyperparameter.mean == pytest.approx(np.sum(masses * value), rel=0.02)
+    first, second = (np.sum(masses * mean(b, value) ** power) for power in (1, 2))
+    assert response.mean[0] == pytest.approx(first, abs=0.05 * response.sd[0])
+    assert response.sd[0] == pytest.approx(np.sqrt(second - first**2), rel=0.04)
+    own = dict.fromkeys(known := family(0.4).hyperparameters, 0.4) | known
+    np.testing.assert_allclose(family(0.4)._log_densities(np.ones(40), **own), log_density(1, 0.4))
+
+
+@pytest.mark.parametrize("name", ["t's scale", "gamma", "zeros"])
+def test_a_family_in_small_groups_against_quadrature(name):
+    family, _, _, log_density, _ = FAMILIES[name]
+    effects = np.linspace(-6, 6, 1201)
+    by_group = np.exp(log_density(1.5 + effects[:, None], 0.4).reshape(-1, 20, 2).sum(axis=2))
+    exact = np.log(0.01 * stats.norm.pdf(effects) @ by_group).sum()
+    model = LGM(family(0.4), {"g": IID(np.arange(40) // 2, 1.0)}, offset=1.5)
+    assert model.fit().log_marginal_likelihood == pytest.approx(exact, abs=0.1)
+
+
+def test_known_sds_give_a_meta_analysis():
+    sds = WEIGHTS**-0.5
+    fit = LGM(Gaussian(NOISY, sds), {"b": Intercept(9), "study": IID(range(40), 0.7)}).fit()
+    exact = stats.multivariate_normal(cov=9 + np.diag(sds**2 + 0.49)).logpdf(NOISY)
+    assert fit.log_marginal_likelihood == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_cox_with_strata_and_late_entry_agrees_with_statsmodels(ties):
+    rng = np.random.default_rng(8)
+    x, strata, start = (
+        rng.normal(size=(300, 2)),
+        rng.choice(list("abc"), 300),
+        rng.integers(5, size=300),
+    )
+    time, event = (
+        start + np.ceil(8 * rng.exponential(np.exp(-x @ [0.7, -0.4]))),
+        rng.random(300) < 0.7,
+    )
+    # statsmodels counts a row as at risk at its entry itself.
+    theirs = sm.PHReg(time, x, event, entry=start + 0.5, strata=strata, ties=ties).fit()
+    cox = Cox(time, event, ties=ties, strata=strata, start=start)
+    ours = LGM(cox, {"x": Fixed(x, 1e8)}).fit(approximation="laplace").coefficients("x")
+    np.testing.assert_allclose([ours.mean, ours.sd], [theirs.params, theirs.bse], atol=1e-6)
+    frail = LGM(cox, {"x": Fixed(x), "g": IID(np.arange(300) % 100)}).fit()
+    np.testing.assert_allclose(frail.coefficients("x").mean, theirs.params, atol=0.05)

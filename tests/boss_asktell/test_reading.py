@@ -1,13 +1,14 @@
+import numpy as np
 import pytest
 
-from tables import read_table
+from boss_asktell import read_table
 
 PLAIN = "x,y\n0.5,-2\n1.25,30\n"
 
 
 def read(tmp_path, content):
     (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(tmp_path / "data.csv", ["x", "y"]).to_numpy().tolist()
+    return np.transpose(list(read_table(tmp_path / "data.csv", ["x", "y"]).values())).tolist()
 
 
 @pytest.mark.parametrize(
@@ -15,6 +16,8 @@ def read(tmp_path, content):
     [
         PLAIN,
         PLAIN.encode("utf-8-sig"),
+        "  x     y\n  0.5  -0.2D+01\n  1.25 30 \n",
+        'x,y,note\n0.5,-2,"two\n\n# lines\n"\n# a "comment\n1.25,30,\n',
         PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         "x;y\r0,5;-2\r1,25;30",
         'x,y\n"0,5",-2\n"1,25",30\n',
@@ -42,5 +45,5 @@ def test_files_as_people_save_them(tmp_path, content):
     ],
 )
 def test_the_cause_of_a_refusal_is_named(tmp_path, content, cause):
-    with pytest.raises(SystemExit, match=cause):
+    with pytest.raises(ValueError, match=cause):
         read(tmp_path, content)

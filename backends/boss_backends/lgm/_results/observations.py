@@ -1,0 +1,83 @@
+"""The posterior of observations yet to be made."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from boss_asktell._base.checks import fraction, probabilities
+from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array
+
+from .._likelihoods.rowwise import Rowwise
+from .estimate import Estimate, Readout
+
+_POINTS = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
+class NewObservations(Estimate):
+    """An `Estimate` of observations, their own noise included. Counts have whole quantiles."""
+
+    _likelihood: Rowwise  # of the new rows, whose y is not read
+
+    @cached_property
+    @single_threaded
+    def _law(self) -> Any:
+        """Of y at (points, m) predictors of equal weight, each with its own hyperparameters."""
+        readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
+        strata = (np.arange(_POINTS) + 0.5) / _POINTS
+        chosen = np.searchsorted(np.cumsum(weights), strata * np.sum(weights))
+        z = special.ndtri(strata[np.argsort(np.arange(_POINTS) * _GOLDEN_RATIO % 1)])
+        values = {i: readouts[i].likelihood_values(thetas[i]) for i in set(chosen)}
+        each = {name: np.array([[values[i][name]] for i in chosen]) for name in values[chosen[0]]}
+        eta = np.array(means)[chosen] + z[:, None] * np.array(sds)[chosen]
+        return self._likelihood._distribution(eta, **each)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        mean, sd = Estimate(self._readouts, None, self._exposure)._moments
+        noise = np.nan_to_num(self._law.var(), nan=np.inf, posinf=np.inf).mean(axis=0)
+        return mean, np.sqrt(sd**2 + noise)
+
+    def _quantile(self, level: float) -> Array:
+        law, (mean, sd) = self._law, self._moments
+        whole, reach = hasattr(law, "logpmf"), np.where(np.isfinite(sd), sd, self._mixture.sd)
+        low, high = mean - reach, mean + reach
+        for _ in range(200):  # widen the bracket until it holds the level
+            below, above = law.cdf(low).mean(axis=0) >= level, law.cdf(high).mean(axis=0) < level
+            if not (below | above).any():
+                break
+            low, high = low - below * (high - low + whole), high + above * (high - low + whole)
+        low, high = (np.floor(low), np.ceil(high)) if whole else (low, high)
+        for _ in range(int(np.log2((high - low).max() + 1)) + 1 if whole else 20):
+            middle = (low + high) // 2 if whole else (low + high) / 2
+            reached = law.cdf(middle).mean(axis=0) >= level
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """(m,) for one level, or (len(q), m)."""
+        levels = probabilities(q, "q").clip(1e-12, 1 - 1e-12)
+        return np.reshape([self._quantile(level) for level in levels.ravel()], (*levels.shape, -1))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise central intervals: the low ends (m,) and the high ends (m,)."""
+        tail = (1 - fraction(level, "level")) / 2
+        return self._quantile(tail), self._quantile(1 - tail)
+
+    def exceedance(self, threshold: ArrayLike) -> Array:
+        """(m,): the probability that each observation, taken alone, is above the threshold."""
+        return np.asarray(1 - self._law.cdf(self._threshold(threshold)).mean(axis=0))
+
+    def _observe(
+        self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
+    ) -> Array:
+        law = self._likelihood._distribution(eta, **readout.likelihood_values(theta))
+        return np.reshape(law.rvs(random_state=rng), eta.shape).astype(float)
