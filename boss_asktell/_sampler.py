@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ._base.pickling import PublicName
 from ._base.tables import Report, table
 from ._base.threads import single_threaded
 from ._base.types import Array, Seed
-from ._history import checkpoint, telling
+from ._history import checkpoint, lock, store, telling
 from ._history.box import Box
 from ._history.state import MAX_EVALUATIONS, Evaluation, State
 from ._posterior.posterior import Posterior
@@ -139,8 +140,8 @@ class BossSampler(metaclass=PublicName):
             )
         )
 
-    def _start(self, state: State) -> None:
-        self._state = state
+    def _start(self, state: State, file: store.Version | None = None) -> None:
+        self._state, self._file = state, file
         self._cached = Analysis(state)
         self._snapshot: Posterior | None = None
         self._stop_reason: str | None = None
@@ -210,15 +211,7 @@ class BossSampler(metaclass=PublicName):
 
     def give_up(self, alpha: Points) -> None:
         """Drop pending points. Nothing is recorded; their region may be asked again."""
-        pending = list(self._state.pending)
-        for point in self._state.box.points(alpha, "alpha"):
-            if (index := telling.find_pending(self._state, point, pending)) is None:
-                raise ValueError(
-                    f"alpha = {point.tolist()} is not pending. See sampler.pending for those that "
-                    "are."
-                )
-            del pending[index]
-        self._state = attrs.evolve(self._state, pending=tuple(pending))
+        self._state = telling.given_up(self._state, self._state.box.points(alpha, "alpha"))
 
     def retry_failed(self) -> Array:
         """Make the failed points pending, and return them (n, d). `run` evaluates them first."""
@@ -339,8 +332,18 @@ class BossSampler(metaclass=PublicName):
         return plots.convergence(self._state, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the sampler as JSON, atomically."""
-        checkpoint.write(Path(path), self._state)
+        """Write the sampler as JSON, atomically.
+
+        If it was loaded from that file or last saved to it, what others have saved there since is
+        merged into both. Any other file is replaced.
+        """
+        self._file, notes = store.save(self._state, self._file, Path(path))
+        self._state = self._file.state
+        _warn(notes)
+
+    def _catch_up(self, path: Path) -> None:
+        self._state, self._file, notes = store.caught_up(self._state, self._file, path)
+        _warn(notes)
 
     @classmethod
     def load(
@@ -351,9 +354,26 @@ class BossSampler(metaclass=PublicName):
             raise TypeError(
                 "strategy must be the PaperStrategy that holds your own functions, or be left out."
             )
-        sampler = cls.__new__(cls)
-        sampler._start(checkpoint.read(Path(path), strategy))
+        sampler, file = cls.__new__(cls), store.read(Path(path), strategy)
+        sampler._start(file.state, file)
         return sampler
+
+    @classmethod
+    @contextlib.contextmanager
+    def transaction(
+        cls, path: str | os.PathLike[str], *, strategy: PaperStrategy | None = None
+    ) -> Iterator[BossSampler]:
+        """For a `with` block: load, change and save, while every other save to that file waits.
+
+        Concurrent asks then get distinct points. Evaluate outside the block. If it raises, nothing
+        is saved.
+        """
+        with lock.editing(target := Path(path).absolute()):
+            sampler = cls.load(target, strategy=strategy)
+            loaded = sampler._state
+            yield sampler
+            if sampler._state is not loaded:
+                sampler.save(target)
 
     def __getstate__(self) -> dict[str, Any]:
         return checkpoint.to_pickled(self._state)

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
@@ -21,6 +20,7 @@ from ._base.pickling import Saved
 from ._base.types import Array
 from ._history.box import Box
 from ._history.window import Window
+from ._running.evaluation import Job, call, pack
 from ._running.workers import Subprocess, finish
 from ._sampler import Bounds
 
@@ -154,9 +154,12 @@ def posteriors(
     return boxes(max_dimension).flatmap(of_kinds)
 
 
+_SAME_NOISE = np.random.SeedSequence(0)  # for a backend that takes an rng
+
+
 def _scalar(backend: Callable[[Array], Any], alpha: Array) -> float:
     given = alpha.copy()
-    value = backend(given)
+    value = call(backend, Job(alpha, _SAME_NOISE), given)
     if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict):
         value = value[0]
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -196,7 +199,7 @@ def check_backend(
         sobol(whole_number(n_points, "n_points", 2), box.dimension, np.random.default_rng(seed))
     )
     try:
-        payload = cloudpickle.dumps(backend)
+        payload = pack(backend)
     except Exception as error:
         raise AssertionError(f"The backend cannot be pickled for a worker: {error}") from error
     first = [_scalar(backend, alpha) for alpha in points]
@@ -213,7 +216,7 @@ def check_backend(
     worker = Subprocess(payload, {}, None)
     try:
         for i in reversed(range(n_points)):
-            outcome = finish(worker, points[i])
+            outcome = finish(worker, Job(points[i], _SAME_NOISE))
             if outcome.logpost is None:
                 raise AssertionError(f"The backend fails in a worker process: {outcome.message}")
             compare(

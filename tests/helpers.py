@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from boss_asktell import BossSampler, BossWarning
+from boss_asktell import BossSampler, BossWarning, run
 
 ROOT = Path(__file__).resolve().parents[1]
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -34,6 +34,14 @@ def explored(bounds, logpost, n, seed=0, **options):
 def quietly(function, *args, **options):
     with warnings.catch_warnings(action="ignore", category=BossWarning):
         return function(*args, **options)
+
+
+def fresh(**options):
+    return BossSampler([(-5, 5)], seed=0, **options)
+
+
+def spend(sampler, evaluate, budget, **options):
+    return quietly(run, sampler, evaluate, budget, stop_when_converged=False, **options)
 
 
 def python(*arguments, **options):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,20 +22,25 @@ def dask_client() -> Any:
     return backend.client if type(backend).__name__ == "DaskDistributedBackend" else None
 
 
+def requested_jobs(n_jobs: int | None) -> int:
+    """As joblib reads it: -1 is all, and None is what `parallel_config` says, or its default."""
+    if n_jobs is None:
+        backend, configured = get_active_backend()
+        return int(configured or backend.default_n_jobs)
+    if isinstance(n_jobs, numbers.Integral) and n_jobs < 0:
+        return int(n_jobs)
+    return whole_number(n_jobs, "n_jobs, if not negative,")
+
+
 def count_workers(n_jobs: int | None) -> int:
-    """As joblib reads it: -1 is all, and None is 1 unless `parallel_config` says otherwise."""
-    if n_jobs is not None and not (isinstance(n_jobs, int) and n_jobs < 0):
-        return whole_number(n_jobs, "n_jobs, if not negative,")
-    backend, configured = get_active_backend()
-    return max(int(backend.effective_n_jobs(n_jobs or configured or 1)), 1)
+    """On this machine."""
+    n = requested_jobs(n_jobs)
+    return n if n > 0 else max(joblib.cpu_count() + 1 + n, 1)
 
 
 def parallel_map(function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None) -> list[T]:
     workers = min(count_workers(n_jobs), len(items))
     if (client := dask_client()) is not None:
-        return list(client.gather([client.submit(function, item, pure=False) for item in items]))
+        options = {"pure": False} | get_active_backend()[0].submit_kwargs
+        return list(client.gather(client.map(function, list(items), **options)))
     return list(joblib.Parallel(n_jobs=workers)(joblib.delayed(function)(item) for item in items))
-
-
-# Process groups started by evaluations in this process, to be ended if the run is killed.
-child_groups: set[int] = set()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable
 
 from threadpoolctl import ThreadpoolController
@@ -17,6 +18,11 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+# The limit is the whole process's. Were two threads to set it, the second would restore the first's
+# 1; and threadpoolctl lets only the thread that set a limit lift it.
+_owner = threading.Lock()
+
+
 def single_threaded(function: Callable[P, T]) -> Callable[P, T]:
     """Run on one BLAS thread.
 
@@ -26,8 +32,13 @@ def single_threaded(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _thread_pools().limit(limits=1):
+        if not _owner.acquire(blocking=False):
             return function(*args, **kwargs)
+        try:
+            with _thread_pools().limit(limits=1):
+                return function(*args, **kwargs)
+        finally:
+            _owner.release()
 
     return limited
 

@@ -5,14 +5,8 @@ docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `_u
 
 from __future__ import annotations
 
-import contextlib
-import json
 import math
-import os
-import shutil
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -26,10 +20,9 @@ from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
 
 FORMAT = "boss-asktell"
-MAX_BYTES = 64 * 2**20
 
 _FLAGS = ("log_scale", "integer", "periodic")
-_BUILT_IN: dict[str, dict[str, Any]] = {
+BUILT_IN: dict[str, dict[str, Any]] = {
     "kernel": {f.__name__: f for f in (paper.squared_exponential, paper.matern52)},
     "acquisition": {
         f.__name__: f
@@ -46,11 +39,11 @@ def own_functions(state: State) -> dict[str, Any]:
     """The user's kernel or acquisition, which plain data cannot hold."""
     if state.strategy is None:
         return {}
-    chosen = {role: getattr(state.strategy, role) for role in _BUILT_IN}
+    chosen = {role: getattr(state.strategy, role) for role in BUILT_IN}
     return {
         role: f
         for role, f in chosen.items()
-        if not any(f is known for known in _BUILT_IN[role].values())
+        if not any(f is known for known in BUILT_IN[role].values())
     }
 
 
@@ -83,7 +76,7 @@ def to_document(state: State) -> dict[str, Any]:
         own = own_functions(state)
         functions = {
             role: "custom" if role in own else getattr(state.strategy, role).__name__
-            for role in _BUILT_IN
+            for role in BUILT_IN
         }
         strategy = {
             "name": "paper",
@@ -204,7 +197,7 @@ def _strategy(field: _Field, own: dict[str, Any]) -> PaperStrategy | None:
     if field["name"].text() != "paper":
         raise field["name"].wrong("'default' or 'paper'")
     functions = {}
-    for role, known in _BUILT_IN.items():
+    for role, known in BUILT_IN.items():
         name = field[role].text()
         if name == "custom" and role not in own:
             raise CheckpointError(
@@ -293,70 +286,6 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:
         raise CheckpointError(f"{source} is damaged: {error}") from None
-
-
-def read(path: Path, strategy: PaperStrategy | None) -> State:
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise CheckpointError(
-            f"{path} is too large to be a checkpoint: over {MAX_BYTES // 2**20} MB."
-        )
-    # Millions of empty lists fit in that, and take gigabytes once parsed.
-    if content.count(b"[") + content.count(b"{") > 3_000_000:
-        raise CheckpointError(f"{path} is too large or too deeply nested to be a checkpoint.")
-    try:
-        document = json.loads(content)
-    except RecursionError:
-        raise CheckpointError(f"{path} is too deeply nested to be a checkpoint.") from None
-    except ValueError as error:
-        opening = f'{{"format":"{FORMAT}"'.encode()
-        if opening.startswith(b"".join(content[:200].split())[: len(opening)]):
-            raise CheckpointError(
-                f"{path} is truncated or damaged ({error}). Restore it from a copy."
-            ) from None
-        hint = (
-            " It looks like a pickle, which pickle.load opens."
-            if content.startswith(b"\x80")
-            else ""
-        )
-        raise CheckpointError(
-            f"{path} is not a boss-asktell checkpoint: it is not JSON.{hint}"
-        ) from None
-    own = {} if strategy is None else {role: getattr(strategy, role) for role in _BUILT_IN}
-    return from_document(document, own, str(path))
-
-
-def write(path: Path, state: State) -> None:
-    """Write beside the file, flush to disk, then rename: a reader sees the old file or the new."""
-    content = json.dumps(to_document(state), allow_nan=False) + "\n"
-    target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with scratch.open("x", encoding="ascii") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            shutil.copymode(target, scratch)
-        os.replace(scratch, target)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Could not write the checkpoint {path} ({error.strerror or error}). Any earlier "
-            "checkpoint there is intact, and the sampler still holds every result: save it "
-            "elsewhere",
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
-    # The rename must outlive a power cut too. Not every system can flush a folder.
-    with contextlib.suppress(OSError):
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def to_pickled(state: State) -> dict[str, Any]:

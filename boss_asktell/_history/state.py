@@ -57,6 +57,11 @@ class State:
         """NaN where an evaluation failed."""
         return np.array([e.logpost for e in self.evaluations], dtype=float)
 
+    @property
+    def is_flat(self) -> bool:
+        finite = self.values[np.isfinite(self.values)]
+        return len(finite) > 2 and bool(finite.min() == finite.max())
+
     def generator(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that no use of one can shift another."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))

@@ -153,53 +153,43 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
         elif twin is not None and _find(box, told, known[twin : twin + 1], 1e-4) is not None:
             continue
         new = attrs.evolve(result, point=tuple(point.tolist()), asked=asked is not None)
-        old = evaluations[same[-1]] if len(same) else None
-        if old is None or (
-            new.noise_sd and old.noise_sd and None not in (new.logpost, old.logpost)
-        ):
-            evaluations.append(new)
-            known = np.vstack([known, point])
-        elif new.logpost is None and old.logpost is not None:
-            notes.append(
-                f"alpha = {point.tolist()} was told as failed, but keeps its value {old.logpost!r}."
-            )
-        else:
-            if old.logpost is not None and not _same_value(new.logpost, old.logpost):
-                notes.append(
-                    f"alpha = {point.tolist()} was told again: {new.logpost!r} replaces "
-                    f"{old.logpost!r}. If evaluations are noisy, pass noise_sd and both are kept."
-                )
-            evaluations[same[-1]] = attrs.evolve(
-                new, attempts=old.attempts + (new.attempts if asked is not None else 0)
-            )
+        notes += settle(evaluations, int(same[-1]) if len(same) else None, new)
+        known = np.vstack([known, point]) if len(evaluations) > len(known) else known
+    return attrs.evolve(state, evaluations=within_limit(evaluations), pending=tuple(pending)), notes
+
+
+def settle(evaluations: list[Evaluation], same: int | None, new: Evaluation) -> list[str]:
+    """Add a result to the list, where `same` is the last one at its point. Gives any warning."""
+    old, where = new if same is None else evaluations[same], f"alpha = {list(new.point)}"
+    if same is None or (new.noise_sd and old.noise_sd and None not in (new.logpost, old.logpost)):
+        evaluations.append(new)
+        return []
+    if new.logpost is None and old.logpost is not None:
+        return [f"{where} was told as failed, but keeps its value {old.logpost!r}."]
+    evaluations[same] = attrs.evolve(new, attempts=old.attempts + new.attempts * new.asked)
+    if old.logpost is None or _same_value(new.logpost, old.logpost):
+        return []
+    return [
+        f"{where} was told again: {new.logpost!r} replaces {old.logpost!r}. If evaluations are "
+        "noisy, pass noise_sd and both are kept."
+    ]
+
+
+def within_limit(evaluations: list[Evaluation]) -> tuple[Evaluation, ...]:
     if len(evaluations) > MAX_EVALUATIONS:
         raise ValueError(
             f"A sampler holds at most {MAX_EVALUATIONS:,} points, as its GP costs n^3; this makes "
             f"{len(evaluations):,}. Tell a subset, such as the highest values and a coarse grid."
         )
-    return attrs.evolve(state, evaluations=tuple(evaluations), pending=tuple(pending)), notes
+    return tuple(evaluations)
 
 
-def merge(state: State, saved: State) -> State:
-    """Continue from a checkpoint, with this sampler's settings and all that either has seen."""
-    succeeded = {e.point for e in saved.evaluations if e.logpost is not None}
-    known = {e.point for e in saved.evaluations}
-    unsaved = [
-        e for e in state.evaluations if e.point not in (known if e.logpost is None else succeeded)
-    ]
-    superseded = {e.point for e in unsaved}
-    evaluations = (*(e for e in saved.evaluations if e.point not in superseded), *unsaved)
-    # An evaluated point stays pending only if it failed, and a retry has been called for since.
-    retried = {e.point for s in (saved, state) for e in s.evaluations if e.point in s.pending}
-    settled = {e.point for e in evaluations if e.logpost is not None or e.point not in retried}
-    lead = state if state.n_asked > saved.n_asked else saved
-    return attrs.evolve(
-        lead,
-        box=saved.box if state.box.bounds in saved.former_bounds else state.box,
-        former_bounds=tuple(dict.fromkeys(saved.former_bounds + state.former_bounds)),
-        strategy=state.strategy,
-        tolerance=state.tolerance,
-        thoroughness=state.thoroughness,
-        evaluations=evaluations,
-        pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
-    )
+def given_up(state: State, points: Array) -> State:
+    pending = list(state.pending)
+    for point in points:
+        if (index := find_pending(state, point, pending)) is None:
+            raise ValueError(
+                f"alpha = {point.tolist()} is not pending. See sampler.pending for those that are."
+            )
+        del pending[index]
+    return attrs.evolve(state, pending=tuple(pending))

@@ -8,28 +8,38 @@ import os
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._base.checks import BossWarning, positive, whole_number
-from .._base.parallel import count_workers
+from .._base.checks import BossWarning, not_negative, positive, whole_number
+from .._base.parallel import count_workers, dask_client, requested_jobs
 from .._base.pickling import PublicName
 from .._base.progress import Progress, counted
-from .._history import checkpoint, telling
+from .._history import lock, merging, store, telling
+from .._history.checkpoint import CheckpointError
 from .._history.state import MAX_EVALUATIONS, Evaluation, Point, State
 from .._sampler import BossSampler
-from .lock import exclusive
+from .._search.diagnostics import FLAT
+from .evaluation import Evaluate, Job, Outcome
 from .signals import Interrupts
-from .workers import POLL_SECONDS, Evaluate, Outcome, Worker, make_workers
+from .workers import POLL_SECONDS, Pool, Worker, local_pool
 
 logger = logging.getLogger("boss_asktell")
 logger.addHandler(logging.NullHandler())
 
 _FAILURES_TO_STOP = 5
+_POLLS = 40  # between looks at the pool's size
+_NOISE = 9  # a stream of random numbers; the search has those below
+_COPIED = [
+    f"evaluate draws from a random generator that each worker gets a copy of, so {effect}. Give it "
+    "a second argument, rng, and draw from that."
+    for effect in ("they repeat each other's noise", "it was seeded afresh for each evaluation")
+]
 
 
 class EvaluationError(RuntimeError, metaclass=PublicName):
@@ -39,7 +49,7 @@ class EvaluationError(RuntimeError, metaclass=PublicName):
 @attrs.define(kw_only=True)
 class _Loop:
     sampler: BossSampler
-    idle: list[Worker]
+    pool: Pool
     budget: int
     deadline: float
     checkpoint: Path | None
@@ -49,9 +59,11 @@ class _Loop:
     callback: Callable[[BossSampler], Any] | None
     progress: Progress
     interrupts: Interrupts
+    idle: list[Worker] = attrs.Factory(list)
     busy: dict[Worker, Point] = attrs.Factory(dict)
     tries: Counter[Point] = attrs.Factory(Counter)
     outcomes: dict[Point, Outcome] = attrs.Factory(dict)
+    others: set[Point] = attrs.Factory(set)  # asked by other processes during the run
     called_off: bool = False
 
     @property
@@ -61,11 +73,25 @@ class _Loop:
     @property
     def waiting(self) -> list[Point]:
         """Pending but not running: left by an earlier run, or to be tried again."""
-        return [point for point in self.sampler._state.pending if point not in self.busy.values()]
+        taken = {*self.busy.values(), *self.others}
+        return [point for point in self.sampler._state.pending if point not in taken]
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        """Take in what others have saved, and save before they can again."""
+        if self.checkpoint is None:
+            yield
+            return
+        with lock.editing(self.checkpoint):
+            before = set(self.sampler._state.pending)
+            self.sampler._catch_up(self.checkpoint)
+            self.others |= set(self.sampler._state.pending) - before
+            yield
+            self.sampler.save(self.checkpoint)
 
     def save(self) -> None:
-        if self.checkpoint is not None:
-            self.sampler.save(self.checkpoint)
+        with self.saving():
+            pass
 
     def reason_to_stop(self) -> str | None:
         if self.called_off:
@@ -81,16 +107,20 @@ class _Loop:
         return "time_budget" if time.monotonic() >= self.deadline else None
 
     def start_one(self) -> None:
-        point = self.waiting[0] if self.waiting else tuple(self.sampler.ask().tolist())
-        self.save()
-        worker = self.idle.pop()
+        with self.saving():
+            if not self.waiting and self.sampler.exhausted:
+                return
+            point = self.waiting[0] if self.waiting else tuple(self.sampler.ask().tolist())
+        self.others.discard(point)
+        worker = self.idle.pop() if self.idle else self.pool.hire()
         self.busy[worker] = point
         with self.interrupts.allowed():
-            worker.start(np.array(point))
+            worker.start(Job(np.array(point), _seed(self.sampler._state, point), self.noise_sd > 0))
 
     def keep(self, worker: Worker, outcome: Outcome) -> None:
         point = self.busy.pop(worker)
         self.idle.append(worker)
+        is_news = outcome.used_copy and not any(o.used_copy for o in self.outcomes.values())
         self.outcomes[point] = outcome
         self.tries[point] += 1
         message = telling.shorten(outcome.message)
@@ -100,6 +130,8 @@ class _Loop:
         if outcome.logpost is None and self.tries[point] <= self.retries:
             self.sampler._reopen([point])
         self.save()
+        if is_news:
+            warnings.warn(_COPIED[self.noise_sd > 0], BossWarning, stacklevel=6)
         if outcome.logpost is None:
             logger.warning("Evaluation %d at %s failed: %s", self.spent, list(point), message)
         else:
@@ -112,6 +144,8 @@ class _Loop:
         arrived = False
         for worker in list(self.busy):
             if (outcome := worker.poll()) is not None:
+                if outcome.logpost is None:  # it may be the doing of a signal that is waiting
+                    self.interrupts.deliver()
                 self.keep(worker, outcome)
                 arrived = True
                 failures = len(self.sampler.failed)
@@ -124,32 +158,39 @@ class _Loop:
 
     def work(self) -> str:
         while True:
-            reason = self.reason_to_stop() if self.idle else None
-            if self.idle and reason is None:
+            has_room = len(self.busy) < self.pool.size()
+            reason = self.reason_to_stop() if has_room else None
+            if has_room and reason is None:
                 self.start_one()
                 self.collect()
             elif reason is not None and not self.busy:
                 return reason
+            elif time.monotonic() >= self.deadline and self.pool.is_stalled():
+                return "time_budget"
             else:
-                while not self.collect():
-                    with self.interrupts.allowed():
-                        time.sleep(POLL_SECONDS)
+                self.wait()
+
+    def wait(self) -> None:
+        """For a result, or for long enough that the pool may have changed."""
+        for _ in range(_POLLS):
+            if self.collect():
+                return
+            with self.interrupts.allowed():
+                time.sleep(POLL_SECONDS)
 
     def run(self) -> str:
         reason = "interrupted"
-        with contextlib.ExitStack() as stack:
-            for worker in self.idle:
-                stack.callback(worker.close)
-            try:
-                self.progress.show(self.spent, "")
-                reason = self.work()
-            finally:
-                # A failure now is most likely the signal's doing, so that point stays pending.
-                for worker in list(self.busy):
-                    if (outcome := worker.poll()) is not None and outcome.logpost is not None:
-                        self.keep(worker, outcome)
+        try:
+            self.progress.show(self.spent, "")
+            reason = self.work()
+        finally:
+            # A failure now is most likely the signal's doing, so that point stays pending.
+            for worker in list(self.busy):
+                if (outcome := worker.poll()) is not None and outcome.logpost is not None:
+                    self.keep(worker, outcome)
+            logger.info("Stopped after %d evaluations: %s", self.spent, reason)
+            with contextlib.suppress(OSError):  # the terminal may have hung up
                 self.progress.show(self.spent, f"stopped: {reason}", last=True)
-                logger.info("Stopped after %d evaluations: %s", self.spent, reason)
         if self.outcomes and not self.sampler.n_evaluations and reason != "callback":
             self.sampler.retry_failed()  # the fault is in the function, not in these points
             self.save()
@@ -161,7 +202,7 @@ class _Loop:
         return reason
 
     def doubts(self, reason: str) -> list[str]:
-        found = []
+        found = [FLAT] * self.sampler._state.is_flat
         if (
             self.stop_when_converged
             and reason in ("budget", "time_budget")
@@ -187,22 +228,36 @@ class _Loop:
         return found
 
 
-def _resumed(state: State, path: Path) -> State:
-    saved = checkpoint.read(path, state.strategy)
-    ours, theirs = state.box, saved.box
-    related = (
-        ours.bounds in (theirs.bounds, *saved.former_bounds) or theirs.bounds in state.former_bounds
-    )
-    if not related or any(
-        not np.array_equal(ours.each(kind), theirs.each(kind))
-        for kind in ("name", "log_scale", "integer", "periodic")
-    ):
-        raise checkpoint.CheckpointError(
-            f"{path} is for another box ({theirs.describe()}), not {ours.describe()}. Use another "
-            "file; or, to keep its evaluations in a wider box, load it and call widen()."
-        )
-    logger.info("Resuming from %s, with %d evaluations", path, len(saved.evaluations))
-    return telling.merge(state, saved)
+def _seed(state: State, point: Point) -> np.random.SeedSequence:
+    """Its own for each try at each point, whichever worker takes it and whenever."""
+    tries = sum(e.attempts for e in state.evaluations if e.point == point)
+    bits = np.array(point).view(np.uint32).tolist()
+    return np.random.SeedSequence(state.seed, spawn_key=(_NOISE, tries, *bits))
+
+
+def _resume(sampler: BossSampler, path: Path) -> None:
+    with lock.editing(path):
+        if path.exists():
+            state, file = sampler._state, store.read(path, sampler._state.strategy)
+            if not merging.is_related(state, file.state):
+                raise CheckpointError(
+                    f"{path} is for another box ({file.state.box.describe()}), not "
+                    f"{state.box.describe()}. Use another file; or, to keep its evaluations in a "
+                    "wider box, load it and call widen()."
+                )
+            logger.info("Resuming from %s, with %d evaluations", path, len(file.state.evaluations))
+            sampler._start(merging.resumed(state, file.state), file)
+        sampler.save(path)
+
+
+def _pool(
+    evaluate: Evaluate, n_jobs: int | None, timeout: float | None
+) -> AbstractContextManager[Pool]:
+    if (client := dask_client()) is None:
+        return local_pool(evaluate, count_workers(n_jobs), timeout)
+    from .cluster import cluster_pool
+
+    return cluster_pool(client, evaluate, requested_jobs(n_jobs), timeout)
 
 
 def run(
@@ -226,12 +281,13 @@ def run(
     ----------
     evaluate
         From alpha (d,) to the log posterior, or to (log posterior, {name: small extra output}).
-        An exception, NaN, a time-out or a dead worker is recorded as a failure.
+        An exception, NaN, a time-out or a dead worker is recorded as a failure. If it requires a
+        second argument named `rng`, it gets a generator of its own for each evaluation.
     budget
         The most evaluations in all, counting earlier ones, failures and retries.
     n_jobs
         Workers, as in joblib; a free one gets a new point at once. Under
-        `joblib.parallel_config(backend="dask")` they are the cluster's.
+        `joblib.parallel_config(backend="dask")` they are the cluster's, as it grows and shrinks.
     checkpoint
         A file that is written as each result arrives, and resumed from if it exists.
     timeout, retries
@@ -257,34 +313,32 @@ def run(
         raise ValueError(
             f"budget must be at most {MAX_EVALUATIONS:,}, the most points that a sampler holds."
         )
-    loop = _Loop(
-        sampler=sampler,
-        idle=make_workers(
-            evaluate,
-            count_workers(n_jobs),
-            None if timeout is None else positive(timeout, "timeout"),
-        ),
-        budget=budget,
-        deadline=np.inf
-        if time_budget is None
-        else time.monotonic() + positive(time_budget, "time_budget"),
-        checkpoint=None if checkpoint is None else Path(checkpoint).absolute(),
-        retries=whole_number(retries, "retries", 0),
-        noise_sd=0.0 if noise_sd == 0 else positive(noise_sd, "noise_sd"),
-        stop_when_converged=stop_when_converged,
-        callback=callback,
-        progress=Progress(budget, progress),
-        interrupts=Interrupts(),
-    )
+    pool = _pool(evaluate, n_jobs, None if timeout is None else positive(timeout, "timeout"))
+    path, interrupts = None if checkpoint is None else Path(checkpoint).absolute(), Interrupts()
+    seconds = np.inf if time_budget is None else positive(time_budget, "time_budget")
+    retries, noise_sd = whole_number(retries, "retries", 0), not_negative(noise_sd, "noise_sd")
     sampler._stop_reason = None
     with (
-        loop.interrupts,
+        interrupts,
         counted(None),  # an evaluation in this process is a worker too
-        contextlib.nullcontext() if loop.checkpoint is None else exclusive(loop.checkpoint),
+        contextlib.nullcontext() if path is None else lock.running(path),
+        pool as workers,
     ):
-        if loop.checkpoint is not None and loop.checkpoint.exists():
-            sampler._start(_resumed(sampler._state, loop.checkpoint))
-        loop.save()
+        if path is not None:
+            _resume(sampler, path)
+        loop = _Loop(
+            sampler=sampler,
+            pool=workers,
+            budget=budget,
+            deadline=time.monotonic() + seconds,
+            checkpoint=path,
+            retries=retries,
+            noise_sd=noise_sd,
+            stop_when_converged=stop_when_converged,
+            callback=callback,
+            progress=Progress(budget, progress),
+            interrupts=interrupts,
+        )
         sampler._stop_reason = reason = loop.run()
     for doubt in loop.doubts(reason):
         warnings.warn(doubt, BossWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Let Ctrl-C and SIGTERM through only where stopping loses nothing."""
+"""Let Ctrl-C, SIGTERM and SIGHUP through only where stopping loses nothing."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import threading
 from collections.abc import Iterator
 from typing import Any, Self
 
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+
 
 class Terminated(SystemExit):
-    """SIGTERM arrived."""
+    """SIGTERM or SIGHUP arrived."""
 
 
 class Interrupts:
@@ -23,7 +25,7 @@ class Interrupts:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in _SIGNALS:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._previous[number] = signal.signal(number, self._receive)
         return self
@@ -32,14 +34,15 @@ class Interrupts:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if kind is None:
-            self._deliver()
+            self.deliver()
 
     def _receive(self, number: int, _frame: Any) -> None:
         self._waiting.append(number)
         if self._allowed:
-            self._deliver()
+            self.deliver()
 
-    def _deliver(self) -> None:
+    def deliver(self) -> None:
+        """Raise for a signal that is waiting."""
         if self._waiting:
             number, self._allowed = self._waiting.pop(), False
             if callable(handler := self._previous[number]):
@@ -50,7 +53,7 @@ class Interrupts:
     def allowed(self) -> Iterator[None]:
         self._allowed = True
         try:
-            self._deliver()
+            self.deliver()
             yield
         finally:
             self._allowed = False

@@ -1,136 +1,72 @@
-"""Places where an evaluation can run. Each turns whatever happens into an `Outcome`."""
+"""Places on this machine where an evaluation can run."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
-import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, Protocol
 
-import attrs
 import cloudpickle
 import joblib
-import numpy as np
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from joblib.parallel import get_active_backend
 
-from .._base.checks import BossWarning, as_floats
-from .._base.parallel import child_groups, dask_client
+from .._base.checks import BossWarning
+from .._base.programs import Programs
 from .._base.threads import thread_limits
-from .._base.types import Array
-from .._history.telling import clean_extras
-from .signals import Terminated
-
-Evaluate = Callable[[Array], Any]
+from .evaluation import (
+    Copy,
+    Evaluate,
+    Job,
+    Outcome,
+    attempt,
+    describe,
+    keeping_doubts,
+    pack,
+    timed_out,
+)
 
 POLL_SECONDS = 0.005
-
-
-@attrs.frozen
-class Outcome:
-    logpost: float | None
-    message: str = ""
-    extras: dict[str, Any] = attrs.field(factory=dict)
-
-
-def _interpret(result: Any) -> Outcome:
-    extras, message = {}, ""
-    if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping):
-        try:
-            extras = clean_extras(result[1])
-        except ValueError as error:  # no reason to lose the value
-            message = f"The extras were dropped: {error}"
-        result = result[0]
-    value = as_floats(result, "evaluate's result")
-    if value.size != 1:
-        raise ValueError(
-            f"evaluate must return one number, or (number, extras); got shape {value.shape}."
-        )
-    if not value.item() < np.inf:
-        return Outcome(None, f"evaluate returned {value.item()}", extras)
-    return Outcome(value.item(), message, extras)
-
-
-def _describe(error: BaseException) -> str:
-    headline = f"{type(error).__name__}: {error}".splitlines()[0]
-    return f"{headline}\n{''.join(traceback.format_exception(error))}"
-
-
-def attempt(evaluate: Evaluate, alpha: Array) -> Outcome:
-    """Evaluate. Our own warnings go in the outcome, so that they stay with the point."""
-    doubts: list[str] = []
-    show = warnings.showwarning
-
-    def keep_ours(message: Any, category: type[Warning], *where: Any, **options: Any) -> None:
-        doubts.append(str(message)) if issubclass(category, BossWarning) else show(
-            message, category, *where, **options
-        )
-
-    try:
-        with contextlib.ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():  # the filters are global
-                stack.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("always", BossWarning)
-                warnings.showwarning = keep_ours
-            outcome = _interpret(evaluate(np.array(alpha)))
-    except Terminated:
-        raise
-    except (Exception, SystemExit) as error:
-        return Outcome(None, _describe(error))
-    return attrs.evolve(outcome, message=" ".join([outcome.message, *doubts]).strip())
-
-
-def _timed_out(timeout: float | None) -> Outcome:
-    return Outcome(None, f"The evaluation timed out after {timeout:g} s.")
-
-
-def _attempt_in_thread(evaluate: Evaluate, alpha: Array, timeout: float | None) -> Outcome:
-    """A thread cannot be stopped, so on a time-out it is abandoned."""
-    if timeout is None:
-        return attempt(evaluate, alpha)
-    try:
-        return _in_thread(attempt, evaluate, alpha).result(timeout)
-    except TimeoutError:
-        return _timed_out(timeout)
-
-
-def _in_thread(function: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
-    future: Future[Outcome] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return future
-
-
-def _collect(future: Any) -> Outcome | None:
-    if not future.done():
-        return None
-    try:
-        outcome: Outcome = future.result()
-    except Exception as error:
-        return Outcome(None, f"The worker died or could not start. {_describe(error)}")
-    return outcome
+_EXIT_SECONDS = 5.0  # for an idle worker to write out its buffers and leave
 
 
 class Worker(Protocol):
-    def start(self, alpha: Array) -> None: ...
+    def start(self, job: Job) -> None: ...
 
     def poll(self) -> Outcome | None:
         """The outcome of the last start, once there is one."""
 
     def close(self) -> None:
         """End whatever is running."""
+
+
+class Pool(Protocol):
+    def hire(self) -> Worker: ...
+
+    def size(self) -> int:
+        """How many evaluations to have out now: at least 1."""
+
+    def is_stalled(self) -> bool:
+        """Whether none of those can be running."""
+
+
+def collect(future: Any) -> Outcome | None:
+    if future is None or not future.done():
+        return None
+    try:
+        outcome: Outcome = future.result()
+    except Exception as error:
+        return Outcome(None, f"The worker died or could not start. {describe(error)}")
+    return outcome
 
 
 class InProcess:
@@ -140,9 +76,10 @@ class InProcess:
         self._evaluate = evaluate
         self._outcome: Outcome | None = None
 
-    def start(self, alpha: Array) -> None:
+    def start(self, job: Job) -> None:
         self._outcome = None
-        self._outcome = attempt(self._evaluate, alpha)
+        with keeping_doubts():
+            self._outcome = attempt(self._evaluate, job)
 
     def poll(self) -> Outcome | None:
         return self._outcome
@@ -151,90 +88,107 @@ class InProcess:
         self._outcome = None
 
 
-class Submitted:
-    """A thread, or a slot on a Dask cluster."""
+class InThread:
+    """A thread cannot be stopped, so on a time-out its programs are ended and it is abandoned."""
 
-    def __init__(self, submit: Callable[[Array], Any]) -> None:
-        self._submit = submit
-        self._future: Any = None
+    def __init__(self, evaluate: Evaluate, timeout: float | None) -> None:
+        self._evaluate, self._timeout = evaluate, timeout
+        self._future: Future[Outcome] | None = None
+        self._programs, self._began = Programs(), 0.0
 
-    def start(self, alpha: Array) -> None:
-        self._future = None
-        self._future = self._submit(alpha)
+    def start(self, job: Job) -> None:
+        future, programs = Future[Outcome](), Programs()
+        self._future, self._programs, self._began = future, programs, time.monotonic()
+
+        def work() -> None:
+            try:
+                with programs.watching():
+                    future.set_result(attempt(self._evaluate, job))
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=work, daemon=True).start()
 
     def poll(self) -> Outcome | None:
-        return None if self._future is None else _collect(self._future)
+        outcome = collect(self._future)
+        if outcome is None and self._timeout and time.monotonic() - self._began > self._timeout:
+            self.close()
+            return timed_out(self._timeout)
+        return outcome
 
     def close(self) -> None:
-        if self._future is not None and not isinstance(self._future, Future):
-            self._future.cancel()
+        self._programs.end()
 
 
 _installed: dict[str, Any] = {}
 
 
-def _leave(*_: object) -> None:
-    for group in list(child_groups):
-        with contextlib.suppress(OSError):
-            os.killpg(group, signal.SIGKILL)
-    os._exit(1)
-
-
 def _leave_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.2)
-    _leave()
+    os._exit(1)
 
 
-def _prepare_process(payload: bytes, parent: int) -> None:
-    _installed["payload"] = payload
+def _prepare_process(packed: bytes, initializer: bytes | None, parent: int) -> None:
+    _installed.update(packed=packed, initializer=initializer)
+    process_executor._USE_PSUTIL = False  # or loky replaces a worker that grows, mid-run and unseen
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent to handle
     if os.name == "posix":
-        signal.signal(signal.SIGTERM, _leave)
         threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
 
 
-def _load() -> None:
-    if "evaluate" not in _installed:
-        _installed["evaluate"] = cloudpickle.loads(_installed["payload"])
+def _load() -> int:
+    if "copy" not in _installed:
+        if _installed["initializer"]:
+            cloudpickle.loads(_installed["initializer"])()
+        _installed["copy"] = Copy(_installed["packed"])
+    return os.getpid()
 
 
-def _attempt_installed(alpha: Array) -> Outcome:
+def _attempt_installed(job: Job) -> Outcome:
     _load()
-    return attempt(_installed["evaluate"], alpha)
+    with keeping_doubts():
+        outcome: Outcome = _installed["copy"].attempt(job)
+    return outcome
 
 
 class Subprocess:
     """A loky process with an executor to itself, so that its death harms no other evaluation."""
 
-    def __init__(self, payload: bytes, environment: dict[str, str], timeout: float | None) -> None:
-        self._payload, self._environment, self._timeout = payload, environment, timeout
+    def __init__(
+        self,
+        packed: bytes,
+        environment: dict[str, str],
+        timeout: float | None,
+        initializer: bytes | None = None,
+    ) -> None:
+        self._arguments = packed, initializer, os.getpid()
+        self._environment, self._timeout = environment, timeout
         self._executor: Any = None
         self._ready: Any = None
         self._future: Any = None
         self._began: float | None = None
 
-    def start(self, alpha: Array) -> None:
+    def start(self, job: Job) -> None:
         self._future = self._began = None
         if self._executor is not None:
             try:
-                self._future = self._executor.submit(_attempt_installed, alpha)
+                self._future = self._executor.submit(_attempt_installed, job)
                 return
             except RuntimeError:  # it died, in the last evaluation or since
                 self.close()
         self._executor = ProcessPoolExecutor(
-            1,
-            initializer=_prepare_process,
-            initargs=(self._payload, os.getpid()),
-            env=self._environment,
+            1, initializer=_prepare_process, initargs=self._arguments, env=self._environment
         )
         self._ready = self._executor.submit(_load)
-        self._future = self._executor.submit(_attempt_installed, alpha)
+        self._future = self._executor.submit(_attempt_installed, job)
 
     def poll(self) -> Outcome | None:
         if self._future is None:
             return None
-        if (outcome := _collect(self._future)) is not None:
+        if (outcome := collect(self._future)) is not None:
             if self._future.exception() is not None:
                 self.close()
             return outcome
@@ -242,23 +196,31 @@ class Subprocess:
             self._began = self._began or time.monotonic()
             if time.monotonic() - self._began > self._timeout:
                 self.close()
-                return _timed_out(self._timeout)
+                return timed_out(self._timeout)
         return None
 
     def close(self) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(wait=True, kill_workers=True)
-            self._executor = self._future = None
+        executor, future, self._executor, self._future = self._executor, self._future, None, None
+        if executor is None:
+            return
+        if future is None or not future.done() or future.exception() or self._ready.exception():
+            executor.shutdown(wait=True, kill_workers=True)
+            return
+        (leaving := threading.Thread(target=executor.shutdown, daemon=True)).start()
+        leaving.join(_EXIT_SECONDS)
+        if leaving.is_alive():
+            with contextlib.suppress(OSError):
+                os.kill(self._ready.result(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
-def finish(worker: Worker, alpha: Array) -> Outcome:
-    worker.start(alpha)
+def finish(worker: Worker, job: Job) -> Outcome:
+    worker.start(job)
     while (outcome := worker.poll()) is None:
         time.sleep(POLL_SECONDS)
     return outcome
 
 
-def _worker_threads(n_workers: int) -> dict[str, str]:
+def worker_threads(n_workers: int) -> dict[str, str]:
     """As in joblib: `inner_max_num_threads`, or the user's variables, or a share of the cores."""
     if chosen := getattr(get_active_backend()[0], "inner_max_num_threads", None):
         return thread_limits(chosen)
@@ -266,34 +228,62 @@ def _worker_threads(n_workers: int) -> dict[str, str]:
     return {name: os.environ.get(name, value) for name, value in share.items()}
 
 
-def make_workers(evaluate: Evaluate, n: int, timeout: float | None) -> list[Worker]:
-    if (client := dask_client()) is not None:
-        return [
-            Submitted(
-                lambda alpha: client.submit(
-                    _attempt_in_thread, evaluate, alpha, timeout, pure=False
-                )
-            )
-            for _ in range(n)
-        ]
-    backend = type(get_active_backend()[0]).__name__
-    if timeout is None and (n == 1 or backend == "SequentialBackend"):
-        return [InProcess(evaluate)]
-    if backend == "ThreadingBackend":
-        return [
-            Submitted(lambda alpha: _in_thread(_attempt_in_thread, evaluate, alpha, timeout))
-            for _ in range(n)
-        ]
-    if backend not in ("LokyBackend", "MultiprocessingBackend", "SequentialBackend"):
+class _Local:
+    def __init__(self, hire: Callable[[], Worker], n: int) -> None:
+        self._hire, self._n = hire, n
+        self.hired: list[Worker] = []
+
+    def hire(self) -> Worker:
+        self.hired.append(self._hire())
+        return self.hired[-1]
+
+    def size(self) -> int:
+        return self._n
+
+    def is_stalled(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        """Together, as each process takes a while to leave."""
+        closing = [threading.Thread(target=worker.close) for worker in self.hired]
+        for thread in closing:
+            thread.start()
+        for thread in closing:
+            thread.join()
+
+
+@contextlib.contextmanager
+def local_pool(evaluate: Evaluate, n: int, timeout: float | None) -> Iterator[Pool]:
+    backend = get_active_backend()[0]
+    kind = type(backend).__name__.removesuffix("Backend")
+    if kind not in ("Loky", "Multiprocessing", "Sequential", "Threading") and (n > 1 or timeout):
         raise ValueError(
-            f"run works on joblib's loky, threading and dask backends, not {backend}. Use ask and "
-            "tell with it."
+            f"run works on joblib's loky, threading and dask backends, not {kind}. "
+            "Use ask and tell with it."
         )
-    try:
-        payload = cloudpickle.dumps(evaluate)
-    except Exception as error:
-        raise TypeError(
-            f"evaluate cannot be sent to a worker ({error}). Open files and connections inside it, "
-            "or use n_jobs=1 without a timeout."
-        ) from error
-    return [Subprocess(payload, _worker_threads(n), timeout) for _ in range(n)]
+    if kind != "Threading" and multiprocessing.current_process().daemon and (n > 1 or timeout):
+        warnings.warn(
+            "A daemon process, such as a worker of multiprocessing.Pool, cannot start workers, so "
+            "run evaluates here, one point at a time. Use joblib for the outer loop.",
+            BossWarning,
+            stacklevel=5,
+        )
+        kind, n = "Threading", 1
+    with contextlib.ExitStack() as stack:
+        if timeout is None and (n == 1 or kind == "Sequential"):
+            pool = _Local(functools.partial(InProcess, evaluate), 1)
+        elif kind == "Threading":
+            stack.enter_context(keeping_doubts())
+            pool = _Local(functools.partial(InThread, evaluate, timeout), n)
+        else:
+            options = getattr(backend, "backend_kwargs", {})
+            if initializer := options.get("initializer"):
+                initializer = cloudpickle.dumps(
+                    functools.partial(initializer, *options.get("initargs", ()))
+                )
+            hire = functools.partial(
+                Subprocess, pack(evaluate), worker_threads(n), timeout, initializer
+            )
+            pool = _Local(hire, n)
+        stack.callback(pool.close)
+        yield pool

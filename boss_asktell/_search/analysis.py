@@ -150,6 +150,7 @@ class Analysis:
             open_tails=tuple(
                 f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
             ),
+            flat=self.state.is_flat,
             staircase=is_staircase(ensemble.observations),
             bound_mass=float(edges.max()),
             bound=f"the {SIDES[side]} bound of {box.names[axis]}",

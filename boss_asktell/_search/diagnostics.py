@@ -10,6 +10,10 @@ from .._base.pickling import Saved
 from .._base.tables import Report, table
 
 _NOTABLE_BOUND_MASS = 0.01
+FLAT = (
+    "Every finite value is the same, so the posterior is flat. Check that the function uses alpha, "
+    "and that a program prints nothing after its result: R's dev.off() prints 1."
+)
 
 
 @attrs.frozen(kw_only=True, repr=False, slots=False)
@@ -35,6 +39,7 @@ class Diagnostics(Saved):
     hiding_width: float = math.inf
     open_tails: tuple[str, ...] = ()
     staircase: bool = False
+    flat: bool = False
     bound_mass: float = 0.0
     bound: str = "a bound"
 
@@ -95,7 +100,9 @@ class Diagnostics(Saved):
                 f"{self.bound}. Call sampler.widen(...) and go on; or, if the prior ends there, "
                 "declare it in hard_bounds."
             )
-        if self.staircase:
+        if self.flat:
+            found.append(FLAT)
+        elif self.staircase:
             found.append(
                 "Distinct points gave identical values, as on a staircase, which a smooth "
                 "surrogate blurs. If a parameter is rounded, declare it with integer=[...]."

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from boss_asktell import BossWarning
+from boss_asktell._base.programs import parse_log_posterior
 from boss_backends import CommandBackend, CommandError
-from boss_backends._command import parse_log_posterior
-from helpers import is_running, wait_for
+from helpers import is_running, quietly, wait_for
 
 
 def program(code, **options):
@@ -27,7 +28,7 @@ def printing(output):
         (b" NaN", np.nan),
         (b"-nan", np.nan),
         (b"  1.0D+02\r\n\r\n", 100),
-        (b" -0.25-101\n", -0.25e-101),
+        (b" -0.25+101\n", -0.25e101),
         (b"iteration 3\n\xff\xfe caf\xe9\n50%\r-1e3\n \n", -1000),
         (b"\xef\xbb\xbf-2", -2),
     ],
@@ -37,7 +38,21 @@ def test_what_programs_print(output, value):
 
 
 @pytest.mark.parametrize(
-    "line", ["", "Inf", "1e999", "-12,3", "1 2", "[1] 1 2", "logpost: 3", "1_000", "2024-101", "٣"]
+    "line",
+    [
+        "",
+        "Inf",
+        "1e999",
+        "-12,3",
+        "1 2",
+        "[1] 1 2",
+        "logpost: 3",
+        "1_000",
+        "2024-101",
+        "-1.5-250",
+        "-12.25-250",
+        "٣",
+    ],
 )
 def test_anything_else_is_no_number(line):
     assert parse_log_posterior(line) is None
@@ -60,7 +75,19 @@ def test_floods_of_output():
 @settings(max_examples=8)
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_alpha_arrives_at_full_precision(x):
-    assert program("print(sys.argv[2])")([1.0, x]) == x
+    assert quietly(program("print(sys.argv[2])"), [1.0, x]) == x
+
+
+def test_only_a_negative_number_avoids_the_exponent():
+    cut = program("print(sys.argv[1][:32])")
+    assert [cut(x) for x in (1.989e33, 1.234e-40, -1e-5)] == [1.989e33, 1.234e-40, -1e-5]
+    with pytest.warns(BossWarning, match="written with 37 characters"):
+        assert program("print(sys.argv[1].count('e'))")(-1.989e33) == 0
+
+
+def test_what_may_be_two_numbers_is_never_read_silently():
+    with pytest.warns(BossWarning, match="If it is two numbers"):
+        assert parse_log_posterior(" -0.25-101") == -0.25e-101
 
 
 def test_no_shell_reads_the_arguments():

@@ -91,3 +91,8 @@ def test_importing_loads_no_optional_dependency():
         "hypothesis",
         "statsmodels",
     }
+
+
+def test_a_slash_in_a_name_does_not_reach_arviz():
+    sampler = explored({"km/s": (-5, 5)}, bell, 8)
+    assert list(quietly(sampler.surrogate).to_arviz(10).posterior) == ["km÷s"]

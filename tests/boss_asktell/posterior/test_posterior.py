@@ -177,3 +177,13 @@ def test_bad_options_are_named(gaussian, bimodal):
         bimodal.surrogate().quantile(95)
     with pytest.raises(ValueError, match="sum to 1"):
         QuadratureRule([1, 2], [1, 1])
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 100), (3, 200)])
+def test_a_spread_rule_follows_the_tails_in_every_direction(d, k):
+    rule = quietly(explored([(-6, 7)] * d, bell, 8 * d).quadrature_points, k, method="spread")
+    directions = np.random.default_rng(0).normal(size=(d, 20))
+    along = rule.points @ (directions / np.linalg.norm(directions, axis=0))
+    assert len(rule.weights) <= k
+    np.testing.assert_allclose(rule.weights @ along**2, 1, atol=0.02)
+    np.testing.assert_allclose(rule.weights @ (along > 1.96), 0.025, atol=0.013)

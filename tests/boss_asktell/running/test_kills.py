@@ -59,16 +59,18 @@ def test_sigkill_at_50_random_moments_loses_nothing_reported(tmp_path):
     ("number", "n_jobs", "whole_group", "status"),
     [
         (signal.SIGINT, 2, True, -2),
+        (signal.SIGHUP, 2, True, 129),
         (signal.SIGTERM, 2, False, 143),
-        (signal.SIGTERM, 2, True, 143),
         (signal.SIGTERM, 1, False, 143),
         (signal.SIGKILL, 2, False, -9),
+        (signal.SIGKILL, 1, False, -9),
     ],
 )
 def test_a_signal_keeps_the_results_and_leaves_no_child(
     tmp_path, number, n_jobs, whole_group, status
 ):
     reset = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    reset += "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
     with subprocess.Popen(
         [sys.executable, "-c", reset + HANG, tmp_path, str(n_jobs)],
         stderr=subprocess.DEVNULL,

@@ -1,24 +1,21 @@
 import logging
+import multiprocessing
 import os
+import random
 import sys
 import threading
 import time
+import warnings
 
 import joblib
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from boss_asktell import BossSampler, BossWarning, CheckpointError, EvaluationError, run
-from boss_backends import CommandBackend, average_summaries
-from helpers import LOG_ROOT_TWO_PI, bell, is_running, quietly, wait_for
-
-
-def fresh(**options):
-    return BossSampler([(-5, 5)], seed=0, **options)
-
-
-def spend(sampler, evaluate, budget, **options):
-    return quietly(run, sampler, evaluate, budget, stop_when_converged=False, **options)
+from boss_backends import CommandBackend, LaplaceBackend
+from boss_backends.lgm import LGM, Fixed, Poisson
+from helpers import LOG_ROOT_TWO_PI, bell, fresh, is_running, python, quietly, spend, wait_for
 
 
 def test_it_stops_at_convergence_and_logs(caplog):
@@ -118,8 +115,6 @@ def test_failures_are_recorded_and_retried_on_request(retries, n_failed):
 
 def test_a_backends_doubts_stay_with_the_point_and_are_reported():
     def doubtful(alpha):
-        import warnings
-
         warnings.warn("flat hyperparameter", BossWarning, stacklevel=1)
         return bell(alpha)
 
@@ -194,29 +189,81 @@ def test_an_unpicklable_function_is_named():
         run(fresh(), lambda alpha: lock, 3, n_jobs=2)
 
 
-def test_a_dask_cluster_that_loses_a_worker():
-    distributed = pytest.importorskip("distributed")
-    import dask
+WORKERS = """
+import ctypes, os, time, joblib, numpy as np
+from boss_asktell import BossSampler, run
+kept = []
 
-    def deadly(alpha):
-        if alpha[0] == 1:
-            os._exit(9)
-        return -0.5 * alpha[0] ** 2, {"pid": os.getpid()}
+def evaluate(alpha):
+    print("from Python")
+    ctypes.CDLL(None).puts(b"from C")
+    if not kept:  # loky looks at a worker's memory once a second
+        kept.append(np.ones(45_000_000))
+        time.sleep(1.1)
+    return alpha[0], {"pid": os.getpid(), "mark": os.environ.get("MARK")}
 
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        distributed.Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
-        sampler = spend(fresh(initial_points=[0, 1]), deadly, 9, n_jobs=2)
-        mixture = average_summaries(
-            quietly(sampler.quadrature_points, 3), lambda alpha: (alpha[0], 1.0)
+options = {"initializer": lambda mark: os.environ.update(MARK=mark), "initargs": ("set",)}
+with joblib.parallel_config(backend="loky", **options if joblib.__version__ >= "1.5" else {}):
+    sampler = run(BossSampler([(0, 1)], n_initial=10), evaluate, 10, n_jobs=np.int64(2))
+assert len(set(sampler.history["pid"])) <= 2
+assert joblib.__version__ < "1.5" or set(sampler.history["mark"]) == {"set"}
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="prints through libc")
+def test_workers_are_initialised_keep_their_memory_and_lose_no_output(monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    printed = python("-c", WORKERS)
+    assert (printed.count("from Python"), printed.count("from C")) == (10, 10)
+
+
+def test_a_daemon_process_evaluates_by_itself(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with pytest.warns(BossWarning, match="multiprocessing.Pool"):
+        assert run(fresh(), bell, 3, n_jobs=2, stop_when_converged=False).n_evaluations == 3
+
+
+def test_threads_keep_their_own_doubts_and_leave_blas_as_it_was():
+    backend = LaplaceBackend(lambda a: LGM(Poisson([1, 2] * 50), {"x": Fixed(a[0] * np.ones(100))}))
+
+    def doubtful(alpha):
+        warnings.warn(f"at {alpha[0]}", BossWarning, stacklevel=1)
+        return sum(backend(alpha) for _ in range(5))
+
+    with threadpool_limits(2, "blas"), joblib.parallel_config(backend="threading"):
+        before = threadpool_info(), list(warnings.filters)
+        history = spend(fresh(n_initial=20), doubtful, 20, n_jobs=np.int64(-1)).history
+        assert (threadpool_info(), warnings.filters) == before
+    assert history["message"] == [f"at {alpha}" for alpha in history["alpha"]]
+
+
+def test_each_evaluation_has_its_own_noise_wherever_it_runs():
+    def noise(**options):
+        history = spend(fresh(n_initial=12), lambda alpha, rng: rng.normal(), 12, **options).history
+        return sorted(history["logpost"])
+
+    with joblib.parallel_config(backend="threading"):
+        assert noise() == noise(n_jobs=3) == sorted(set(noise()))
+    assert spend(fresh(), lambda alpha, rng=7: rng, 1).history["logpost"].tolist() == [7]
+
+
+@pytest.mark.parametrize("noise_sd", [0, 1])
+def test_a_copied_generator_is_reported_and_declared_noise_is_independent(noise_sd):
+    sources = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+
+    def noisy(alpha):
+        time.sleep(0.05)
+        return alpha[0], {"draws": [source.random() for source in sources]}
+
+    with pytest.warns(BossWarning, match="each worker gets a copy") as caught:
+        sampler = run(
+            fresh(n_initial=12), noisy, 12, n_jobs=2, noise_sd=noise_sd, stop_when_converged=False
         )
-    assert [1] in sampler.failed.tolist()
-    assert any("KilledWorker" in message for message in sampler.history["message"])
-    assert sampler.n_evaluations >= 7
-    assert os.getpid() not in sampler.history["pid"]
-    assert mixture.sd == pytest.approx(np.sqrt(2), abs=0.02)
+    assert len(caught) == 1
+    assert not noise_sd or len(np.unique(sampler.history["draws"])) == 36
+
+
+def test_a_constant_function_is_reported():
+    with pytest.warns(BossWarning, match="Every finite value is the same"):
+        sampler = run(fresh(), lambda alpha: 1.0)
+    assert "dev.off()" in quietly(sampler.surrogate).summary()

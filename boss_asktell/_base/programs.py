@@ -1,0 +1,203 @@
+"""Run a program at a point, and read the log posterior that it prints."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from typing import IO, Any
+
+import numpy as np
+
+from .checks import BossWarning
+
+_KEPT_BYTES = 16_384
+_QUOTED_CHARACTERS = 600
+_LONGEST_PLAIN, _FORTRAN_BUFFER = 24, 32  # characters: any double's repr; a common len=
+# Fortran writes D for E, and drops the letter from an exponent of three digits.
+_NUMBER = re.compile(
+    r"(?P<mantissa>[+-]?(?:\d+\.?\d*|\.\d+))(?:[ed](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?",
+    re.ASCII,
+)
+# It waits for its input to close, which happens however this process dies, and then kills a group.
+_GUARD = 'read _; kill -s KILL -- "-$0"'
+
+
+def as_argument(value: float) -> str:
+    """At full precision. "-1e-05" looks like an option to Rscript and to argparse."""
+    plain = np.format_float_positional(value, trim="0")
+    if value >= 0 and len(plain) > _LONGEST_PLAIN:
+        return repr(float(value))
+    if len(plain) > _FORTRAN_BUFFER:
+        warnings.warn(
+            f"{value:g} is written with {len(plain)} characters, as a negative number takes no "
+            "exponent. Make sure that the program reads them all, or rescale the parameter.",
+            BossWarning,
+            stacklevel=2,
+        )
+    return plain
+
+
+def parse_log_posterior(line: str) -> float | None:
+    """The number on a line as R, Python, C or Fortran prints it; None if that is not all."""
+    text = line.strip().removeprefix("[1]").strip().lower()
+    if re.fullmatch(r"na|na_real_|[+-]?nan(\(ind\))?", text):
+        return np.nan
+    if text in ("-inf", "-infinity"):
+        return -np.inf
+    if (match := _NUMBER.fullmatch(text)) is None:
+        return None
+    if bare := match["bare"]:
+        # Two negative numbers with nothing between them look much like this.
+        if not re.fullmatch(
+            r"[+-]?\d?\.\d\d+" if bare[0] == "-" else r".*\.\d+", match["mantissa"]
+        ):
+            return None
+        if bare[0] == "-":
+            message = (
+                f"{text} was read as Fortran's form of nearly 0. If it is two numbers, print one."
+            )
+            warnings.warn(message, BossWarning, stacklevel=2)
+    value = float(f"{match['mantissa']}e{match['exponent'] or bare or 0}")
+    return None if value == np.inf else value
+
+
+def require_program(
+    program: str, cwd: Any, environment: Mapping[str, str], otherwise: str = ""
+) -> None:
+    located = os.path.join(cwd or "", program) if os.path.dirname(program) else program
+    if shutil.which(located, path=environment.get("PATH")) is None:
+        raise FileNotFoundError(
+            f"command starts with {program!r}, which is not an executable program. Install it, "
+            f"give its full path, or put its interpreter first.{otherwise}"
+        )
+
+
+class _Tail(threading.Thread):
+    """Drains a pipe, so that the program never blocks on it, and keeps only the end."""
+
+    def __init__(self, pipe: IO[bytes]) -> None:
+        super().__init__(daemon=True)
+        self._pipe, self._kept, self.cut = pipe, b"", False
+        self.start()
+
+    def run(self) -> None:
+        with self._pipe:
+            while chunk := self._pipe.read(65_536):
+                joined = self._kept + chunk
+                text = joined.rstrip()
+                # Any amount of trailing blank space must not push the last line out.
+                blank = joined[len(text) :]
+                self.cut |= len(text) > _KEPT_BYTES
+                self._kept = text[-_KEPT_BYTES:] + (
+                    b"\n" if b"\n" in blank or b"\r" in blank else blank[:1]
+                )
+
+    def text(self) -> str:
+        self.join(2)  # a process that left the group may hold the pipe open for ever
+        return self._kept.decode("utf-8-sig", errors="replace").strip()
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        else:
+            process.kill()
+
+
+class Programs:
+    """Those that one evaluation starts, so that another thread can end them."""
+
+    def __init__(self) -> None:
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._ended = False
+
+    def end(self) -> None:
+        """And any that it starts later."""
+        self._ended = True
+        for process in list(self._running):
+            _kill(process)
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        token = _watcher.set(self)
+        try:
+            yield
+        finally:
+            _watcher.reset(token)
+
+    @contextlib.contextmanager
+    def _holding(self, process: subprocess.Popen[bytes]) -> Iterator[None]:
+        guard = None
+        try:
+            self._running.add(process)
+            if self._ended:
+                _kill(process)
+            if os.path.exists("/bin/sh"):
+                command, none = ["/bin/sh", "-c", _GUARD, str(process.pid)], subprocess.DEVNULL
+                guard = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, stdout=none, stderr=none, start_new_session=True
+                )
+            yield
+        finally:
+            _kill(process)
+            self._running.discard(process)
+            if guard is not None:
+                guard.kill()
+                guard.communicate()
+            process.wait()
+
+
+_watcher: ContextVar[Programs | None] = ContextVar("watcher", default=None)
+
+
+def run_program(
+    command: Sequence[str],
+    values: Sequence[str],
+    environment: Mapping[str, str],
+    timeout: float | None,
+    cwd: Any = None,
+    error: type[Exception] = RuntimeError,
+) -> float:
+    """In a process group of its own, none of which outlives this call or this process."""
+    process = subprocess.Popen(
+        [*command, *values],
+        bufsize=0,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        cwd=cwd,
+        env=environment,
+        start_new_session=True,
+    )
+    assert process.stdout is not None
+    assert process.stderr is not None
+    with (_watcher.get() or Programs())._holding(process):
+        stdout, stderr = _Tail(process.stdout), _Tail(process.stderr)
+        try:
+            status = process.wait(timeout)
+            problem = (
+                f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            )
+        except subprocess.TimeoutExpired:
+            status, problem = 1, f"timed out after {timeout:g} s"
+    output = stdout.text()
+    if status == 0:
+        lines = re.split(r"[\r\n]", output)
+        whole = len(lines) > 1 or not stdout.cut
+        if whole and (value := parse_log_posterior(lines[-1])) is not None:
+            return value
+        problem = "did not print a log posterior (a number, -Inf or NA) alone on its last line"
+    raise error(
+        f"{command[0]} {problem} at alpha = {' '.join(values)}.\n"
+        f"End of stdout: {output[-_QUOTED_CHARACTERS:]!r}\n"
+        f"End of stderr: {stderr.text()[-_QUOTED_CHARACTERS:]}"
+    )

@@ -1,0 +1,99 @@
+"""The commands that only change the history. They need no GP, so they start quickly."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from .._base.checks import BossWarning
+from .._base.programs import parse_log_posterior
+from .._base.reading import read_table
+from .._base.types import Array
+from .._history import lock, store, telling
+from .._history.box import Box
+from .._history.state import Evaluation, State
+from .words import DONE, say
+
+
+def _change(path: Path, change: Callable[[State], tuple[State, list[str]]]) -> None:
+    with lock.editing(path):
+        file = store.read(path)
+        state, notes = change(file.state)
+        store.save(state, file, path)
+    for note in notes:
+        warnings.warn(note, BossWarning, stacklevel=1)
+
+
+def _numbers(given: list[str], box: Box, *, result: bool) -> Array:
+    """A point may come as one argument, as it does from "$point"."""
+    words = [word for part in given for word in part.split() if word != "[1]"]
+    names = [*box.names, *["the log posterior"] * result]
+    if len(words) != len(names):
+        raise ValueError(
+            f"Give {len(names)} values ({', '.join(names)}); got {len(words)}: {' '.join(words)}"
+        )
+    values = list(map(parse_log_posterior, words))
+    for i, (name, word, value) in enumerate(zip(names, words, values, strict=True)):
+        if value is None or (i < box.dimension and not np.isfinite(value)):
+            others = ", -inf or NA" * (i == box.dimension)
+            raise ValueError(f"{name} must be a finite number{others}; got {word!r}.")
+    return np.array(values, dtype=float)
+
+
+def _from_table(path: Path, box: Box, column: str | None, noise_sd: float) -> list[Evaluation]:
+    # As the history names them, if a parameter has taken the name.
+    value, noise = (name + "_" * (name in box.names) for name in ("logpost", "noise_sd"))
+    table = read_table(path, box.names, results=[column or value], optional=[noise])
+    points = np.column_stack([table[name] for name in box.names])
+    return telling.read_results(
+        box, points, table[column or value], table.get(noise, noise_sd), None
+    )
+
+
+def tell(arguments: argparse.Namespace) -> int:
+    values, table, results = arguments.values, arguments.table, list[Evaluation]()
+    if (
+        table is None
+        and len(values) == 1
+        and len(values[0].split()) == 1
+        and parse_log_posterior(values[0]) is None
+    ):
+        table, values = Path(values[0]), []
+    if table is not None and values:
+        raise ValueError("Give values or --table, not both.")
+
+    def change(state: State) -> tuple[State, list[str]]:
+        if table is None:
+            *alpha, logpost = _numbers(values, state.box, result=True)
+            results.extend(
+                telling.read_results(state.box, alpha, logpost, arguments.noise_sd, None)
+            )
+        else:
+            results.extend(_from_table(table, state.box, arguments.column, arguments.noise_sd))
+        return telling.record(state, results)
+
+    _change(arguments.file, change)
+    if table is not None:
+        failed = sum(result.logpost is None for result in results)
+        say("read", f"{len(results)} rows" + f", of which {failed} are failures" * bool(failed))
+    return DONE
+
+
+def give_up(arguments: argparse.Namespace) -> int:
+    if arguments.all == bool(arguments.values):
+        raise ValueError("Give one pending point, or --all.")
+
+    def change(state: State) -> tuple[State, list[str]]:
+        if arguments.all:
+            return attrs.evolve(state, pending=()), []
+        return telling.given_up(
+            state, _numbers(arguments.values, state.box, result=False)[None]
+        ), []
+
+    _change(arguments.file, change)
+    return DONE

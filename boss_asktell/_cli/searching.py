@@ -1,0 +1,96 @@
+"""The commands that set up the search, and move it on."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import warnings
+from typing import Any
+
+import joblib
+
+from .._base.checks import BossWarning, positive, whole_number
+from .._base.parallel import count_workers
+from .._base.programs import require_program, run_program
+from .._base.types import Array
+from .._history import lock
+from .._running import loop
+from .._running.workers import worker_threads
+from .._sampler import BossSampler
+from .._search.diagnostics import FLAT
+from .reporting import as_text
+from .words import CONVERGED, DONE, STOPPED_SHORT, as_words, say
+
+
+def _by_name(pairs: list[tuple[str, Any]], option: str) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"{option} gives a parameter twice.")
+    return found
+
+
+def init(arguments: argparse.Namespace) -> int:
+    bounds = _by_name(arguments.bound, "--bound")
+    hard = [
+        (v, "both") if v in bounds or "=" not in v else v.rsplit("=", 1)
+        for v in arguments.hard_bound
+    ]
+    same = "seed", "tolerance", "thoroughness", "log_scale", "integer", "periodic"
+    sampler = BossSampler(
+        bounds,
+        plausible=_by_name(arguments.plausible, "--plausible"),
+        hard_bounds=_by_name(hard, "--hard-bound"),
+        **{name: getattr(arguments, name) for name in same},
+    )
+    with lock.editing(arguments.file):
+        if arguments.file.exists() and not arguments.force:
+            raise ValueError(f"{arguments.file} exists. Go on with it, or replace it with --force.")
+        sampler.save(arguments.file)
+    return DONE
+
+
+def widen(arguments: argparse.Namespace) -> int:
+    with BossSampler.transaction(arguments.file) as sampler:
+        sampler.widen(_by_name(arguments.bound, "--bound"))
+    return DONE
+
+
+def ask(arguments: argparse.Namespace) -> int:
+    n = whole_number(arguments.n, "-n")
+    with BossSampler.transaction(arguments.file) as sampler:
+        state = sampler._state
+        if sampler.converged and not arguments.force:
+            say("converged", f"after {sampler.n_evaluations} evaluations")
+            if state.is_flat:
+                warnings.warn(FLAT, BossWarning, stacklevel=1)
+            return CONVERGED
+        if arguments.budget is not None:
+            n = min(
+                n,
+                arguments.budget - sum(e.attempts for e in state.evaluations) - len(state.pending),
+            )
+        if n < 1 or sampler.exhausted:
+            why = "Every point is told or pending" if sampler.exhausted else "The budget is spent"
+            say("not converged", f"{why}; {len(state.pending)} pending.")
+            return STOPPED_SHORT
+        points = sampler.ask(n)
+    for point in points:
+        print(*as_words(state.box, point))
+    return DONE
+
+
+def run(arguments: argparse.Namespace) -> int:
+    sampler, jobs = BossSampler.load(arguments.file), count_workers(arguments.jobs)
+    box, environment = sampler._state.box, {**os.environ, **worker_threads(jobs)}
+    timeout = None if arguments.timeout is None else positive(arguments.timeout, "--timeout")
+    require_program(arguments.program[0], None, environment)
+
+    def evaluate(alpha: Array) -> float:
+        return run_program(arguments.program, as_words(box, alpha), environment, timeout)
+
+    same = {
+        name: getattr(arguments, name) for name in ("budget", "time_budget", "retries", "noise_sd")
+    }
+    with joblib.parallel_config(backend="threading"):  # each thread only waits for its program
+        loop.run(sampler, evaluate, n_jobs=jobs, checkpoint=arguments.file, **same)
+    print(as_text(sampler, 0.95))
+    return DONE if sampler.converged else STOPPED_SHORT
