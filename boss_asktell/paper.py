@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
-from scipy import special
+import scipy  # its parts load on first use, which keeps `boss-asktell tell` quick
 
 from ._base.checks import fraction, positive, validator, whole_number
 from ._base.pickling import Saved
@@ -63,7 +63,8 @@ def expected_improvement(candidates: Candidates) -> Array:
     """E max(f - highest evaluation, 0)."""
     z = candidates.mean / np.maximum(candidates.sd, 1e-100)
     return np.asarray(
-        candidates.mean * special.ndtr(z) + candidates.sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        candidates.mean * scipy.special.ndtr(z)
+        + candidates.sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     )
 
 

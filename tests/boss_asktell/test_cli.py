@@ -125,7 +125,7 @@ def test_tell_imports_no_gp(boss):
     boss("init --bound a=0:1")
     code = "from boss_asktell._cli.main import *; main(sys.argv[1:]); print(*sys.modules)"
     loaded = python("-c", code, "tell", "run.json", 0, 0).split()
-    assert not {"scipy.stats", "scipy.optimize", "joblib"} & set(loaded)
+    assert not {"scipy.special", "scipy.linalg", "joblib"} & set(loaded)
 
 
 def head_start(boss, bound, points, logpost):

@@ -68,6 +68,8 @@ class Coding:
                     f"{expression.text} is text that looks like numbers or dates, so it is a "
                     f"factor of {len(present)} levels. Convert it, or write C(...) to keep it so."
                 )
+            if len(present) == 1:
+                self.notes.append(f"{expression.text} has only the level {present[0]!r}.")
             levels = tuple(dict.fromkeys([*(v for v in first.order if v in present), *present]))
             self._levels[expression.text], self._names[expression.text] = (
                 levels,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
+import inspect
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -34,6 +35,7 @@ from .priors import (
     typical,
 )
 
+_UNEVEN = 0.15  # of a step in time, which lets months count as equal
 _CELLS, _MARGIN = 25, 1 / 3  # across a field's extent; and the share of it added on each side
 
 
@@ -86,6 +88,9 @@ class _Called(Effect):
     def term(self, scope: Scope, scale: Scale) -> Term:
         with blaming(self.name):
             x, (rest, options) = self._read(scope)
+            known = list(inspect.signature(self.options).parameters)[2:]
+            if unknown := set(options) - set(known):
+                raise ValueError(f"it has no option {unknown.pop()!r}, only {', '.join(known)}.")
             return self.options(x, scale, *rest, **options)
 
     def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
@@ -167,19 +172,19 @@ class _Cyclic(_Called):
 
 
 class _Series(_Called):
-    """Its step is the least gap in time, unless that is given."""
+    """Its step is the usual least gap in time, unless that is given."""
 
     def _learn(self, samples: list[Any]) -> None:
         gaps = np.diff(np.unique(samples[0]))
-        self._start, self._step = (
-            samples[0].min(),
-            typical([gaps[gaps > 1e-9 * gaps.sum()].min(initial=np.inf)]),
-        )
+        gaps, self._start, self._step = gaps[gaps > 1e-9 * gaps.sum()], samples[0].min(), 1.0
+        if len(gaps):
+            rough = gaps[gaps < (1 + _UNEVEN) * gaps.min()].mean()
+            self._step = gaps.sum() / np.round(gaps / rough).sum()
 
     def _steps(self, time: Array) -> Array:
         steps = (time - self._start) / self._step
         mend = f"Times must go in steps of {self._step:g} from the first. Pass step=, or count."
-        refuse((np.abs(steps - np.round(steps)) > 1e-4) | (steps < -0.5), time, "time", mend)
+        refuse((np.abs(steps - np.round(steps)) > _UNEVEN) | (steps < -0.5), time, "time", mend)
         return np.round(steps)
 
     def options(self, time: Array, scale: Scale, *, step: float | None = None) -> Term:

@@ -158,9 +158,9 @@ class FixedEffects:
     def note_priors(self, found: Coefficients) -> None:
         """Each coefficient's own, at one alpha."""
         mean = np.zeros(len(self.labels)) + prior_mean(found.terms, found.maps)
-        spread = found.maps.get(DEFAULT, np.zeros((len(mean), 1))) * DEFAULT_VARIANCE**0.5
+        variance = sum(found.maps[name] ** 2 @ term.variance for name, term in found.terms.items())
         for j in self.shown:
-            centre, sd = self._stated.get(j, (mean[j], np.linalg.norm(spread[j])))
+            centre, sd = mean[j], np.sqrt(np.asarray(variance)[j])
             centre *= abs(centre) > 1e-9 * sd
             self._priors.note(
                 self.labels[j],

@@ -14,6 +14,7 @@ from boss_asktell import BossSampler, BossWarning, CheckpointError, run
 from boss_asktell._base.types import Seed
 
 from .alpha import sampler_options
+from .data import nearest
 from .result import RegressionFit, averaged
 from .specification import Specification
 
@@ -61,7 +62,9 @@ class Regression(Specification):
         `budget` is by default 200 evaluations a parameter, up to 600. The other `options` are
         `run`'s, such as `n_jobs` and `checkpoint`. Every doubt is issued, and kept in `warnings`.
         """
-        inspect.signature(run).bind(None, None, **options)
+        known = list(inspect.signature(run).parameters)[2:]
+        for name in set(options) - set(known):
+            raise TypeError(f"fit takes no option {name!r}. {nearest(name, known)}")
         if not self.names:
             result = RegressionFit(
                 self, None, np.empty((1, 0)), np.ones(1), (self._fit_at(np.empty(0)),)

@@ -29,6 +29,8 @@ _MENDS = {
     r"Centre the covariates and the response, or pass a variance on their scale\.|"
     r"Pass sd=PCPrior\(\.\.\.\) on the data's scale, or rescale them\.": "State one in priors=.",
     r"Call sampler\.widen.*hard_bounds\.": "Widen it in alpha=, unless the prior ends there.",
+    r"Check that a larger k agrees\.": "Often two variances compete, and one can go.",
+    r",? or pass approximation='laplace'| With approximation='laplace', try the default\.": "",
     r"Evaluate more points\.": "Fit again with a larger budget=.",
     r"\b(?:stated )?coefficients\[((?:[^][]|\[[^][]*\])*)\]": r"\1",
 }
@@ -61,13 +63,13 @@ class Plan:
             ),
             *(Groups(grouped, scopes, self.priors) for grouped in self.formula.grouped),
         ]
-        if len({effect.name for effect in self.effects}) < len(self.effects):
-            raise ValueError("formula has the same group effect twice. Leave one out.")
         self.central, model = next(possible(lambda scope: (scope, self.model(scope)), scopes))
         self.rows = {f"likelihood.{key}": row for key, row in self.response.rows.items()}
         for effect in self.effects:
             for key in model.terms[effect.name]._hyperparameters:
-                self.rows[f"{effect.name}.{key}"] = effect.row(key)
+                if (row := effect.row(key)) in self.rows.values():
+                    raise ValueError(f"formula has {row} twice. Note that (x | g) holds (1 | g).")
+                self.rows[f"{effect.name}.{key}"] = row
         self.fixed.note_priors(self.coefficients(self.central))
         self.priors.refuse_unknown()
 

@@ -181,6 +181,8 @@ def test_missing_rows_are_counted_whatever_their_type():
         ("y x", {}, "one ~"),
         ("y ~ s(x):f", {}, "cannot be part of an interaction"),
         ("y ~ s(x, k=3)", {}, r"s\(x, k=3\).*'k'"),
+        ("y ~ (1 | g) + (x | g)", {}, "twice"),
+        ("y ~ ar1(z)", {}, "Times must go in steps"),
         ("y ~ log(x)", {}, r"log\(x\): it has NaN"),
         ("f ~ x", {}, "text with 3 values"),
         ("y ~ x", {"family": "poisson"}, "formula's y.*Counts"),
@@ -206,3 +208,14 @@ def test_doubtful_columns_are_reported():
         Regression("y ~ k", D.astype({"k": str}))
     with pytest.warns(BossWarning, match=r"prior of sd\(1 \| g\).*State one in priors="):
         Regression("k ~ (1 | g)", D.assign(k=D.z * 1e30 ** (D.g % 2)), family="gamma").fit()
+
+
+def test_months_are_equal_steps():
+    months = pd.date_range("1990-01-31", periods=200, freq="ME")[D.t + 100 * (D.t > 20)]
+    dated, counted = (D.assign(t=t) for t in (months, D.t + 100 * (D.t > 20)))
+    assert Regression("y ~ ar1(t)", dated)() == Regression("y ~ ar1(t)", counted)()
+
+
+def test_an_absurd_alpha_is_deep_and_no_failure():
+    model = Regression("k ~ 0 + offset(a * z)", D, family="poisson", alpha={"a": (0, 20)})
+    assert model(15) == pytest.approx(-np.exp(15 * D.z).sum())

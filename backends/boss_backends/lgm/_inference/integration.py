@@ -118,7 +118,7 @@ def _cover(
     """The modes that matter, and the nodes round them."""
     modes = find_modes(engine, starts, k)
     for attempts_left in (2, 1, 0):
-        modes = [m for m in modes if m.log_mass > modes[0].log_mass - NEGLIGIBLE]
+        modes = [m for m in modes if m.log_mass >= modes[0].log_mass - NEGLIGIBLE]
         rule = _evaluate(engine, modes, design, k)
         # A node above every mode shows that the search has missed one.
         top = int(np.argmax(rule.values))

@@ -195,7 +195,7 @@ def find_modes(engine: Engine, starts: list[Array], k: int) -> list[Mode]:
         return _explore(engine, starts, 1e-7)
     modes: list[Mode] = []
     for rough in (found := _explore(engine.pilot, starts, _TOLERANCE)):
-        matters = rough.log_mass > found[0].log_mass - 3 * NEGLIGIBLE
+        matters = rough.log_mass >= found[0].log_mass - 3 * NEGLIGIBLE
         if matters and (mode := _refine(engine, rough, modes, k)):
             modes.append(mode)
     if not modes:
