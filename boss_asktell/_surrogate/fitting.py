@@ -20,6 +20,7 @@ _MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
 _HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
 _STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
 _CORNERED = 20.0  # a log amplitude near its ceiling
+_EXACT = 1e-5  # in log units: only rounding
 _NEAR_TOP = 10.0  # in log units
 _ZOOM = 1e-5  # of the box: its square is near the jitter
 
@@ -205,6 +206,16 @@ def _families(data: Observations) -> list[Family]:
     return [family for family in FAMILIES if useful or not family.local]
 
 
+def _has_just_proved_quadratic(data: Observations) -> bool:
+    """Descent seldom finds that optimum, and a Gaussian posterior should not wait for a restart."""
+    affine = np.column_stack([np.ones(len(data.values)), data.points])
+    i, j = np.triu_indices(data.dimension + 1)
+    if not len(i) < len(data.values) <= len(i) + 4:
+        return False
+    basis = affine[:, i] * affine[:, j]
+    return bool(np.abs(basis @ np.linalg.lstsq(basis, data.values)[0] - data.values).max() < _EXACT)
+
+
 def fit_models(
     data: Observations, warm: WarmStart, rng: np.random.Generator
 ) -> tuple[list[Model], Array, WarmStart]:
@@ -230,13 +241,15 @@ def fit_models(
         return float(models[np.argmax(scores())].regression.misfit)
 
     added = abs(n - n_fitted)
+    is_quadratic = added and _has_just_proved_quadratic(data)
     if (
         not all(recalled)
+        or is_quadratic
         or abs(top - data.offset) > 1
         or added > n // 7
         or (added > n // 20 and abs(leading_misfit() - misfit) > 2 * added)
     ):
-        restart = n >= 1.2 * n_restarted + 1
+        restart = bool(is_quadratic or n >= 1.2 * n_restarted + 1)
         models = _improve(fitters, models, restart, rng)
         warm = {
             m.family.name: np.append(m.settings.vector(), m.chart.vector()).tolist() for m in models

@@ -174,3 +174,11 @@ def test_ten_dimensions_converge():
         sampler.tell(batch, [bell(alpha * np.arange(1, 11)) for alpha in batch])
         assert sampler.n_evaluations < 200
     assert evidence(sampler) == pytest.approx(10 * LOG_ROOT_TWO_PI - np.log(3628800), abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gaussian_is_learnt_soon_after_its_quadratic_is_fixed(seed):
+    covariance = 0.1 * (np.eye(3) + 4)
+    truth = stats.multivariate_normal([1, 0, -1], covariance)
+    posterior = quietly(explored([(-6, 6)] * 3, truth.logpdf, 15, seed).surrogate)
+    np.testing.assert_allclose(posterior.covariance, covariance, rtol=0.05)
