@@ -1,11 +1,14 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-oldest benchmarks
+.PHONY: demo test test-all lint test-oldest benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/co2.py --out out/co2
 
 test: .venv/ready
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-all: .venv/ready
 	.venv/bin/python -m pytest -q -n auto --maxprocesses 4
 
 lint: .venv/ready
@@ -15,7 +18,7 @@ lint: .venv/ready
 	.venv/bin/lint-imports
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 benchmarks: .venv-benchmarks/ready
 	for name in fitter mixed_models formulas scale workers unbounded evaluations; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done

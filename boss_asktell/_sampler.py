@@ -316,8 +316,8 @@ class BossSampler(metaclass=PublicName):
 
         "moments" gives each mode its share of the mass: k Gauss nodes a mode in one dimension,
         and in more, positive weights that match each mode's moments. "aghq" is the paper's rule,
-        with k^d nodes round the highest mode. "spread" gives about k points in all, of nearly equal
-        weight: use 100 or so for the tails of a quantity that alpha nearly determines.
+        with k^d nodes round the highest mode. "spread" gives about k points, spread over the mass:
+        use 100 or so for the tails of a quantity that alpha nearly determines.
         """
         posterior = self._posterior()
         rule, doubts = posterior._rule(

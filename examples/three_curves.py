@@ -4,8 +4,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from boss_asktell import BossSampler, run
-from study import accuracy, options, panels, save, summarise
-from tables import read_table
+from study import accuracy, options, panels, read_columns, save, summarise
 
 CURVES = {
     "simple": lambda a: a * np.sin(a),
@@ -21,7 +20,7 @@ if __name__ == "__main__":
     if args.data is None:
         print("No --data: using the paper's three simulated curves.")
     else:
-        table = read_table(args.data, ["alpha", "logpost"]).groupby("alpha").logpost.mean()
+        table = read_columns(args.data, ["alpha", "logpost"]).groupby("alpha").logpost.mean()
         curves, bounds = {args.data.stem: CubicSpline(table.index, table)}, table.index[[0, -1]]
 
     grid, results = np.linspace(*bounds, 4000), {}

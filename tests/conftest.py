@@ -8,6 +8,7 @@ from shared_files import SHARED, posteriors, real_posteriors
 os.environ["MPLBACKEND"] = "Agg"
 # The tests run side by side, and so do the programs that they start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of those compiles the package again
 
 settings.register_profile(
     "quick",

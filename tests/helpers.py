@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from boss_asktell import BossSampler, BossWarning, run
 
@@ -34,6 +35,11 @@ def explored(bounds, logpost, n, seed=0, **options):
 def quietly(function, *args, **options):
     with warnings.catch_warnings(action="ignore", category=BossWarning):
         return function(*args, **options)
+
+
+def slow(*values):
+    """One case of a parametrised test."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def fresh(**options):

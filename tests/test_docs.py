@@ -5,7 +5,7 @@ import runpy
 import pytest
 
 from boss_asktell import _sampler
-from helpers import ROOT, python
+from helpers import ROOT, python, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,7 +20,9 @@ def api():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page",
+    [slow(p) if p.stem in ("external", "diagnostics") else p for p in PAGES if blocks(p)],
+    ids=lambda page: page.name,
 )
 def test_the_code_blocks_run(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")

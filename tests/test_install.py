@@ -5,14 +5,14 @@ import zipfile
 
 import pytest
 
-from helpers import ROOT, python
+from helpers import ROOT, python, slow
 
 PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-build-isolation")
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_co2_example(tmp_path, source):
+@pytest.mark.parametrize("source", ["wheel", slow("git")])
+def test_an_installed_copy_runs_the_command_and_an_example(tmp_path, source):
     if source == "git" and not (ROOT / ".git").exists():
         pytest.skip("needs a git checkout")
     requirement = f"git+{ROOT.as_uri()}"
@@ -29,5 +29,9 @@ def test_an_installed_copy_runs_the_co2_example(tmp_path, source):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     assert str(tmp_path) in python("-c", "import boss_backends as b; print(b.__file__)", **outside)
+    assert "give-up" in python(tmp_path / "site/bin/boss-asktell", "--help", **outside)
+    if source == "wheel":
+        assert "evaluations, converged" in python("examples/quickstart.py", **outside)
+        return
     python("examples/co2.py", "--budget", 9, "--out", "out", **outside)
     assert 2.8 < json.loads((tmp_path / "out/summary.json").read_text())["mode"][0] < 3.9

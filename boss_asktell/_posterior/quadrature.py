@@ -22,6 +22,7 @@ from .._base.weights import log_sum, normalised, resample
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
 _MAX_MOMENTS = 300
 _CELL = 16  # draws from which each point of a spread rule is picked
+_FAR = 5.0  # a mean square in SDs, beyond which a tail is favoured no more
 _STIFFNESS = 0.01  # against tilting its weights, which a heavy tail would otherwise drag far
 
 
@@ -142,14 +143,14 @@ def moment_rule(
     return points[chosen][solved > 0], solved[solved > 0] / solved.sum()
 
 
-def _representatives(white: Array, members: Indices, k: int) -> list[int]:
-    """Halve the members along their longest axis until there are k cells; take each's middle."""
-    offsets = white[members] - white[members].mean(axis=0)
+def _cells(white: Array, members: Indices, k: int) -> list[Indices]:
+    """Halve the members along their longest axis until there are k cells."""
     if k == 1:
-        return [int(members[np.argmin((offsets**2).sum(axis=1))])]
+        return [members]
+    offsets = white[members] - white[members].mean(axis=0)
     order = members[np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])]
     first, second = np.split(order, [_CELL * (k // 2)])
-    return _representatives(white, first, k // 2) + _representatives(white, second, k - k // 2)
+    return _cells(white, first, k // 2) + _cells(white, second, k - k // 2)
 
 
 def spread_rule(
@@ -164,14 +165,18 @@ def spread_rule(
     offsets /= np.sqrt(weights @ offsets**2) + 1e-300
     variances, axes = np.linalg.eigh(offsets.T * weights @ offsets)
     white = offsets @ axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])
-    chosen = _representatives(white, resample(weights, _CELL * k, rng), k)
+    # The tails get more points, and lighter ones.
+    favour = (1 + np.minimum((white**2).mean(axis=1), _FAR)) ** 2
+    cells = _cells(white, resample(weights * favour, _CELL * k, rng), k)
+    chosen = [c[np.argmin(((white[c] - white[c].mean(axis=0)) ** 2).sum(axis=1))] for c in cells]
+    start = np.log([(1 / favour[cell]).sum() for cell in cells])
     z, (i, j) = white[chosen], np.triu_indices(white.shape[1])
     errors = np.hstack([z, z[:, i] * z[:, j] - (i == j)])
 
     def dual(tilt: Array) -> tuple[float, Array]:
-        value = log_sum(errors @ tilt) + _STIFFNESS * tilt @ tilt / 2
-        return float(value), normalised(errors @ tilt) @ errors + _STIFFNESS * tilt
+        value = log_sum(start + errors @ tilt) + _STIFFNESS * tilt @ tilt / 2
+        return float(value), normalised(start + errors @ tilt) @ errors + _STIFFNESS * tilt
 
     tilt = optimize.minimize(dual, np.zeros(errors.shape[1]), jac=True).x
     distinct, where = np.unique(chosen, return_inverse=True)
-    return points[distinct], np.bincount(where, normalised(errors @ tilt)).astype(float)
+    return points[distinct], np.bincount(where, normalised(start + errors @ tilt)).astype(float)

@@ -210,7 +210,7 @@ def _has_just_proved_quadratic(data: Observations) -> bool:
     """Descent seldom finds that optimum, and a Gaussian posterior should not wait for a restart."""
     affine = np.column_stack([np.ones(len(data.values)), data.points])
     i, j = np.triu_indices(data.dimension + 1)
-    if not len(i) < len(data.values) <= len(i) + 4:
+    if data.dimension == 1 or not len(i) < len(data.values) <= len(i) + 4:  # 1-D starts there
         return False
     basis = affine[:, i] * affine[:, j]
     return bool(np.abs(basis @ np.linalg.lstsq(basis, data.values)[0] - data.values).max() < _EXACT)

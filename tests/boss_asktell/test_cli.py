@@ -130,7 +130,7 @@ def test_tell_imports_no_gp(boss):
 
 def head_start(boss, bound, points, logpost):
     """Each ask starts Python afresh, so most of the results are told as a table."""
-    boss(f"init --bound {bound} --seed 0")
+    boss(f"init --bound {bound} --seed 0 --thoroughness 0")
     name = bound.partition("=")[0]
     pd.DataFrame({name: points, "logpost": list(map(logpost, points))}).to_csv("earlier.csv")
     boss("tell --table earlier.csv")
@@ -138,11 +138,11 @@ def head_start(boss, bound, points, logpost):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs sh")
 def test_the_job_array(boss):
-    head_start(boss, "mu=0:6", np.linspace(0, 5, 12), lambda mu: -((mu - 1) ** 2) / 2)
+    head_start(boss, "mu=0:6", np.linspace(0, 4, 8), lambda mu: -((mu - 1) ** 2) / 2)
     jobs = [subprocess.Popen(["sh", ROOT / "examples/job.sh", *BELL]) for _ in range(2)]
     assert [job.wait(100) for job in jobs] == [0, 0]
     found = json.loads(boss("summary --json"))
-    assert (found["converged"], found["pending"], found["n_evaluations"] > 12) == (True, [], True)
+    assert (found["converged"], found["pending"], found["n_evaluations"] > 8) == (True, [], True)
     assert found["mean"] == pytest.approx([1.2876], abs=0.01)  # a normal cut one SD below its mode
 
 
@@ -159,10 +159,10 @@ def test_the_r_loop(boss):
         y = (dist / np.exp(np.log(dist).mean())) ** power / power
         return -24 * np.log(np.polyfit(speed, y, 1, full=True)[1][0])
 
-    head_start(boss, "lambda=-2:2", np.linspace(-1.3, 1.9, 14), logpost)
+    head_start(boss, "lambda=-2:2", np.linspace(-0.1, 1, 8), logpost)
     assert "evaluations, converged" in r(ROOT / "examples/ask_tell.R")
     history = BossSampler.load("run.json").history
-    assert len(history["lambda"]) > 14
+    assert len(history["lambda"]) > 8
     np.testing.assert_allclose(history["logpost"], list(map(logpost, history["lambda"])))
 
 

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from helpers import ROOT, python
+from helpers import ROOT, python, slow
 
 EXAMPLES = ROOT / "examples"
 
@@ -14,6 +14,7 @@ def study(name, out, *arguments):
     return json.loads((out / "summary.json").read_text()), printed
 
 
+@pytest.mark.slow
 def test_co2_on_the_scripps_file(shared, tmp_path):
     summary, _ = study("co2", tmp_path, "--data", shared / "data/daily_flask_co2_mlo.csv")
     assert summary["evaluations"] <= 35
@@ -21,6 +22,7 @@ def test_co2_on_the_scripps_file(shared, tmp_path):
     assert summary["interval_95"][0] == pytest.approx([2.83, 3.82], abs=0.05)
 
 
+@pytest.mark.slow
 def test_plummer_on_the_papers_data(shared, tmp_path):
     summary, _ = study("plummer", tmp_path, "--data", shared / "data/plummer.csv")
     assert summary["mean"] == pytest.approx([2.128, 1.770], abs=0.02)
@@ -28,6 +30,7 @@ def test_plummer_on_the_papers_data(shared, tmp_path):
     assert summary["accuracy"]["ks"][-1] < 0.02
 
 
+@pytest.mark.slow
 def test_three_curves(tmp_path):
     summary, _ = study("three_curves", tmp_path)
     assert summary["mode"][0] == pytest.approx(7.979, abs=0.01)
@@ -35,6 +38,7 @@ def test_three_curves(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "truth"), [("periodicity", 1.5), ("change_point", 6.5)])
+@pytest.mark.slow
 def test_a_simulation_finds_its_truth(tmp_path, name, truth):
     summary, printed = study(name, tmp_path)
     assert "simulating" in printed
@@ -43,19 +47,22 @@ def test_a_simulation_finds_its_truth(tmp_path, name, truth):
     assert all(gap < 0.2 for key, gap in summary.items() if key.endswith("gap_in_sds"))
 
 
+@pytest.mark.slow
 def test_mortality_prints_a_date(tmp_path):
     summary, printed = study("mortality", tmp_path, "--budget", 6)
     assert summary["date"][:4] == str(2015 + int(summary["mode"][0] + 0.02))
     assert "Most likely change" in printed
 
 
+@pytest.mark.slow
 def test_galaxy_finds_the_faint_one(tmp_path):
     summary, _ = study("galaxy", tmp_path, "--budget", 8)
     assert summary["hotspot"] == pytest.approx([60, 12], abs=3)
 
 
 @pytest.mark.parametrize(
-    "name", ["quickstart", "custom_loop", "parallel", "statsmodels_fitter", "r_fitter"]
+    "name",
+    ["quickstart", *map(slow, ["custom_loop", "parallel", "statsmodels_fitter", "r_fitter"])],
 )
 def test_a_short_example_converges(name):
     if name == "r_fitter" and not shutil.which("Rscript"):
@@ -67,6 +74,7 @@ def test_the_quickstart_is_short():
     assert len((EXAMPLES / "quickstart.py").read_text().splitlines()) < 20
 
 
+@pytest.mark.slow
 def test_resume_evaluates_nothing_the_second_time(tmp_path):
     first = python(EXAMPLES / "resume.py", cwd=tmp_path)
     saved = (tmp_path / "resume.json").read_bytes()

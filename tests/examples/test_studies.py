@@ -12,6 +12,7 @@ import mortality
 import periodicity
 import plummer
 from boss_backends import LaplaceBackend
+from helpers import slow
 
 
 def backend(study, shared, file, k, log_prior=None):
@@ -66,7 +67,7 @@ def test_co2(shared):
 
 @pytest.mark.parametrize(
     ("country", "code", "alpha", "value"),
-    [("Netherlands", "nl", 5.16787, -2831.16), ("Bulgaria", "bg", 5.78488, -2789.28)],
+    [("Netherlands", "nl", 5.16787, -2831.16), slow("Bulgaria", "bg", 5.78488, -2789.28)],
 )
 def test_mortality(shared, country, code, alpha, value):
     dates, deaths = mortality.load(shared / "data/world_mortality.csv", country)
@@ -88,6 +89,7 @@ def test_the_mode_where_trend_and_season_swap_jobs_is_found(shared):
     assert model.fit(1).log_marginal_likelihood > nearer_the_priors + 20
 
 
+@pytest.mark.slow
 def test_galaxy(shared):
     model = galaxy.make_model(galaxy.load(shared / "data/star_clusters_v10acs.csv"))
     curve = reference(shared, "galaxy", 6).sort_values("logpost")

@@ -30,7 +30,7 @@ from .readouts import Node
 from .specification import Specification
 from .steps import StepPosterior
 
-_SPREAD_NODES = 100, 200  # in one dimension and above: an interval's ends are then within 0.1 SD
+_SPREAD_NODES = 100, 200  # in one dimension and above: an interval's ends then err by about 0.1 SD
 _ROWS_CHECKED = 100
 _MODES_LISTED = 5
 _FAR = 20.0  # below the top, where a doubtful evaluation earns a note and not a warning

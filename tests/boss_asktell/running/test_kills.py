@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from boss_asktell import BossSampler
-from helpers import is_running, python, wait_for
+from helpers import is_running, python, slow, wait_for
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
 
@@ -51,6 +51,7 @@ run(BossSampler([(0, 3)], initial_points=[0, 1, 2, 3]), backend, 4,
 """
 
 
+@pytest.mark.slow
 def test_sigkill_at_50_random_moments_loses_nothing_reported(tmp_path):
     assert int(python("-c", KILL_AT_RANDOM, tmp_path)) >= 50
 
@@ -58,11 +59,12 @@ def test_sigkill_at_50_random_moments_loses_nothing_reported(tmp_path):
 @pytest.mark.parametrize(
     ("number", "n_jobs", "whole_group", "status"),
     [
-        (signal.SIGINT, 2, True, -2),
+        slow(signal.SIGINT, 2, True, -2),
+        (signal.SIGINT, 1, True, -2),
         (signal.SIGHUP, 2, True, 129),
-        (signal.SIGTERM, 2, False, 143),
+        slow(signal.SIGTERM, 2, False, 143),
         (signal.SIGTERM, 1, False, 143),
-        (signal.SIGKILL, 2, False, -9),
+        slow(signal.SIGKILL, 2, False, -9),
         (signal.SIGKILL, 1, False, -9),
     ],
 )

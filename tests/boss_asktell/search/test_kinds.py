@@ -163,6 +163,7 @@ def test_all_three_in_batches_with_failures_and_in_plots():
     check_backend(mixed, MIXED, **KINDS)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(posteriors(2, kinds=["unbounded", "integer", "periodic"]))
 def test_known_posteriors_of_every_kind(known):

@@ -7,12 +7,18 @@ from scipy import stats
 from boss_asktell import BossSampler, run
 from boss_asktell._history.box import Box
 from boss_asktell._history.window import Window
-from helpers import bell, explored, quietly
+from helpers import bell, explored, quietly, slow
 
 
 @pytest.mark.parametrize(
     ("name", "n_modes", "budget"),
-    [("enso_wide", 1, 200), ("gauss3_gap", 2, 400), ("misra1a", 1, 45), ("garch11", 1, 165)],
+    [
+        ("enso_wide", 1, 200),
+        ("mgh17_swap", 2, 400),
+        slow("gauss3_gap", 2, 400),
+        ("misra1a", 1, 45),
+        slow("garch11", 1, 165),
+    ],
 )
 def test_a_converged_run_has_all_the_mass(real, name, n_modes, budget):
     target = real[name]
@@ -49,6 +55,7 @@ def test_the_summary_lists_the_modes_and_what_could_hide():
     assert "narrower than 1% of the box (0.5), slopes included, could" in posterior.summary()
 
 
+@pytest.mark.slow
 def test_thoroughness_buys_a_finer_search(tmp_path):
     runs = [run(BossSampler([(-5, 5)], seed=0, thoroughness=t), bell) for t in (0, 1, 2)]
     assert runs[0].n_evaluations < runs[1].n_evaluations < runs[2].n_evaluations

@@ -7,7 +7,7 @@ from scipy import stats
 
 from boss_asktell import BossSampler, BossWarning, run
 from boss_asktell.testing import posteriors
-from helpers import LOG_ROOT_TWO_PI, bell, explored, quietly
+from helpers import LOG_ROOT_TWO_PI, bell, explored, quietly, slow
 
 BOX = [(-5, 5)]
 
@@ -141,6 +141,7 @@ def test_a_tighter_tolerance_takes_longer_and_is_met():
     assert np.trapezoid(np.abs(np.exp(tight.surrogate().logpdf(x)) - exact), x) / 2 < 0.002
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(posteriors(2))
 def test_known_posteriors_are_recovered(known):
@@ -149,7 +150,9 @@ def test_known_posteriors_are_recovered(known):
     assert (np.abs(posterior.mean - known.mean) < 0.05 * known.sd).all()
 
 
-@pytest.mark.parametrize("name", ["medium", "periodicity", "mortality_nl", "plummer", "two_modes"])
+@pytest.mark.parametrize(
+    "name", ["medium", *map(slow, ["plummer", "periodicity", "mortality_nl", "two_modes"])]
+)
 def test_a_converged_run_is_right_and_so_is_its_rule(targets, name):
     target = targets[name]
     sampler = run(BossSampler(target.bounds, seed=0), target.logpost, 200)
@@ -167,6 +170,7 @@ def test_a_converged_run_is_right_and_so_is_its_rule(targets, name):
         assert rule.weights[rule.points[:, 0] > 2.5].sum() == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_ten_dimensions_converge():
     sampler = BossSampler([(-5, 5)] * 10, seed=0)
     while not sampler.converged:

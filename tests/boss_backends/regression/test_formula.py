@@ -10,7 +10,7 @@ from scipy import stats
 
 from boss_asktell import BossWarning
 from boss_backends import Regression, lgm
-from helpers import quietly
+from helpers import quietly, slow
 
 RNG, N = np.random.default_rng(0), 90
 D = pd.DataFrame(
@@ -137,7 +137,7 @@ UNITS = st.tuples(st.sampled_from([1e-6, 1 / 365.25, 1, 1e6]), st.sampled_from([
         ("x * step(x, tau) + (x | g)", "gaussian"),
         ("s(x) + harmonics(x, period, 2)", "gaussian"),
         ("seasonal(x, period, splines=8) + ar1(t)", "gaussian"),
-        ("matern(x, t) + hinge(x, tau)", "gaussian"),
+        slow("matern(x, t) + hinge(x, tau)", "gaussian"),
         ("x + cyclic(x, period)", "student_t"),
         ("x + hinge(x, tau):f + (1 | g)", "poisson"),
     ],

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import formulas
 from boss_backends import Regression
-from helpers import quietly
+from helpers import quietly, slow
 from regressions import reference
 
 
@@ -37,9 +37,9 @@ def test_stated_priors_give_the_exact_posterior(shared, name, order):
     ("name", "expected"),
     [
         ("nile", {"tau": (1898.5, 1), "step(year, tau)": (-248, 30)}),
-        ("rat42", {"b2": (2.618, 0.044), "b3": (0.0674, 0.0017)}),
+        slow("rat42", {"b2": (2.618, 0.044), "b3": (0.0674, 0.0017)}),
         ("misra1a", {"b2": (5.502e-4, 3.6e-6)}),
-        ("enso", {"period": (44.3, 0.5)}),
+        slow("enso", {"period": (44.3, 0.5)}),
         ("slope", {"year": (0.3, 0.06)}),
         ("hinge", {"tau": (2010, 1.3), "hinge(year, tau)": (-0.6, 0.1)}),
     ],
