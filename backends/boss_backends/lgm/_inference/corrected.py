@@ -56,9 +56,9 @@ class _Sites:
         return float(np.abs(self.weights) @ self.variances**2)
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False)
 class _Corrected(Conditional):
-    sites: _Sites
+    sites: _Sites = attrs.field(kw_only=True)
 
 
 class _Problem:

@@ -21,11 +21,11 @@ _POINTS = 512  # of the predictor. Where it swamps the noise, a 95% interval err
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-@attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class NewObservations(Estimate):
     """An `Estimate` of observations, their own noise included. Counts have whole quantiles."""
 
-    _likelihood: Rowwise  # of the new rows, whose y is not read
+    _likelihood: Rowwise = attrs.field(kw_only=True)  # of the new rows, whose y is not read
 
     @cached_property
     @single_threaded
