@@ -172,6 +172,8 @@ class _Loop:
 
     def wait(self) -> None:
         """For a result, or for long enough that the pool may have changed."""
+        if self.pool.is_stalled():
+            self.progress.show(self.spent, "waiting for a worker")
         for _ in range(_POLLS):
             if self.collect():
                 return
