@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import difflib
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -26,6 +27,11 @@ def pandas() -> Any:
 def composed(name: Any) -> str:
     """An accent may be typed as one character or as two."""
     return unicodedata.normalize("NFC", str(name))
+
+
+def name_key(name: Any) -> str:
+    """A term's or a row's name, however it is spaced or quoted."""
+    return re.sub(r"[\s`]", "", composed(name))
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

@@ -19,8 +19,9 @@ from .result import RegressionFit, averaged
 from .specification import Specification
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
-_GAUSS_NODES = 8, 4  # in one dimension, and the degree above
-_LUMPY = 0.6  # the share of a variance between those nodes at which their mixture shows gaps
+_LUMPY = 0.6  # the share of a variance between a few nodes at which their mixture shows gaps
+# The warnings of `run` that the result gives in its own words. Any other must get through.
+_LISTED = r"The (time_)?budget ran out|\d+ of \d+ evaluations|Every finite value is the same"
 _SAME_VALUE = 0.01  # of a log posterior, on another machine or in another release
 
 
@@ -75,12 +76,11 @@ class Regression(Specification):
                 seed=seed, tolerance=tolerance, thoroughness=thoroughness, **declared
             )
             budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
-            with warnings.catch_warnings(
-                action="ignore", category=BossWarning
-            ):  # the result lists them
-                self._refuse_foreign(options.get("checkpoint"), sampler)
+            self._refuse_foreign(options.get("checkpoint"), sampler)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", _LISTED, BossWarning)
                 run(sampler, self._evaluate, budget, **options)
-                result = self._average(sampler, bool(declared["integer"]), options.get("n_jobs"))
+            result = self._average(sampler, bool(declared["integer"]), options.get("n_jobs"))
         for message in result.warnings[len(self._notes) :]:
             warnings.warn(message, BossWarning, stacklevel=2)
         return result
@@ -94,7 +94,8 @@ class Regression(Specification):
         if saved.bounds != sampler.bounds or not np.isfinite(history["logpost"]).any():
             return  # run refuses another box
         best = np.nanargmax(history["logpost"])
-        again = self._evaluate(np.array([history[name][best] for name in self.names]))
+        with warnings.catch_warnings(action="ignore", category=BossWarning):  # it has them already
+            again = self._evaluate(np.array([history[name][best] for name in self.names]))
         if not abs(again - history["logpost"][best]) < _SAME_VALUE:
             raise CheckpointError(
                 f"{path} is for another model, other data or other priors. Use a new file."
@@ -103,9 +104,7 @@ class Regression(Specification):
     def _average(self, sampler: BossSampler, whole: bool, n_jobs: int | None) -> RegressionFit:
         """A few nodes, unless alpha so nearly fixes an estimate that its tails need many."""
         if not whole:
-            few = averaged(
-                self, sampler, sampler.quadrature_points(_GAUSS_NODES[len(self.names) > 1]), n_jobs
-            )
+            few = averaged(self, sampler, n_jobs, fine=False)
             if few._share_between_nodes() < _LUMPY:
                 return few
-        return averaged(self, sampler, None, n_jobs)
+        return averaged(self, sampler, n_jobs, fine=True)

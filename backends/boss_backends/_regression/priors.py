@@ -7,7 +7,6 @@ alpha's prior: rescaling a column at each alpha would multiply alpha's posterior
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -18,7 +17,7 @@ from boss_asktell._base.types import Array
 
 from ..lgm import RangePrior
 from ..lgm._priors import Prior, default_sd
-from .data import composed, nearest
+from .data import name_key, nearest
 
 WIDTH = 5.0  # spreads that a coefficient may move the predictor by, per SD of its own column
 HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
@@ -58,10 +57,6 @@ def field_range(extent: float) -> Prior:
     return RangePrior(_RANGE * extent, 0.5)
 
 
-def _key(name: Any) -> str:
-    return re.sub(r"[\s`]", "", composed(name))
-
-
 def describe(prior: Any) -> str:
     if hasattr(prior, "dist"):
         parts = [
@@ -79,14 +74,16 @@ class Priors:
     """Those stated, by the names of the table's rows; and a record of each one used."""
 
     def __init__(self, stated: Mapping[str, Any]) -> None:
-        self._stated = {_key(name): (name, prior) for name, prior in stated.items()}
+        self._stated = {name_key(name): (name, prior) for name, prior in stated.items()}
         self._offered: dict[str, str] = {}
         self.used: dict[str, str] = {}
 
     def stated(self, *names: str) -> Any:
         """Under the first of these names that has one, or None."""
-        self._offered |= {_key(name): name for name in names}
-        return next((self._stated[_key(n)][1] for n in names if _key(n) in self._stated), None)
+        self._offered |= {name_key(name): name for name in names}
+        return next(
+            (self._stated[name_key(n)][1] for n in names if name_key(n) in self._stated), None
+        )
 
     def note(self, name: str, text: str) -> None:
         self.used.setdefault(name, text)

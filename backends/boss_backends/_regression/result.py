@@ -22,7 +22,7 @@ from boss_asktell._base.types import Array, Seed
 from .._averaging import at_nodes
 from ..lgm import AveragedFit, Estimate, Fit, NewObservations
 from . import draws, plots, readouts
-from .data import as_dates, pandas
+from .data import as_dates, name_key, pandas
 from .effects import Groups
 from .marginals import marginals
 from .plan import Plan
@@ -30,22 +30,27 @@ from .readouts import Node
 from .specification import Specification
 from .steps import StepPosterior
 
+_GAUSS_NODES = 8, 4  # in one dimension, and the degree above
 _SPREAD_NODES = 100, 200  # in one dimension and above: an interval's ends then err by about 0.1 SD
 _ROWS_CHECKED = 100
 _MODES_LISTED = 5
 _FAR = 20.0  # below the top, where a doubtful evaluation earns a note and not a warning
 
 
+def _surrogate(sampler: BossSampler) -> Posterior:
+    with warnings.catch_warnings(action="ignore", category=BossWarning):  # the result lists them
+        return sampler.surrogate()
+
+
 def averaged(
-    model: Specification, sampler: BossSampler, rule: QuadratureRule | None, n_jobs: int | None
+    model: Specification, sampler: BossSampler, n_jobs: int | None, *, fine: bool
 ) -> RegressionFit:
-    """Over a rule; by default one of many nodes."""
-    if fine := rule is None:
-        with warnings.catch_warnings(
-            action="ignore", category=BossWarning
-        ):  # the result lists them
-            rule = sampler.quadrature_points(_SPREAD_NODES[len(model.names) > 1], method="spread")
-    assert rule is not None
+    """Over a few Gauss nodes, or many spread ones."""
+    k = (_SPREAD_NODES if fine else _GAUSS_NODES)[len(model.names) > 1]
+    with warnings.catch_warnings():
+        for listed in _surrogate(sampler).warnings:
+            warnings.filterwarnings("ignore", re.escape(listed), BossWarning)
+        rule = sampler.quadrature_points(k, method="spread" if fine else "moments")
     with counted("Averaging: {} values of the hyperparameters tried"):
         fits = at_nodes(rule, lambda searched: model._fit_at(model._from_search(searched)), n_jobs)
     return RegressionFit(model, sampler, rule.points, rule.weights, tuple(fits), fine)
@@ -86,10 +91,7 @@ class RegressionFit(Saved):
         """Of alpha, with any dates in days from 1970; None if there is no alpha."""
         if self._sampler is None:
             return None
-        with warnings.catch_warnings(
-            action="ignore", category=BossWarning
-        ):  # they are in `warnings`
-            found = self._sampler.surrogate()
+        found = _surrogate(self._sampler)
         if all(parameter.stretches is None for parameter in self._plan.parameters):
             return found
         return StepPosterior(found, self._plan.parameters, self)
@@ -155,10 +157,10 @@ class RegressionFit(Saved):
         """The most that any coefficient or fitted value owes of its variance to alpha."""
         plan = self._plan
         rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _ROWS_CHECKED).astype(int))
-        some = plan.some_rows(rows)
-        fitted = Estimate(
-            readouts.readouts(plan, self._nodes, some, readouts.term_names(plan), whole=True)
+        whole = readouts.readouts(
+            plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
         )
+        fitted = Estimate(tuple(readout.at(rows) for readout in whole))
         mixtures = [
             e._mixture for e in (fitted, self.coefficients)[: 1 + bool(len(plan.fixed.shown))]
         ]
@@ -262,10 +264,10 @@ class RegressionFit(Saved):
         Fixed effects and smooths are measured from their average over the data, unless
         "Intercept" is among the terms.
         """
-        known = {re.sub(r"[\s`]", "", name): name for name in self.terms}
+        known = {name_key(name): name for name in self.terms}
         chosen = []
         for name in terms or ("",):
-            if (key := re.sub(r"[\s`]", "", re.sub(r"^\((.*)\)$", r"\1", name))) not in known:
+            if (key := name_key(re.sub(r"^\((.*)\)$", r"\1", name))) not in known:
                 raise ValueError(f"There is no term {name!r}. The terms are {list(self.terms)}.")
             chosen.append(known[key])
         rows = self._plan.new_rows(data, readouts.columns_of(self._plan, chosen))
@@ -313,7 +315,7 @@ class RegressionFit(Saved):
         return (
             self
             if self._is_fine or self._sampler is None
-            else averaged(self.model, self._sampler, None, None)
+            else averaged(self.model, self._sampler, None, fine=True)
         )
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:

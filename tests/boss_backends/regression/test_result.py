@@ -1,5 +1,6 @@
 """Predictions, draws, plots and saving, against closed forms."""
 
+import multiprocessing
 import pickle
 
 import arviz
@@ -9,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from boss_asktell import CheckpointError
+from boss_asktell import BossWarning, CheckpointError
 from boss_backends import Regression
 from helpers import quietly
 
@@ -135,3 +136,23 @@ def test_it_pickles_resumes_and_plots(term, tmp_path):
     assert again.plot_terms(figure=Figure()).axes[-1].get_xlabel() == "tau"
     assert again.plot_fit(ax=Figure().subplots()).get_ylabel() == "y"
     assert posterior.plot(figure=Figure()).axes
+
+
+def test_a_warning_of_run_gets_through_and_none_comes_twice(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    model = Regression("y ~ x + hinge(x, tau)", D, alpha={"tau": (5.5, 8.5)})
+    with pytest.warns(BossWarning) as caught:
+        result = model.fit(seed=0, budget=6, n_jobs=2)
+    first, *rest = (str(w.message) for w in caught if w.category is BossWarning)
+    assert "daemon process" in first
+    assert tuple(rest) == result.warnings
+
+
+def test_an_array_in_env_may_stand_for_a_column():
+    y, x = np.random.default_rng(1).normal(size=(2, 150))
+    options = {"alpha": {"tau": (-1, 1)}}
+    passed = Regression("y ~ hinge(x, tau)", {"y": y}, env={"x": x}, **options)
+    plain = Regression("y ~ hinge(x, tau)", {"y": y, "x": x}, **options)
+    pd.testing.assert_frame_equal(
+        *(quietly(m.fit, seed=0, budget=8).table() for m in (passed, plain))
+    )

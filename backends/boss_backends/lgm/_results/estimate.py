@@ -15,7 +15,7 @@ from boss_asktell._base.checks import as_floats, whole_number
 from boss_asktell._base.pickling import Saved, plain
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
-from boss_asktell._base.types import Array, Mask, Seed
+from boss_asktell._base.types import Array, Indices, Mask, Seed
 
 from ..._mixture import NormalMixture
 from .._algebra.layout import Hyperparameters
@@ -60,6 +60,11 @@ class Readout:
                 at = engine.condition(self.nodes.theta[i], self.nodes.latent[i], variances)
             variances = at.variances
             yield int(i), rows, at
+
+    def at(self, rows: Indices) -> Readout:
+        """Some of its values."""
+        blocks = {name: block[rows] for name, block in self.blocks.items()}
+        return Readout(self.weight, self.model, self.nodes, blocks, self.offset[rows])
 
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
