@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-all lint test-oldest benchmarks
+.PHONY: demo test test-slow test-all lint test-oldest benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/co2.py --out out/co2
@@ -8,8 +8,10 @@ demo: .venv-demo/ready
 test: .venv/ready
 	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
 
-test-all: .venv/ready
-	.venv/bin/python -m pytest -q -n auto --maxprocesses 4
+test-slow: .venv/ready
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+test-all: test test-slow
 
 lint: .venv/ready
 	.venv/bin/ruff check .

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base.checks import BossWarning, fraction, not_negative, one_of, whole_number
+from ._base.checks import fraction, not_negative, one_of, whole_number
+from ._base.doubts import issue
 from ._base.pickling import PublicName
 from ._base.tables import Report, table
 from ._base.threads import single_threaded
@@ -206,8 +206,7 @@ class BossSampler(metaclass=PublicName):
 
     def _record(self, results: Sequence[Evaluation]) -> None:
         self._state, notes = telling.record(self._state, results)
-        for note in notes:
-            warnings.warn(note, BossWarning, stacklevel=3)
+        issue(*notes, stacklevel=3)
 
     def give_up(self, alpha: Points) -> None:
         """Drop pending points. Nothing is recorded; their region may be asked again."""
@@ -308,7 +307,7 @@ class BossSampler(metaclass=PublicName):
         `interpolant="spline"` joins the evaluations by a natural cubic spline and not by the GP.
         """
         posterior = self._posterior(method, k, interpolant)
-        _warn(posterior.warnings)
+        issue(*posterior._doubts)
         return posterior
 
     def quadrature_points(self, k: int = 4, *, method: str = "moments") -> QuadratureRule:
@@ -323,7 +322,7 @@ class BossSampler(metaclass=PublicName):
         rule, doubts = posterior._rule(
             whole_number(k, "k"), one_of(method, "method", ("moments", "aghq", "spread"))
         )
-        _warn(posterior.warnings + doubts)
+        issue(*posterior._doubts, *doubts)
         return rule
 
     def plot_convergence(self, *, ax: Any = None) -> Any:
@@ -339,11 +338,11 @@ class BossSampler(metaclass=PublicName):
         """
         self._file, notes = store.save(self._state, self._file, Path(path))
         self._state = self._file.state
-        _warn(notes)
+        issue(*notes)
 
     def _catch_up(self, path: Path) -> None:
         self._state, self._file, notes = store.caught_up(self._state, self._file, path)
-        _warn(notes)
+        issue(*notes)
 
     @classmethod
     def load(
@@ -407,8 +406,3 @@ class BossSampler(metaclass=PublicName):
     def summary(self) -> str:
         """The state of the run, and the diagnostics."""
         return Report(f"{self!r}\n\n{self.diagnostics!r}")
-
-
-def _warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, BossWarning, stacklevel=3)

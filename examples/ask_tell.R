@@ -9,4 +9,5 @@ while (length(point <- boss("ask", "run.json", "--budget", 100))) {
   value <- logpost(scan(text = point, quiet = TRUE))
   stopifnot(is.null(attr(boss("tell", "run.json", point, sprintf("%.17g", value)), "status")))
 }
+stopifnot(attr(point, "status") %in% 3:4) # converged, or the budget is spent
 writeLines(boss("summary", "run.json"))

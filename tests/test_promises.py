@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import io
+import lzma
 import pickle
 import runpy
 import typing
@@ -14,9 +15,13 @@ import pytest
 from boss_backends.lgm import PCPrior, Poisson
 from everything import answers, everything
 from helpers import ROOT, python, quietly
+from saved_regressions import numbers
 
 with (ROOT / "tests/fixtures/everything_v1.pickle").open("rb") as file:
     FORMAT_1 = pickle.load(file)
+
+with lzma.open(ROOT / "tests/fixtures/regressions_v2.pickle.xz") as file:
+    REGRESSIONS_2 = pickle.load(file)
 
 CLASSES = [
     thing
@@ -32,6 +37,18 @@ def test_a_pickle_of_format_1_opens_and_answers(name):
     opened = pickle.loads(saved)
     for thing in (opened, pickle.loads(pickle.dumps(opened))):
         np.testing.assert_allclose(quietly(answers, name, thing), expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("formula", REGRESSIONS_2)
+def test_a_regression_of_format_2_keeps_its_numbers(formula):
+    saved, expected, terms, warned = REGRESSIONS_2[formula]
+    opened = pickle.loads(saved)
+    for result in (opened, pickle.loads(pickle.dumps(opened))):
+        assert (result.terms, len(result.warnings)) == (terms, len(warned))
+        found = quietly(numbers, result)
+        for name, values in expected.items():
+            np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-5, err_msg=name)
+    assert "earlier release" in opened.summary()
 
 
 def test_format_1_opens_in_a_process_that_has_imported_nothing():

@@ -4,8 +4,8 @@ from ._averaging import average_draws, average_summaries
 from ._command import CommandBackend, CommandError
 from ._laplace_backend import LaplaceBackend
 from ._mixture import NormalMixture
+from ._regression._results.result import RegressionFit
 from ._regression.model import Regression
-from ._regression.result import RegressionFit
 
 __all__ = [
     "CommandBackend",

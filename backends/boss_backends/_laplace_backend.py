@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boss_asktell import BossWarning, QuadratureRule
+from boss_asktell import QuadratureRule
 from boss_asktell._base.checks import as_floats, one_of, validator, whole_number
+from boss_asktell._base.doubts import issue
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array
 
@@ -79,6 +79,5 @@ class LaplaceBackend(Saved):
         if len({tuple(fit.model.terms) for fit in fits}) > 1:
             raise ValueError("model must give its terms the same names at every alpha.")
         averaged = AveragedFit(rule, tuple(fits))
-        for message in averaged.warnings:
-            warnings.warn(message, BossWarning, stacklevel=2)
+        issue(*averaged._doubts)
         return averaged

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .checks import BossWarning
+from .doubts import Doubt, issue
 
 
 def row_labels(value: Any) -> Any:
@@ -27,13 +26,12 @@ def warn_if_unaligned(labels: Mapping[str, Any]) -> None:
     known = [(name, index) for name, index in labels.items() if index is not None]
     for name, index in known[1:]:
         if len(index) == len(known[0][1]) and not _agree(index, known[0][1]):
-            warnings.warn(
+            finding = (
                 f"The pandas indexes of {known[0][0]} and {name} disagree, but their rows are "
-                "paired by position. Align them with .loc or .reindex; or, if position is meant, "
-                "pass .to_numpy().",
-                BossWarning,
-                stacklevel=3,
+                "paired by position."
             )
+            mend = "Align them with .loc or .reindex; or, if position is meant, pass .to_numpy()."
+            issue(Doubt("indexes", finding, mend), stacklevel=3)
             return
 
 

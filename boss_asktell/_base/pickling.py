@@ -15,7 +15,7 @@ from typing import Any
 
 import attrs
 
-VERSION = 2
+VERSION = 3
 
 
 class PublicName(abc.ABCMeta):

@@ -9,14 +9,13 @@ import shutil
 import signal
 import subprocess
 import threading
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from typing import IO, Any
 
 import numpy as np
 
-from .checks import BossWarning
+from .doubts import Doubt, issue
 
 _KEPT_BYTES = 16_384
 _QUOTED_CHARACTERS = 600
@@ -36,12 +35,12 @@ def as_argument(value: float) -> str:
     if value >= 0 and len(plain) > _LONGEST_PLAIN:
         return repr(float(value))
     if len(plain) > _FORTRAN_BUFFER:
-        warnings.warn(
+        finding = (
             f"{value:g} is written with {len(plain)} characters, as a negative number takes no "
-            "exponent. Make sure that the program reads them all, or rescale the parameter.",
-            BossWarning,
-            stacklevel=2,
+            "exponent."
         )
+        mend = "Make sure that the program reads them all, or rescale the parameter."
+        issue(Doubt("long argument", finding, mend))
     return plain
 
 
@@ -61,10 +60,8 @@ def parse_log_posterior(line: str) -> float | None:
         ):
             return None
         if bare[0] == "-":
-            message = (
-                f"{text} was read as Fortran's form of nearly 0. If it is two numbers, print one."
-            )
-            warnings.warn(message, BossWarning, stacklevel=2)
+            finding = f"{text} was read as Fortran's form of nearly 0."
+            issue(Doubt("fortran", finding, "If it is two numbers, print one."))
     value = float(f"{match['mantissa']}e{match['exponent'] or bare or 0}")
     return None if value == np.inf else value
 

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 _DELIMITERS = ";\t|, "  # in the order tried: a comma may be a decimal mark, and a space padding
 _FILLER = re.compile(rf'[{_DELIMITERS}\s"\x1a]*|#(\s.*)?')  # but #DIV/0! is no comment
 _MISSING = ("", "na", "nan", "-nan", "n/a", "#n/a")
 
-Rows = dict[int, list[str]]  # cells, by the line on which the row ends
+Rows = dict[int, list[str]]  # cells, by the line on which the row begins
 
 
 def _decode(content: bytes) -> str:
@@ -66,32 +68,118 @@ def _find_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, list[str
     raise ValueError(f"no header row names the columns {', '.join(wanted)}. Add or rename them")
 
 
-def _read_rows(lines: list[str], header: int, width: int) -> tuple[Rows, str]:
+@attrs.frozen
+class _Header:
+    line: int  # from 0
+    cells: list[str]
+    places: dict[str, int]  # of the wanted columns
+    numeric: list[int]  # those places that hold numbers
+
+    @property
+    def width(self) -> int:
+        return max(i for i, name in enumerate(self.cells) if name) + 1
+
+    def fits(self, row: list[str]) -> bool:
+        """Whether it could be a row of the table."""
+        return len(row) >= self.width and all(
+            any(_number(row[i], mark, finite=False) is not None for mark in ".,")
+            for i in self.numeric
+        )
+
+    def is_hidden_row(self, line: str, delimiter: str) -> bool:
+        row = _split(line, delimiter)
+        return (
+            self.fits(row)
+            and not any(row[len(self.cells) :])
+            and _has_digit(row[i] for i in self.places.values())
+        )
+
+
+def _has_digit(cells: Iterable[str]) -> bool:
+    return bool(re.search(r"\d", "".join(cells)))
+
+
+def _read_rows(lines: list[str], header: _Header) -> tuple[Rows, str]:
     """And the delimiter, which may not be the header's."""
+    start, width = header.line + 1, header.width
 
     def is_filler(line: str) -> bool:
-        return bool(_FILLER.fullmatch(line)) or line.lstrip("\ufeff") == lines[header]
+        return bool(_FILLER.fullmatch(line)) or line.lstrip("\ufeff") == lines[header.line]
 
-    first = next((v for v in lines[header + 1 :] if re.search(r"\d", v) and not is_filler(v)), "")
+    filled = [v for v in lines[start:] if _has_digit(v)]
+    first = next((v for v in filled if not is_filler(v)), next(iter(filled), ""))
     fitting = (d for d in _DELIMITERS if d in first and len(_split(first, d)) >= width)
-    delimiter, within_row = next(fitting, "," if width > 1 else ";"), False
+    delimiter, opened = next(fitting, "," if width > 1 else ";"), 0
 
     def body() -> Iterator[str]:
-        nonlocal within_row
-        for line in lines[header + 1 :]:
-            kept, within_row = within_row or not is_filler(line), True
-            yield line.strip(" ") + "\n" if kept else ""
+        """`opened` is the line on which the present row began, or 0 between rows."""
+        nonlocal opened
+        for number, line in enumerate(lines[start:], start + 1):
+            if opened and header.is_hidden_row(line, delimiter):
+                raise ValueError(
+                    f"line {opened} opens a quote that takes in the row on line {number}. Close it"
+                )
+            is_skipped = not opened and is_filler(line)
+            if is_skipped and line.startswith("#") and header.is_hidden_row(line, delimiter):
+                raise ValueError(
+                    f"line {number} may be a row or a comment. Quote its first cell, or delete it"
+                )
+            opened = opened or number
+            yield "" if is_skipped else line.strip(" ") + "\n"
+        if opened and _has_digit(lines[opened:]):
+            raise ValueError(f"line {opened} opens a quote that never ends. Close it")
 
-    reader, rows = csv.reader(body(), delimiter=delimiter, skipinitialspace=True), {}
-    for cells in reader:
-        within_row = False
+    rows = {}
+    for cells in csv.reader(body(), delimiter=delimiter, skipinitialspace=True):
         if cells:
-            rows[header + 1 + reader.line_num] = [cell.strip() for cell in cells]
-    if rows and not re.search(r"\d", "".join(rows[min(rows)])):  # a row of units
+            rows[opened] = [cell.strip() for cell in cells]
+        opened = 0
+    if rows and not _has_digit(rows[min(rows)]):  # a row of units
         del rows[min(rows)]
     if not rows:
         raise ValueError("there are no rows below the header")
-    return rows, delimiter
+    return _without_row_names(rows, lines, header, delimiter), delimiter
+
+
+def _without_row_names(rows: Rows, lines: list[str], header: _Header, delimiter: str) -> Rows:
+    """R's write.table gives each row a name, for which the header has no cell.
+
+    If the last column is empty, such a row looks like one that ends in a spare delimiter.
+    """
+    texts, names = [lines[number - 1] for number in rows], [row[0] for row in rows.values()]
+    rest = {
+        number: row[1:] + [""] * (delimiter == " " and text.endswith(" "))
+        for (number, row), text in zip(rows.items(), texts, strict=True)
+    }
+    if (
+        not header.cells[0]
+        or len(set(names)) < len(names)
+        or not all(len(row) == len(header.cells) and header.fits(row) for row in rest.values())
+    ):
+        return rows
+    needs_last = len(header.cells) - 1 in header.places.values()
+    is_plain = all(header.fits(row) and not any(row[len(header.cells) :]) for row in rows.values())
+    is_quoted = (
+        all(
+            text.startswith('"') and f'"{row[header.numeric[0]]}"' not in text[len(name) + 2 :]
+            for text, name, row in zip(texts, names, rest.values(), strict=True)
+        )
+        if header.numeric
+        else False
+    )
+    if is_quoted and not is_plain:
+        return rest
+    could_be_names = is_quoted or not (
+        needs_last or any(re.fullmatch(r"[-+].*|\d*[.,].*", v) for v in names)
+    )
+    if is_quoted and 0 in header.numeric and not needs_last:
+        return rest
+    if could_be_names:
+        raise ValueError(
+            f"line {min(rows)} has one more field than the header, so its first may be a row's "
+            "name. Save it without row names, and with no delimiter after the last field"
+        )
+    return rows
 
 
 def _decimal_mark(cells: list[tuple[int, str, str]], delimiter: str) -> str:
@@ -119,27 +207,27 @@ def _number(cell: str, mark: str, *, finite: bool) -> float | None:
 
 
 def _parse(
-    content: bytes,
+    lines: list[str],
     numbers: Sequence[str],
     text: Sequence[str],
     results: Sequence[str],
     optional: Sequence[str],
 ) -> dict[str, Any]:
-    lines = io.StringIO(_decode(content).replace("\u2212", "-"), newline=None).read().split("\n")
     wanted = [*numbers, *text, *results]
     start, header = _find_header(lines, wanted)
     wanted += [name for name in optional if _places(header, name, [*wanted, name])]
     places = {name: _places(header, name, wanted) for name in wanted}
     if repeated := [name for name in wanted if len(places[name]) > 1]:
         raise ValueError(f"two columns are named {repeated[0]}. Rename one")
-    width = max(i for i, name in enumerate(header) if name) + 1
-    rows, delimiter = _read_rows(lines, start, width)
+    first = {name: found[0] for name, found in places.items()}
+    layout = _Header(start, header, first, [i for name, i in first.items() if name not in text])
+    (rows, delimiter), width = _read_rows(lines, layout), layout.width
     for line, row in rows.items():
         if len(row) < width or any(row[len(header) :]):
             raise ValueError(
                 f"line {line} has {len(row)} fields, but the header has {width}. Mend or delete it"
             )
-    cells = [(line, name, row[places[name][0]]) for line, row in rows.items() for name in wanted]
+    cells = [(line, name, row[first[name]]) for line, row in rows.items() for name in wanted]
     mark = _decimal_mark([cell for cell in cells if cell[1] not in text], delimiter)
     columns: dict[str, list[Any]] = {name: [] for name in wanted}
     for line, name, cell in cells:
@@ -152,6 +240,33 @@ def _parse(
     return {
         name: np.array(v, dtype=object if name in text else float) for name, v in columns.items()
     }
+
+
+@contextlib.contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"Cannot read {path}: {error}.") from None
+
+
+def read_lines(path: str | os.PathLike[str]) -> list[str]:
+    with _naming(path):
+        text = _decode(Path(path).read_bytes()).replace("\u2212", "-")
+    return io.StringIO(text, newline=None).read().split("\n")
+
+
+def parse_table(
+    path: str | os.PathLike[str],
+    lines: list[str],
+    numbers: Sequence[str],
+    text: Sequence[str] = (),
+    *,
+    results: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> dict[str, Any]:
+    with _naming(path):
+        return _parse(lines, numbers, text, results, optional)
 
 
 def read_table(
@@ -167,7 +282,4 @@ def read_table(
     `results` are numbers that may also be -Inf, or be NA or empty, which is read as NaN. `optional`
     are numbers that the file may lack. A bad or ambiguous cell is a ValueError that names its line.
     """
-    try:
-        return _parse(Path(path).read_bytes(), numbers, text, results, optional)
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from None
+    return parse_table(path, read_lines(path), numbers, text, results=results, optional=optional)

@@ -141,7 +141,7 @@ def _perform(arguments: argparse.Namespace) -> int:
 def main(words: Sequence[str] | None = None) -> int:
     arguments = _read(sys.argv[1:] if words is None else words)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             status = _perform(arguments)
             sys.stdout.flush()
@@ -160,5 +160,5 @@ def main(words: Sequence[str] | None = None) -> int:
             TypeError,
             ValueError,
         ) as error:
-            say("error", str(error))
+            say("error", error)
             return ERROR

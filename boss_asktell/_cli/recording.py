@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import argparse
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import attrs
 import numpy as np
 
-from .._base.checks import BossWarning
+from .._base.doubts import Doubt, issue
 from .._base.programs import parse_log_posterior
-from .._base.reading import read_table
+from .._base.reading import parse_table, read_lines
 from .._base.types import Array
 from .._history import lock, store, telling
 from .._history.box import Box
-from .._history.state import Evaluation, State
+from .._history.state import MAX_EVALUATIONS, Evaluation, State
 from .words import DONE, say
 
+# Distinct lines, at which a table is refused unread. Fewer may be repeats of few enough points.
+_SURELY_TOO_LONG = 10 * MAX_EVALUATIONS
 
-def _change(path: Path, change: Callable[[State], tuple[State, list[str]]]) -> None:
+
+def _change(path: Path, change: Callable[[State], tuple[State, list[Doubt]]]) -> None:
     with lock.editing(path):
         file = store.read(path)
         state, notes = change(file.state)
         store.save(state, file, path)
-    for note in notes:
-        warnings.warn(note, BossWarning, stacklevel=1)
+    issue(*notes)
 
 
 def _numbers(given: list[str], box: Box, *, result: bool) -> Array:
@@ -48,7 +49,10 @@ def _numbers(given: list[str], box: Box, *, result: bool) -> Array:
 def _from_table(path: Path, box: Box, column: str | None, noise_sd: float) -> list[Evaluation]:
     # As the history names them, if a parameter has taken the name.
     value, noise = (name + "_" * (name in box.names) for name in ("logpost", "noise_sd"))
-    table = read_table(path, box.names, results=[column or value], optional=[noise])
+    lines = read_lines(path)
+    if (n_rows := len(set(lines)) - 1) > _SURELY_TOO_LONG:
+        telling.require_room(n_rows)
+    table = parse_table(path, lines, box.names, results=[column or value], optional=[noise])
     points = np.column_stack([table[name] for name in box.names])
     return telling.read_results(
         box, points, table[column or value], table.get(noise, noise_sd), None
@@ -56,7 +60,7 @@ def _from_table(path: Path, box: Box, column: str | None, noise_sd: float) -> li
 
 
 def tell(arguments: argparse.Namespace) -> int:
-    values, table, results = arguments.values, arguments.table, list[Evaluation]()
+    values, table = arguments.values, arguments.table
     if (
         table is None
         and len(values) == 1
@@ -67,14 +71,16 @@ def tell(arguments: argparse.Namespace) -> int:
     if table is not None and values:
         raise ValueError("Give values or --table, not both.")
 
-    def change(state: State) -> tuple[State, list[str]]:
-        if table is None:
-            *alpha, logpost = _numbers(values, state.box, result=True)
-            results.extend(
-                telling.read_results(state.box, alpha, logpost, arguments.noise_sd, None)
-            )
-        else:
-            results.extend(_from_table(table, state.box, arguments.column, arguments.noise_sd))
+    box = store.read(arguments.file).state.box  # others need not wait while the input is read
+    if table is None:
+        *alpha, logpost = _numbers(values, box, result=True)
+        results = telling.read_results(box, alpha, logpost, arguments.noise_sd, None)
+    else:
+        results = _from_table(table, box, arguments.column, arguments.noise_sd)
+
+    def change(state: State) -> tuple[State, list[Doubt]]:
+        if state.box.names != box.names:
+            raise ValueError(f"{arguments.file} was replaced by another run meanwhile.")
         return telling.record(state, results)
 
     _change(arguments.file, change)
@@ -88,7 +94,7 @@ def give_up(arguments: argparse.Namespace) -> int:
     if arguments.all == bool(arguments.values):
         raise ValueError("Give one pending point, or --all.")
 
-    def change(state: State) -> tuple[State, list[str]]:
+    def change(state: State) -> tuple[State, list[Doubt]]:
         if arguments.all:
             return attrs.evolve(state, pending=()), []
         return telling.given_up(

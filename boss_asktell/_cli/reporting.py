@@ -17,7 +17,7 @@ import numpy as np
 
 from .._base.checks import fraction, optional_import
 from .._sampler import BossSampler
-from .words import DONE, as_words, reworded
+from .words import DONE, VOICE, as_words
 
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_PLAIN = re.compile(
@@ -29,29 +29,29 @@ _ESTIMATES = "mean", "sd", "mode", "interval", "modes", "log_evidence", "log_evi
 
 def as_text(sampler: BossSampler, level: float) -> str:
     if sampler._analysis.has_enough:
-        lines = [sampler._posterior().summary(level)]
+        lines = [sampler._posterior()._summary(level, VOICE)]
     else:
         lines = [repr(sampler), "There are too few results for a posterior."]
     for name, points in (("failed", sampler.failed), ("pending", sampler.pending)):
         if len(points):
             lines.append(f"{len(points)} {name}:")
             lines += ["  " + " ".join(as_words(sampler._state.box, point)) for point in points]
-    return reworded("\n".join(lines))
+    return "\n".join(lines)
 
 
 def _as_data(sampler: BossSampler, level: float) -> dict[str, Any]:
     found: dict[str, Any] = {"names": sampler.names, **dict.fromkeys(_ESTIMATES), "level": level}
-    doubts = sampler.diagnostics.warnings
+    doubts = sampler.diagnostics._doubts
     if sampler._analysis.has_enough:
         posterior = sampler._posterior()
-        error, doubts = posterior.diagnostics.evidence_error, posterior.warnings
+        error, doubts = posterior.diagnostics.evidence_error, posterior._doubts
         modes = [{"place": place, "mass": mass} for place, mass in posterior.modes]
         values = posterior.mean, posterior.sd, posterior.mode, posterior.interval(level), modes
         evidence = posterior.log_evidence, error if math.isfinite(error) else None
         found |= zip(_ESTIMATES, (*values, *evidence), strict=True)
     return found | {
         "converged": sampler.converged,
-        "warnings": list(map(reworded, doubts)),
+        "warnings": [str(VOICE(doubt)) for doubt in doubts],
         "n_evaluations": sampler.n_evaluations,
         "failed": sampler.failed,
         "pending": sampler.pending,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 import os
-import warnings
 from typing import Any
 
 import joblib
 
-from .._base.checks import BossWarning, positive, whole_number
+from .._base.checks import positive, whole_number
+from .._base.doubts import issue
 from .._base.parallel import count_workers
 from .._base.programs import require_program, run_program
 from .._base.types import Array
@@ -61,7 +61,7 @@ def ask(arguments: argparse.Namespace) -> int:
         if sampler.converged and not arguments.force:
             say("converged", f"after {sampler.n_evaluations} evaluations")
             if state.is_flat:
-                warnings.warn(FLAT, BossWarning, stacklevel=1)
+                issue(FLAT)
             return CONVERGED
         if arguments.budget is not None:
             n = min(

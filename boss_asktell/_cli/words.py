@@ -2,37 +2,37 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Iterable
 
+from .._base.doubts import Voice, doubt_of
 from .._base.programs import as_argument
 from .._history.box import Box
 
 DONE, ERROR, MISUSE, CONVERGED, STOPPED_SHORT = range(5)
 
 # The library's advice, in the command's terms.
-_ADVICE = {
-    r"(?:Call sampler\.widen\(\.\.\.\)|call widen\(\))": "use boss-asktell widen",
-    r"\. use boss": ". Use boss",
-    r"declare it in hard_bounds": "declare it with init --hard-bound",
-    r"integer=\[\.\.\.\]": "init --integer",
-    r"plausible=\{'(.*?)': \(1, 10\)\}": r"--plausible \1=1:10",
-    r"sampler\.pending": "boss-asktell summary",
-    r"sampler\.history\['message'\]": "boss-asktell export FILE history",
-    r"pass noise_sd": "pass --noise-sd",
-    r"(?s)\nTraceback \(most recent call last\):.*?(?=\nEnd of stdout|\Z)": "",
-}
+VOICE = Voice(
+    {
+        "cut": "Use boss-asktell widen and go on; or, if the prior ends there, declare it with "
+        "init --hard-bound.",
+        "outside": "Leave it out, or use boss-asktell widen first.",
+        "another box": "Use another file, or boss-asktell widen.",
+        "staircase": "If a parameter is rounded, declare it with init --integer.",
+        "unbounded": "Give one, as in --plausible {name}=1:10.",
+        "not pending": "See boss-asktell summary for those that are.",
+        "evaluations": "(See boss-asktell export FILE history.)",
+        "told again": "If evaluations are noisy, pass --noise-sd and both are kept.",
+        "near failures": "Mend and tell them again, or tell -inf there if the density is zero.",
+        "integral": "",
+        "all failed": "{cause}",
+    }
+)
 
 
-def reworded(message: str) -> str:
-    for pattern, advice in _ADVICE.items():
-        message = re.sub(pattern, advice, message)
-    return message
-
-
-def say(kind: str, message: str) -> None:
-    print(f"boss-asktell: {kind}: {' '.join(reworded(message).split())}", file=sys.stderr)
+def say(kind: str, message: BaseException | str) -> None:
+    text = str(VOICE(doubt_of(message)))
+    print(f"boss-asktell: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
 
 def as_words(box: Box, point: Iterable[float]) -> list[str]:

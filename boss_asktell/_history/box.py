@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.checks import as_floats, one_of
 from .._base.circle import wrapped
+from .._base.doubts import Doubt
 from .._base.labels import row_labels, warn_if_unaligned
 from .._base.types import Array, Mask
 
@@ -67,10 +68,13 @@ class Parameter:
                 "no plausible range, log_scale or hard_bounds."
             )
         if hint is None and np.isinf(high - low):
-            raise ValueError(
-                f"bounds of {name} must be finite, or have a range to start from, as in "
-                f"plausible={{{name}: (1, 10)}}; got ({low}, {high})."
-            )
+            raise Doubt(
+                "unbounded",
+                f"bounds of {name} must be finite, or have a range to start from; got ({low}, "
+                f"{high}).",
+                f"Give one, as in plausible={{{name}: (1, 10)}}.",
+                figures={"name": self.name},
+            ).carried_by(ValueError)
         if hint is not None:
             _check_range(hint, f"the ends of plausible[{name}]")
             if not (low <= hint[0] and hint[1] <= high and np.isfinite(hint[1] - hint[0])):

@@ -281,7 +281,7 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
                 f"is in format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade boss-asktell"
             )
-        return _state(_Field(_upgraded(document), "") if version < VERSION else root, own)
+        return _state(_Field(_upgraded(document), "") if version == 1 else root, own)
     except CheckpointError as error:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:

@@ -9,11 +9,10 @@ import os
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._base.checks import BossWarning
+from .._base.doubts import Doubt, issue
 from .checkpoint import CheckpointError
 
 _PAUSE = 0.01  # seconds between tries
@@ -108,8 +107,8 @@ def running(checkpoint: Path) -> Iterator[None]:
                 )
             stack.callback(_release, descriptor, path)
         except _UnsupportedError:
-            message = f"This file system has no locks, so start only one run on {checkpoint}."
-            warnings.warn(message, BossWarning, stacklevel=4)
+            finding = f"This file system has no locks, so start only one run on {checkpoint}."
+            issue(Doubt("no locks", finding), stacklevel=4)
         yield
 
 

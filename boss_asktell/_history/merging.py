@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from .._base.doubts import Doubt
 from .state import State
 from .telling import settle, within_limit
 
@@ -55,7 +56,7 @@ def descends(later: State, base: State) -> bool:
     )
 
 
-def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[str]]:
+def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]]:
     """Theirs, with each change that we made since the base; and what to warn of."""
     evaluations, notes, inherited = list(theirs.evaluations), [], set(map(id, base.evaluations))
     last = {e.point: i for i, e in enumerate(evaluations)}

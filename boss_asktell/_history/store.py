@@ -15,6 +15,7 @@ from typing import Any
 
 import attrs
 
+from .._base.doubts import Doubt
 from .._base.types import T
 from ..paper import PaperStrategy
 from .checkpoint import BUILT_IN, FORMAT, CheckpointError, from_document, to_document
@@ -124,7 +125,7 @@ def _write(target: Path, content: bytes, like: Path) -> None:
             os.close(folder)
 
 
-def caught_up(state: State, last: Version | None, path: Path) -> tuple[State, Version, list[str]]:
+def caught_up(state: State, last: Version | None, path: Path) -> tuple[State, Version, list[Doubt]]:
     """The state with what others have saved since `last`, the file as it is now, and warnings.
 
     Hold `editing` from this call until the file is written.
@@ -147,10 +148,10 @@ def caught_up(state: State, last: Version | None, path: Path) -> tuple[State, Ve
         f"{path} was replaced by something else since this sampler last used it, so the two were "
         f"not merged. What it held is now in {aside.name}."
     )
-    return state, afresh, [note]
+    return state, afresh, [Doubt("replaced", note)]
 
 
-def save(state: State, last: Version | None, path: Path) -> tuple[Version, list[str]]:
+def save(state: State, last: Version | None, path: Path) -> tuple[Version, list[Doubt]]:
     """Merge with the file if it is the one that `last` came from; otherwise replace it."""
     try:
         with editing(path):

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from .._base.checks import as_floats
+from .._base.doubts import Doubt
 from .._base.labels import warn_of_indexes
 from .._base.types import Array
 from .box import Box
@@ -103,6 +104,9 @@ def read_results(
     each = [{}] * n if extras is None else extras if isinstance(extras, list | tuple) else [extras]
     if len(each) != n:
         raise ValueError(f"extras must be a list of {n} mappings, one a point; got {len(each)}.")
+    if n > MAX_EVALUATIONS:  # before the slow matching. Noisy replicates each take a place.
+        replicates = np.where(noise > 0, np.nan_to_num(values.ravel()), 0)
+        require_room(len(np.unique(np.column_stack([points, replicates]), axis=0)))
     results = zip(
         points.tolist(),
         values.ravel().tolist(),
@@ -122,7 +126,7 @@ def _same_value(new: float | None, old: float | None) -> bool:
     return abs(new - old) <= min(_rounding(np.array([new, old])).max(), 1e-2)
 
 
-def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str]]:
+def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[Doubt]]:
     """The state with the results in it, and what to warn of. An error leaves no trace."""
     box, pending, evaluations, notes = state.box, list(state.pending), list(state.evaluations), []
     known = state.points
@@ -144,9 +148,9 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
             nearer = np.abs(pending[asked] - point).max() <= np.abs(known[twin] - point).max()
             asked, twin = (asked, None) if nearer else (None, twin)
         if asked is None and twin is None and _find(box, told, point[None], 1e-6) is None:
-            raise ValueError(
-                f"alpha = {told.tolist()} is outside the box ({box.describe()}). Leave it out, or "
-                "call widen() first."
+            finding = f"alpha = {told.tolist()} is outside the box ({box.describe()})."
+            raise Doubt("outside", finding, "Leave it out, or call widen() first.").carried_by(
+                ValueError
             )
         if asked is not None:
             del pending[asked]
@@ -158,38 +162,43 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[str
     return attrs.evolve(state, evaluations=within_limit(evaluations), pending=tuple(pending)), notes
 
 
-def settle(evaluations: list[Evaluation], same: int | None, new: Evaluation) -> list[str]:
+def settle(evaluations: list[Evaluation], same: int | None, new: Evaluation) -> list[Doubt]:
     """Add a result to the list, where `same` is the last one at its point. Gives any warning."""
     old, where = new if same is None else evaluations[same], f"alpha = {list(new.point)}"
     if same is None or (new.noise_sd and old.noise_sd and None not in (new.logpost, old.logpost)):
         evaluations.append(new)
         return []
     if new.logpost is None and old.logpost is not None:
-        return [f"{where} was told as failed, but keeps its value {old.logpost!r}."]
+        return [Doubt("kept", f"{where} was told as failed, but keeps its value {old.logpost!r}.")]
     evaluations[same] = attrs.evolve(new, attempts=old.attempts + new.attempts * new.asked)
     if old.logpost is None or _same_value(new.logpost, old.logpost):
         return []
+    finding = f"{where} was told again: {new.logpost!r} replaces {old.logpost!r}."
     return [
-        f"{where} was told again: {new.logpost!r} replaces {old.logpost!r}. If evaluations are "
-        "noisy, pass noise_sd and both are kept."
+        Doubt("told again", finding, "If evaluations are noisy, pass noise_sd and both are kept.")
     ]
 
 
 def within_limit(evaluations: list[Evaluation]) -> tuple[Evaluation, ...]:
-    if len(evaluations) > MAX_EVALUATIONS:
+    require_room(len(evaluations))
+    return tuple(evaluations)
+
+
+def require_room(n_points: int) -> None:
+    if n_points > MAX_EVALUATIONS:
         raise ValueError(
             f"A sampler holds at most {MAX_EVALUATIONS:,} points, as its GP costs n^3; this makes "
-            f"{len(evaluations):,}. Tell a subset, such as the highest values and a coarse grid."
+            f"{n_points:,}. Tell a subset, such as the highest values and a coarse grid."
         )
-    return tuple(evaluations)
 
 
 def given_up(state: State, points: Array) -> State:
     pending = list(state.pending)
     for point in points:
         if (index := find_pending(state, point, pending)) is None:
-            raise ValueError(
-                f"alpha = {point.tolist()} is not pending. See sampler.pending for those that are."
-            )
+            finding = f"alpha = {point.tolist()} is not pending."
+            raise Doubt(
+                "not pending", finding, "See sampler.pending for those that are."
+            ).carried_by(ValueError)
         del pending[index]
     return attrs.evolve(state, pending=tuple(pending))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from .._base.doubts import Doubt
 from .._base.importance import Mixture, adapt
 from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
@@ -21,7 +22,7 @@ class Integral:
     weights: Array  # (n,), summing to 1
     log_density: Array  # (n,), not normalised
     edges: tuple[Array, ...] | None = None  # if the points are the centres of a grid's cells
-    doubt: str | None = None
+    doubt: Doubt | None = None
 
     def cell_masses(self, axis: int) -> Array:
         assert self.edges is not None
@@ -117,7 +118,10 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array, cells: Array) 
     thin = d > 1 and np.linalg.norm(np.linalg.inv(peaks[0].root) * cell, axis=0).max() > 1
     if thin or abs(integral.log_total - rough.log_total) > 0.05:
         return attrs.evolve(
-            integral, doubt="The grid does not resolve the surrogate. Use method='importance'."
+            integral,
+            doubt=Doubt(
+                "integral", "The grid does not resolve the surrogate.", "Use method='importance'."
+            ),
         )
     return integral
 
@@ -125,7 +129,11 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array, cells: Array) 
 def by_importance(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
     integral = _weighted(*adapt(function, peaks, (4096, 4096, 8192, 65536), rng))
     if (size := 1 / (integral.weights @ integral.weights)) < 1000:
-        doubt = f"The surrogate is hard to integrate ({size:.0f} useful draws). Try method='mcmc'."
+        doubt = Doubt(
+            "integral",
+            f"The surrogate is hard to integrate ({size:.0f} useful draws).",
+            "Try method='mcmc'.",
+        )
         return attrs.evolve(integral, doubt=doubt)
     return integral
 
@@ -182,7 +190,9 @@ def by_mcmc(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -
         )
     drift = np.abs(states[20].mean(axis=0) - states[-1].mean(axis=0)) / draws.std(axis=0)
     doubt = (
-        "The Markov chains have not settled. Compare with method='importance'."
+        Doubt(
+            "integral", "The Markov chains have not settled.", "Compare with method='importance'."
+        )
         if drift.max() > 0.15
         else None
     )

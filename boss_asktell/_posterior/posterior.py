@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from .._base.checks import one_of, optional_import, read_only, validator, whole_number
 from .._base.circle import circular_mean
+from .._base.doubts import Doubt, Voice, texts
 from .._base.export import to_arviz
 from .._base.gauss import gauss_rule
 from .._base.marginal import Marginal, from_sample, of_whole_numbers, on_circle, tabulate
@@ -164,33 +165,35 @@ class Posterior(metaclass=PublicName):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Everything doubtful about it."""
+        return texts(self._doubts)
+
+    @property
+    def _doubts(self) -> tuple[Doubt, ...]:
         own = [self._integral.doubt] if self._integral.doubt else []
         if self._method == "aghq":
             own += self._aghq_doubts(self._log_total)
         data = self._analysis.observations
         if len(data.failed) and (share := self._mass_nearest(data.failed)) > 0.02:
-            own.append(
+            finding = (
                 f"{share:.0%} of the mass lies nearest to failed evaluations, where the surrogate "
-                "is a guess. Mend and retry them, or tell -inf there if the density is zero."
+                "is a guess."
             )
-        return (*self.diagnostics.warnings, *own)
+            mend = "Mend and retry them, or tell -inf there if the density is zero."
+            own.append(Doubt("near failures", finding, mend))
+        return (*self.diagnostics._doubts, *own)
 
     def _mass_nearest(self, failed: Array) -> float:
         data, integral = self._analysis.observations, self._integral
         nearest = KDTree(np.vstack([failed, data.points])).query(integral.points)[1]
         return float(integral.weights @ (nearest < len(failed)))
 
-    def _aghq_doubts(self, log_total: float) -> list[str]:
+    def _aghq_doubts(self, log_total: float) -> list[Doubt]:
         if n_others := self._basins.max():
-            return [
-                f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest. Use "
-                "the default method."
-            ]
+            finding = f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest."
+            return [Doubt("aghq", finding, "Use the default method.")]
         if abs(error := log_total - self._integral.log_total) > 0.1:
-            return [
-                f"AGHQ misses the surrogate's log evidence by {error:+.2f}. Raise k, or use the "
-                "default method."
-            ]
+            finding = f"AGHQ misses the surrogate's log evidence by {error:+.2f}."
+            return [Doubt("aghq", finding, "Raise k, or use the default method.")]
         return []
 
     @property
@@ -345,7 +348,7 @@ class Posterior(metaclass=PublicName):
         return to_arviz({"posterior": dict(zip(self.names, self.sample(n, seed).T, strict=True))})
 
     @single_threaded
-    def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[str, ...]]:
+    def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[Doubt, ...]]:
         if method == "aghq":
             unit, log_masses = self._aghq(k)
             points, weights = self._window.from_unit(unit), normalised(log_masses)
@@ -355,7 +358,13 @@ class Posterior(metaclass=PublicName):
             doubts = (
                 []
                 if k == 1 or method == "spread" or self._has_moments(points, weights)
-                else ["The rule does not match the surrogate's mean and covariance. Try another k."]
+                else [
+                    Doubt(
+                        "rule",
+                        "The rule does not match the surrogate's mean and covariance.",
+                        "Try another k.",
+                    )
+                ]
             )
             points, where = self._box.nearest(points), np.arange(len(points))
             if self._box.integer.all():
@@ -401,6 +410,9 @@ class Posterior(metaclass=PublicName):
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the parameters, with the evidence and any warnings."""
+        return self._summary(level, Voice())
+
+    def _summary(self, level: float, voice: Voice) -> str:
         rows = [["", "mode", "mean", "sd", *interval_labels(level)]]
         for name, mode, mean, sd, ends in zip(
             self.names, self.mode, self.mean, self.sd, self.interval(level), strict=True
@@ -416,7 +428,7 @@ class Posterior(metaclass=PublicName):
             f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}",
         ]
         lines += [*self._list_modes(), self._what_could_hide()]
-        return Report("\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)]))
+        return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))
 
     def _list_modes(self) -> list[str]:
         if len(self.modes) == 1:

@@ -68,6 +68,8 @@ class _Cluster:
     def __init__(self, client: Any, n_jobs: int, timeout: float | None) -> None:
         self.client, self.n_jobs, self.timeout = client, n_jobs, timeout
         self.options = {"pure": False} | get_active_backend()[0].submit_kwargs
+        if resources := self.options.get("resources"):  # Dask itself would wait for a holder of 0
+            self.options["resources"] = {key: need for key, need in resources.items() if need}
         self.name = f"boss-asktell-{uuid.uuid4().hex}"
         self.futures: list[Any] = []
         self.overdue: set[int] = set()

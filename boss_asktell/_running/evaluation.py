@@ -19,6 +19,7 @@ import cloudpickle
 import numpy as np
 
 from .._base.checks import BossWarning, as_floats
+from .._base.doubts import listening
 from .._base.types import Array
 from .._history.telling import clean_extras
 from .signals import Terminated
@@ -42,6 +43,7 @@ class Outcome:
     message: str = ""
     extras: dict[str, Any] = attrs.field(factory=dict)
     used_copy: bool = False  # of one of the user's random generators
+    cause: str = ""  # the error, without its traceback
 
 
 def timed_out(timeout: float | None) -> Outcome:
@@ -112,11 +114,12 @@ def attempt(evaluate: Evaluate, job: Job) -> Outcome:
     """Within `keeping_doubts`, our own warnings go in the outcome, and so stay with the point."""
     token = _doubts.set(doubts := list[str]())
     try:
-        outcome = _interpret(call(evaluate, job, np.array(job.alpha)))
+        with listening(None):
+            outcome = _interpret(call(evaluate, job, np.array(job.alpha)))
     except Terminated:
         raise
     except (Exception, SystemExit) as error:
-        return Outcome(None, describe(error))
+        return Outcome(None, describe(error), cause=f"{type(error).__name__}: {error}")
     finally:
         _doubts.reset(token)
     return attrs.evolve(

@@ -6,7 +6,6 @@ import contextlib
 import logging
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -16,7 +15,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._base.checks import BossWarning, not_negative, positive, whole_number
+from .._base.checks import not_negative, positive, whole_number
+from .._base.doubts import Doubt, issue, listening
 from .._base.parallel import count_workers, dask_client, requested_jobs
 from .._base.pickling import PublicName
 from .._base.progress import Progress, counted
@@ -36,8 +36,11 @@ _FAILURES_TO_STOP = 5
 _POLLS = 40  # between looks at the pool's size
 _NOISE = 9  # a stream of random numbers; the search has those below
 _COPIED = [
-    f"evaluate draws from a random generator that each worker gets a copy of, so {effect}. Give it "
-    "a second argument, rng, and draw from that."
+    Doubt(
+        "copied generator",
+        f"evaluate draws from a random generator that each worker gets a copy of, so {effect}.",
+        "Give it a second argument, rng, and draw from that.",
+    )
     for effect in ("they repeat each other's noise", "it was seeded afresh for each evaluation")
 ]
 
@@ -131,7 +134,7 @@ class _Loop:
             self.sampler._reopen([point])
         self.save()
         if is_news:
-            warnings.warn(_COPIED[self.noise_sd > 0], BossWarning, stacklevel=6)
+            issue(_COPIED[self.noise_sd > 0], stacklevel=6)
         if outcome.logpost is None:
             logger.warning("Evaluation %d at %s failed: %s", self.spent, list(point), message)
         else:
@@ -151,7 +154,7 @@ class _Loop:
                 failures = len(self.sampler.failed)
                 self.progress.show(self.spent, f"{failures} failed" if failures else "")
                 if self.callback is not None:
-                    with self.interrupts.allowed():
+                    with self.interrupts.allowed(), listening(None):
                         answer = self.callback(self.sampler)
                     self.called_off |= isinstance(answer, bool | np.bool_) and bool(answer)
         return arrived
@@ -197,23 +200,23 @@ class _Loop:
             self.sampler.retry_failed()  # the fault is in the function, not in these points
             self.save()
             point, outcome = next(iter(self.outcomes.items()))
-            raise EvaluationError(
-                f"The first {len(self.outcomes)} evaluations all failed. At alpha = {list(point)}: "
-                f"{outcome.message}"
-            )
+            raise Doubt(
+                "all failed",
+                f"The first {len(self.outcomes)} evaluations all failed. At alpha = {list(point)}:",
+                outcome.message,
+                figures={"cause": outcome.cause or outcome.message},
+            ).carried_by(EvaluationError)
         return reason
 
-    def doubts(self, reason: str) -> list[str]:
+    def doubts(self, reason: str) -> list[Doubt]:
         found = [FLAT] * self.sampler._state.is_flat
         if (
             self.stop_when_converged
             and reason in ("budget", "time_budget")
             and (why := self.sampler.diagnostics.reasons)
         ):
-            found.append(
-                f"The {reason} ran out before convergence: {'; '.join(why)}. Run again with a "
-                "larger one."
-            )
+            finding = f"The {reason} ran out before convergence: {'; '.join(why)}."
+            found.append(Doubt("budget", finding, "Run again with a larger one."))
         for verb, failed in (("failed", True), ("raised a doubt", False)):
             noted = {
                 p: o.message
@@ -222,11 +225,11 @@ class _Loop:
             }
             if noted:
                 point = max(noted, key=lambda p: self.outcomes[p].logpost or 0.0)
-                found.append(
-                    f"{len(noted)} of {len(self.outcomes)} evaluations {verb}; see "
-                    f"sampler.history['message']. At alpha = {list(point)}: "
-                    f"{noted[point].splitlines()[0]}"
+                finding = (
+                    f"{len(noted)} of {len(self.outcomes)} evaluations {verb}. At alpha = "
+                    f"{list(point)}: {noted[point].splitlines()[0]}"
                 )
+                found.append(Doubt("evaluations", finding, "(See sampler.history['message'].)"))
         return found
 
 
@@ -242,11 +245,13 @@ def _resume(sampler: BossSampler, path: Path) -> None:
         if path.exists():
             state, file = sampler._state, store.read(path, sampler._state.strategy)
             if not merging.is_related(state, file.state):
-                raise CheckpointError(
+                raise Doubt(
+                    "another box",
                     f"{path} is for another box ({file.state.box.describe()}), not "
-                    f"{state.box.describe()}. Use another file; or, to keep its evaluations in a "
-                    "wider box, load it and call widen()."
-                )
+                    f"{state.box.describe()}.",
+                    "Use another file; or, to keep its evaluations in a wider box, load it and "
+                    "call widen().",
+                ).carried_by(CheckpointError)
             logger.info("Resuming from %s, with %d evaluations", path, len(file.state.evaluations))
             sampler._start(merging.resumed(state, file.state), file)
         sampler.save(path)
@@ -342,6 +347,5 @@ def run(
             interrupts=interrupts,
         )
         sampler._stop_reason = reason = loop.run()
-    for doubt in loop.doubts(reason):
-        warnings.warn(doubt, BossWarning, stacklevel=2)
+    issue(*loop.doubts(reason))
     return sampler

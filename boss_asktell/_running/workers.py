@@ -10,7 +10,6 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, Protocol
@@ -20,7 +19,7 @@ import joblib
 from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from joblib.parallel import get_active_backend
 
-from .._base.checks import BossWarning
+from .._base.doubts import Doubt, issue
 from .._base.programs import Programs
 from .._base.threads import thread_limits
 from .evaluation import (
@@ -262,12 +261,11 @@ def local_pool(evaluate: Evaluate, n: int, timeout: float | None) -> Iterator[Po
             "Use ask and tell with it."
         )
     if kind != "Threading" and multiprocessing.current_process().daemon and (n > 1 or timeout):
-        warnings.warn(
+        finding = (
             "A daemon process, such as a worker of multiprocessing.Pool, cannot start workers, so "
-            "run evaluates here, one point at a time. Use joblib for the outer loop.",
-            BossWarning,
-            stacklevel=5,
+            "run evaluates here, one point at a time."
         )
+        issue(Doubt("daemon", finding, "Use joblib for the outer loop."), stacklevel=5)
         kind, n = "Threading", 1
     with contextlib.ExitStack() as stack:
         if timeout is None and (n == 1 or kind == "Sequential"):

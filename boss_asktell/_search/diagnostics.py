@@ -6,13 +6,16 @@ import math
 
 import attrs
 
+from .._base.doubts import Doubt, texts
 from .._base.pickling import Saved
 from .._base.tables import Report, table
 
 _NOTABLE_BOUND_MASS = 0.01
-FLAT = (
-    "Every finite value is the same, so the posterior is flat. Check that the function uses alpha, "
-    "and that a program prints nothing after its result: R's dev.off() prints 1."
+FLAT = Doubt(
+    "flat",
+    "Every finite value is the same, so the posterior is flat.",
+    "Check that the function uses alpha, and that a program prints nothing after its result: R's "
+    "dev.off() prints 1.",
 )
 
 
@@ -89,23 +92,34 @@ class Diagnostics(Saved):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of this posterior must be told."""
+        return texts(self._doubts)
+
+    @property
+    def _doubts(self) -> tuple[Doubt, ...]:
         found = []
         if self.reasons:
-            found.append(
-                f"The posterior has not converged: {'; '.join(self.reasons)}. Evaluate more points."
-            )
+            finding = f"The posterior has not converged: {'; '.join(self.reasons)}."
+            found.append(Doubt("not converged", finding, "Evaluate more points."))
         if self.bound_mass > _NOTABLE_BOUND_MASS:
             found.append(
-                f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against "
-                f"{self.bound}. Call sampler.widen(...) and go on; or, if the prior ends there, "
-                "declare it in hard_bounds."
+                Doubt(
+                    "cut",
+                    f"The box cuts the posterior: {self.bound_mass:.0%} of the mass lies against "
+                    f"{self.bound}.",
+                    "Call sampler.widen(...) and go on; or, if the prior ends there, declare it in "
+                    "hard_bounds.",
+                )
             )
         if self.flat:
             found.append(FLAT)
         elif self.staircase:
             found.append(
-                "Distinct points gave identical values, as on a staircase, which a smooth "
-                "surrogate blurs. If a parameter is rounded, declare it with integer=[...]."
+                Doubt(
+                    "staircase",
+                    "Distinct points gave identical values, as on a staircase, which a smooth "
+                    "surrogate blurs.",
+                    "If a parameter is rounded, declare it with integer=[...].",
+                )
             )
         return tuple(found)
 

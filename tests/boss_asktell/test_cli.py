@@ -146,6 +146,23 @@ def test_the_job_array(boss):
     assert found["mean"] == pytest.approx([1.2876], abs=0.01)  # a normal cut one SD below its mode
 
 
+@pytest.mark.parametrize("command", [("sh", "job.sh"), ("Rscript", "ask_tell.R")])
+def test_a_script_fails_when_ask_does(boss, command):
+    if not shutil.which(command[0]):
+        pytest.skip(f"needs {command[0]}")
+    done = subprocess.run([command[0], ROOT / "examples" / command[1]], capture_output=True)
+    assert (done.returncode, b"does not exist" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("n", [2500, 50_000])
+def test_a_long_table_is_refused_without_the_lock(boss, monkeypatch, capsys, n):
+    boss("init --bound mu=0:1")
+    pd.DataFrame({"mu": np.linspace(0, 1, n), "logpost": 0}).to_csv("long.csv")
+    monkeypatch.delattr("boss_asktell._history.lock.editing")
+    assert main(["tell", "run.json", "long.csv"]) == 1
+    assert "at most 2,000 points" in capsys.readouterr().err
+
+
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_the_r_loop(boss):
     def r(*arguments):

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import inspect
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from boss_asktell import BossSampler, BossWarning, CheckpointError, run
+from boss_asktell import BossSampler, CheckpointError, run
+from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.types import Seed
 
-from .alpha import sampler_options
-from .data import nearest
-from .result import RegressionFit, averaged
-from .specification import Specification
+from ._fitting.alpha import sampler_options
+from ._fitting.specification import Specification
+from ._language.names import nearest
+from ._results.result import RegressionFit, averaged
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
 _LUMPY = 0.6  # the share of a variance between a few nodes at which their mixture shows gaps
-# The warnings of `run` that the result gives in its own words. Any other must get through.
-_LISTED = r"The (time_)?budget ran out|\d+ of \d+ evaluations|Every finite value is the same"
+_RESTATED = (
+    "budget",
+    "evaluations",
+    "flat",
+)  # doubts of `run` that the result has in its own words
 _SAME_VALUE = 0.01  # of a log posterior, on another machine or in another release
 
 
@@ -37,10 +40,10 @@ class Regression(Specification):
     family
         "gaussian", "student_t", "binomial", "poisson", "negative_binomial",
         "zero_inflated_poisson", "gamma" or "cox". By default it is Gaussian, unless the response
-        is yes or no, has trials, or is `Surv(...)`.
+        is yes or no, has trials, or is `Surv(...)`. It may also be a `Likelihood` of your own.
     alpha
-        The formula's own parameters. Each has bounds, as numbers or dates, between which it is
-        uniform; or a prior from scipy.stats.
+        The formula's own parameters. Each has bounds, as numbers, dates or durations, between
+        which it is uniform; or a prior from scipy.stats.
     priors
         Replacements for the defaults, by the names that printing the model shows.
     env
@@ -66,23 +69,30 @@ class Regression(Specification):
         known = list(inspect.signature(run).parameters)[2:]
         for name in set(options) - set(known):
             raise TypeError(f"fit takes no option {name!r}. {nearest(name, known)}")
+        heard: list[Doubt] = []
+
+        def hear(doubt: Doubt) -> None:
+            """At once, as it may be a reason to stop a long run."""
+            if doubt.kind not in _RESTATED:
+                heard.append(doubt)
+                issue(self._plan.voice(doubt))
+
         if not self.names:
             result = RegressionFit(
                 self, None, np.empty((1, 0)), np.ones(1), (self._fit_at(np.empty(0)),)
             )
         else:
-            declared = sampler_options(self._plan.parameters, self._kinds)
+            declared = sampler_options(self._plan.parameters, self._given.kinds)
             sampler = BossSampler(
                 seed=seed, tolerance=tolerance, thoroughness=thoroughness, **declared
             )
             budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
             self._refuse_foreign(options.get("checkpoint"), sampler)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", _LISTED, BossWarning)
+            with listening(hear):
                 run(sampler, self._evaluate, budget, **options)
             result = self._average(sampler, bool(declared["integer"]), options.get("n_jobs"))
-        for message in result.warnings[len(self._notes) :]:
-            warnings.warn(message, BossWarning, stacklevel=2)
+        issue(*map(self._plan.voice, result._heard), *result._doubts)
+        result._heard[:0] = heard
         return result
 
     def _refuse_foreign(self, path: str | os.PathLike[str] | None, sampler: BossSampler) -> None:
@@ -90,13 +100,13 @@ class Regression(Specification):
         if path is None or not Path(path).exists():
             return
         saved = BossSampler.load(path)
-        history = saved.history
-        if saved.bounds != sampler.bounds or not np.isfinite(history["logpost"]).any():
+        points, values = saved._state.points, saved._state.values
+        if saved.bounds != sampler.bounds or not np.isfinite(values).any():
             return  # run refuses another box
-        best = np.nanargmax(history["logpost"])
-        with warnings.catch_warnings(action="ignore", category=BossWarning):  # it has them already
-            again = self._evaluate(np.array([history[name][best] for name in self.names]))
-        if not abs(again - history["logpost"][best]) < _SAME_VALUE:
+        best = np.nanargmax(values)
+        with listening(lambda _: None):  # it has them already
+            again = self._evaluate(points[best])
+        if not abs(again - values[best]) < _SAME_VALUE:
             raise CheckpointError(
                 f"{path} is for another model, other data or other priors. Use a new file."
             )

@@ -8,6 +8,7 @@ from ._likelihoods.counts import NegativeBinomial, Poisson
 from ._likelihoods.cox import Cox
 from ._likelihoods.gamma import Gamma
 from ._likelihoods.gaussian import Gaussian
+from ._likelihoods.measured import MeasuredGaussian
 from ._likelihoods.point_process import PointProcess
 from ._likelihoods.student import StudentT
 from ._likelihoods.zero_inflated import ZeroInflatedPoisson
@@ -62,6 +63,7 @@ __all__ = [
     "InverseGamma",
     "Likelihood",
     "Matern",
+    "MeasuredGaussian",
     "Mesh",
     "NegativeBinomial",
     "NewObservations",

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from scipy import sparse
 
 from boss_asktell._base.checks import as_floats
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
+from boss_asktell._base.memory import memory_limit
 from boss_asktell._base.types import Array, Mask
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -94,21 +93,10 @@ def to_dense(value: Matrix) -> Array:
     return np.asarray(value.toarray() if sparse.issparse(value) else value)
 
 
-def _memory_limit() -> float:
-    limits = [np.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
-
-
 def require_memory(n_floats: float, what: str, mend: str) -> None:
     needed = 8 * n_floats
-    if needed > 2e8 and needed > 0.8 * (limit := _memory_limit()):
+    if needed > 2e8 and needed > 0.8 * (limit := memory_limit()):
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} "
-            f"GB. {mend}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this process may use "
+            f"{limit / 1e9:.1f} GB. {mend}"
         )

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from boss_asktell import BossWarning
 from boss_asktell._base.checks import one_of, whole_number
+from boss_asktell._base.doubts import issue, texts
 from boss_asktell._base.progress import counted
 from boss_asktell._base.threads import single_threaded
 
@@ -41,8 +39,7 @@ class LGM(Specification):
             one_of(design, "design", DESIGNS),
             one_of(approximation, "approximation", APPROXIMATIONS),
         )
-        for message in fit.warnings:
-            warnings.warn(message, BossWarning, stacklevel=2)
+        issue(*fit._doubts)
         return fit
 
     @single_threaded
@@ -53,9 +50,6 @@ class LGM(Specification):
             counted("Fitting: {} values of the hyperparameters tried"),
         ):
             engine = self._engine(approximation, afresh=True)
-            return Fit(
-                self,
-                *integrate(
-                    engine, starting_points(engine, self.likelihood), k, design, approximation
-                ),
-            )
+            starts = starting_points(engine, self.likelihood)
+            total, doubts, nodes = integrate(engine, starts, k, design, approximation)
+            return Fit(self, total, texts(doubts), nodes, doubts)

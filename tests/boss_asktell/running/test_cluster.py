@@ -68,6 +68,11 @@ def test_an_adaptive_cluster_grows_from_nothing():
         assert most_at_once(spend(fresh(n_initial=99), napping(0.3), 14, n_jobs=-1).history) == 3
 
 
+def test_none_of_a_resource_is_no_restriction():
+    with cluster(1, resources={"licence": 0, "gpu": 0}):
+        assert run(fresh(), napping(0), 3, stop_when_converged=False).n_evaluations == 3
+
+
 def test_tasks_keep_their_restrictions_and_carry_no_closure():
     big, sizes, nap = np.ones(500_000), [], napping(0)
 

@@ -143,9 +143,9 @@ def test_a_warning_of_run_gets_through_and_none_comes_twice(monkeypatch):
     model = Regression("y ~ x + hinge(x, tau)", D, alpha={"tau": (5.5, 8.5)})
     with pytest.warns(BossWarning) as caught:
         result = model.fit(seed=0, budget=6, n_jobs=2)
-    first, *rest = (str(w.message) for w in caught if w.category is BossWarning)
-    assert "daemon process" in first
-    assert tuple(rest) == result.warnings
+    issued = tuple(str(w.message) for w in caught if w.category is BossWarning)
+    assert "daemon process" in issued[0]
+    assert issued == result.warnings
 
 
 def test_an_array_in_env_may_stand_for_a_column():

@@ -17,6 +17,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from .._algebra.layout import Precision
@@ -290,7 +291,7 @@ class CorrectedEngine:
                 gradient[j] += (unsteady(step, nudged(step, STEP * drift[:, j])) - here) / STEP
         return Slopes(gradient, np.diag(information), False, drift, sites.variances)
 
-    def doubts(self, at: Conditional) -> tuple[str, ...]:
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         assert isinstance(at, _Corrected)
         sites, pilot, problem = at.sites, self.pilot, _Problem(self, at.theta)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import log_sum
 
@@ -57,7 +58,7 @@ def _moved_by_default_sds(layout: Layout, mode: Mode) -> list[str]:
     return found
 
 
-def prior_conflicts(layout: Layout, mode: Mode) -> tuple[str, ...]:
+def prior_conflicts(layout: Layout, mode: Mode) -> tuple[Doubt, ...]:
     """A default prior that sets the answer, or any prior that is absurdly far from the data."""
     hyperparameters = layout.hyperparameters
     costs = {
@@ -68,38 +69,36 @@ def prior_conflicts(layout: Layout, mode: Mode) -> tuple[str, ...]:
     }
     each = layout.base * (layout.groups.sum(axis=0) == 0) * mode.latent**2 / 2
     costs |= {name: each[place].max(initial=0) for name, place in layout.slices.items()}
-    default = "That prior is the default, and moves the estimates by over half an SD."
-    mends = {
-        name: "Widen that prior, or rescale the data."
+    outside = "The data are far outside the prior of {about}."
+    default = f"{outside} That prior is the default, and moves the estimates by over half an SD."
+    found = {
+        name: Doubt("stated prior", outside, "Widen that prior, or rescale the data.", [name])
         for name, cost in costs.items()
         if cost > _CONFLICT
     }
-    mends |= dict.fromkeys(
-        _moved_by_default_variances(layout, mode.at),
-        f"{default} Centre the covariates and the response, or pass a variance on their scale.",
-    )
-    mends |= dict.fromkeys(
-        _moved_by_default_sds(layout, mode),
-        f"{default} Pass sd=PCPrior(...) on the data's scale, or rescale them.",
-    )
-    return tuple(
-        f"The data are far outside the prior of {name}. {mend}" for name, mend in mends.items()
-    )
+    for name in _moved_by_default_variances(layout, mode.at):
+        mend = "Centre the covariates and the response, or pass a variance on their scale."
+        found[name] = Doubt("default prior", default, mend, [name])
+    for name in _moved_by_default_sds(layout, mode):
+        mend = "Pass sd=PCPrior(...) on the data's scale, or rescale them."
+        found[name] = Doubt("default prior", default, mend, [name])
+    return tuple(found.values())
 
 
 def search_doubts(
     names: list[str], modes: list[Mode], shares: Array, n_failed: int, total: float
-) -> tuple[str, ...]:
+) -> tuple[Doubt, ...]:
     doubts, main = [], modes[0]
     if n_failed:
-        doubts.append(
-            f"The latent field did not converge at {n_failed} quadrature nodes. Rescale the "
-            "covariates or use firmer priors; check the derivatives of a likelihood of your own."
+        finding = f"The latent field did not converge at {n_failed} quadrature nodes."
+        mend = (
+            "Rescale the covariates or use firmer priors; check the derivatives of a likelihood of "
+            "your own."
         )
+        doubts.append(Doubt("latent search", finding, mend))
     if not main.converged:
-        doubts.append(
-            "The search for the hyperparameters' mode did not converge. Use firmer priors."
-        )
+        finding = "The search for the hyperparameters' mode did not converge."
+        doubts.append(Doubt("mode search", finding, "Use firmer priors."))
     if not names:
         return tuple(doubts)
     curvatures, axes = np.linalg.eigh(main.curvature)
@@ -109,18 +108,18 @@ def search_doubts(
     if curvatures[0] < 2 * FLAT:
         shape = "indefinite" if curvatures[0] < -1e-3 else "flat"
         name = names[np.argmax(np.abs(axes[:, 0]))]
+        finding = f"The hyperparameters' posterior is {shape} along {{about}}."
         doubts.append(
-            f"The hyperparameters' posterior is {shape} along {name}. Fix it, or give it a firmer "
-            "prior."
+            Doubt("flat direction", finding, "Fix it, or give it a firmer prior.", [name])
         )
     elif abs(total - laplace) > 0.5 + 0.1 * len(names):
-        doubts.append(
-            "The hyperparameters' posterior is far from Gaussian. Check that a larger k agrees."
-        )
+        finding = "The hyperparameters' posterior is far from Gaussian."
+        doubts.append(Doubt("not gaussian", finding, "Check that a larger k agrees."))
     if len(modes) > 1 and np.sort(shares)[-2] > _NOTABLE:
         name = names[np.argmax(np.abs(modes[1].theta - main.theta))]
-        doubts.append(
-            f"The hyperparameters' posterior has several modes, which differ most in {name}. Those "
-            "found are all integrated, but there may be more. A firmer prior would settle it."
+        finding = (
+            "The hyperparameters' posterior has several modes, which differ most in {about}. Those "
+            "found are all integrated, but there may be more."
         )
+        doubts.append(Doubt("several modes", finding, "A firmer prior would settle it.", [name]))
     return tuple(doubts)

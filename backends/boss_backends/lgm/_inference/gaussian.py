@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from .._algebra.dense import DenseFactor, robust_cholesky, triangular_root
@@ -68,7 +69,7 @@ class GaussianEngine:
     def pilot(self) -> Engine:
         return self
 
-    def doubts(self, at: Conditional) -> tuple[str, ...]:
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         return ()
 
     def condition(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array, Mask
 from boss_asktell._base.weights import log_sum, normalised
 
@@ -133,8 +134,8 @@ def _cover(
 
 def integrate(
     engine: Engine, starts: list[Array], k: int, design: str, approximation: str
-) -> tuple[float, tuple[str, ...], Nodes]:
-    """The log marginal likelihood, the warnings and the nodes."""
+) -> tuple[float, tuple[Doubt, ...], Nodes]:
+    """The log marginal likelihood, the doubts and the nodes."""
     layout, names = engine.layout, engine.layout.hyperparameters.names
     chosen = choose_design(design, k, len(names), engine.cost)
     modes, first = _cover(engine, starts, chosen, k)

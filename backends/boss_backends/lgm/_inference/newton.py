@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from .._algebra.baseline import BaselineFactor
@@ -115,7 +116,7 @@ class NewtonEngine:
     def log_joints(self, thetas: Array) -> Array:
         return np.full(len(thetas), np.nan)
 
-    def doubts(self, at: Conditional) -> tuple[str, ...]:
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         if type(self.likelihood) is Gaussian:
             return ()
         values = self.layout.hyperparameters.values(None, at.theta)

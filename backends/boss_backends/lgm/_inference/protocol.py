@@ -7,6 +7,7 @@ from typing import Protocol
 import attrs
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from .._algebra.layout import Layout, Precision
@@ -87,5 +88,5 @@ class Engine(Surface, Protocol):
     def log_joints(self, thetas: Array) -> Array:
         """At (m, s) thetas together, if that is quicker; NaN wherever `condition` is needed."""
 
-    def doubts(self, at: Conditional) -> tuple[str, ...]:
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         """Why the approximation cannot be trusted there."""

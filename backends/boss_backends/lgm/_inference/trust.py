@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from .._algebra.layout import Layout
@@ -28,7 +29,7 @@ def separation_doubts(
     system: System,
     at: Conditional,
     log_likelihood: Callable[[Array], float],
-) -> tuple[str, ...]:
+) -> tuple[Doubt, ...]:
     """Follow the fit as its fixed priors widen, and see if the data ever object."""
     if not len(layout.fixed) or likelihood._noise_scale():  # noise about eta always objects
         return ()
@@ -42,10 +43,12 @@ def separation_doubts(
         return ()
     shares = (pull * direction)[layout.fixed]
     names = [layout.label(i) for i in layout.fixed[shares > shares.max() / 50][:20]]
+    finding = (
+        "Only the prior bounds {about}: the data are separated, as when a level has no events. The "
+        "sign is sound, but the size and the interval are not."
+    )
     return (
-        f"Only the prior bounds {', '.join(names)}: the data are separated, as when a level has no "
-        "events. The sign is sound, but the size and the interval are not. Give it a prior that "
-        "you can defend, or merge levels.",
+        Doubt("separated", finding, "Give it a prior that you can defend, or merge levels.", names),
     )
 
 
@@ -55,7 +58,7 @@ def sampling_doubts(
     at: Conditional,
     curvature: Any,
     log_likelihood: Callable[[Array], float],
-) -> tuple[str, ...]:
+) -> tuple[Doubt, ...]:
     """Check the evidence by importance sampling. `curvature` is the W that was factorised.
 
     Many small errors make the log weights nearly Gaussian, so their mean and variance give the
@@ -75,8 +78,12 @@ def sampling_doubts(
     noise = (gaps + (gaps - gaps.mean()) ** 2 / 2).mean(axis=1).std() / np.sqrt(_PAIRS)
     if abs(gaps.mean() + spread) < _WRONG + noise and spread < _SHAPELESS:
         return ()
-    return (
+    finding = (
         "The latent field's posterior is far from the approximation, by a test with importance "
-        "sampling: the evidence and the estimates may be biased. Use fewer or firmer effects, or "
-        "check against MCMC. With approximation='laplace', try the default.",
+        "sampling: the evidence and the estimates may be biased."
     )
+    mend = (
+        "Use fewer or firmer effects, or check against MCMC. With approximation='laplace', try "
+        "the default."
+    )
+    return (Doubt("approximation", finding, mend),)

@@ -89,8 +89,15 @@ class Separable(Correctable):
         return totals[0], totals[1], totals[2]
 
 
+def keeps_density(likelihood: Likelihood, method: str) -> bool:
+    """Whether it has that method, and no subclass has since changed the density that it is for."""
+    for namespace in map(vars, (likelihood, *type(likelihood).__mro__)):
+        if method in namespace:
+            return True
+        if "log_density" in namespace or "derivatives" in namespace:
+            return False
+    return False
+
+
 def is_correctable(likelihood: Likelihood) -> TypeGuard[Correctable]:
-    """A user's subclass may have changed the density, which `_expected` would not follow."""
-    methods = likelihood.log_density, likelihood.derivatives
-    ours = all(getattr(m, "__module__", "").startswith("boss_backends.") for m in methods)
-    return ours and isinstance(likelihood, Correctable)
+    return isinstance(likelihood, Correctable) and keeps_density(likelihood, "_expected")

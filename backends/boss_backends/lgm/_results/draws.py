@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 from scipy import stats
 
-from boss_asktell import BossWarning
+from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.types import Array, Indices
 from boss_asktell._base.weights import log_sum, normalised, resample
 
@@ -60,12 +59,8 @@ class Particles:
                 log_weights[places[i]] = at.log_joint - fit.log_marginal_likelihood - proposed[i]
         weights = normalised(log_weights)
         if (useful := 1 / (weights @ weights)) < _LEAST_USEFUL * m:
-            warnings.warn(
-                f"The hyperparameters are hard to sample: {useful:.0f} useful draws of {m}. Use "
-                "firmer priors, or fewer terms.",
-                BossWarning,
-                stacklevel=2,
-            )
+            finding = f"The hyperparameters are hard to sample: {useful:.0f} useful draws of {m}."
+            issue(Doubt("hard to sample", finding, "Use firmer priors, or fewer terms."))
         return cls(fits, owners, theta, weights)
 
     def draws(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from boss_asktell import Marginal, QuadratureRule
+from boss_asktell._base.doubts import Doubt, doubt_of, texts
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.pickling import Saved, plain
 from boss_asktell._base.progress import counted
@@ -230,14 +231,20 @@ class Fit(_Results):
     log_marginal_likelihood: float
     warnings: tuple[str, ...]
     _nodes: Nodes
+    _doubts: tuple[Doubt, ...] = ()  # behind the warnings
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return fields | {"_nodes": vars(fields["_nodes"])}
+        return fields | {
+            "_nodes": vars(fields["_nodes"]),
+            "_doubts": [doubt.plain() for doubt in fields["_doubts"]],
+        }
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return fields | {"_nodes": Nodes(**plain(fields["_nodes"]))}
+        # Before format 3 there is only their text.
+        doubts = [Doubt(**d) for d in fields["_doubts"]] or map(doubt_of, fields["warnings"])
+        return fields | {"_nodes": Nodes(**plain(fields["_nodes"])), "_doubts": tuple(doubts)}
 
     @property
     def _parts(self) -> list[Part]:
@@ -290,13 +297,19 @@ class AveragedFit(_Results):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of the conditional fits, each with the share of the posterior that it touches."""
-        shares: dict[str, float] = {}
+        return texts(self._doubts)
+
+    @property
+    def _doubts(self) -> tuple[Doubt, ...]:
+        shares: dict[Doubt, float] = {}
         for weight, fit, _ in self._parts:
-            for message in fit.warnings:
-                shares[message] = shares.get(message, 0) + weight
+            for doubt in fit._doubts:
+                shares[doubt] = shares.get(doubt, 0) + weight
         return tuple(
-            f"At nodes with {100 * share:.3g}% of the weight: {text}"
-            for text, share in shares.items()
+            attrs.evolve(
+                doubt, finding=f"At nodes with {100 * share:.3g}% of the weight: {doubt.finding}"
+            )
+            for doubt, share in shares.items()
         )
 
     @property

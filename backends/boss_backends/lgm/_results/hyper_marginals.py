@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -11,7 +10,8 @@ import attrs
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from boss_asktell import BossWarning, Marginal
+from boss_asktell import Marginal
+from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.marginal import tabulate
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import log_sum
@@ -210,12 +210,8 @@ class Tracer:
                 "The fit fails beside the mode, so there is no marginal. Use firmer priors."
             )
         if not all(_is_whole(values) for _, _, values in curves):
-            warnings.warn(
-                f"The marginal of {name} is cut short: a tail could not be followed. Use a firmer "
-                "prior.",
-                BossWarning,
-                stacklevel=2,
-            )
+            finding = "The marginal of {about} is cut short: a tail could not be followed."
+            issue(Doubt("cut short", finding, "Use a firmer prior.", [name]))
         return curves
 
 

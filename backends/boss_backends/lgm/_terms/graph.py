@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from boss_asktell import BossWarning
+from boss_asktell._base.doubts import Doubt, issue
 
 from .._checks import Matrix, matrix
 from .._levels import encode, in_order, read_labels
@@ -37,12 +36,12 @@ def _from_pairs(pairs: Any, areas: list[Any]) -> tuple[tuple[Any, ...], Matrix]:
     pairs = np.asarray(pairs, dtype=object)
     linked = set(read_labels(pairs.ravel(), "neighbours"))
     if (islands := set(areas) - linked) and (empty := linked - set(areas)):
-        warnings.warn(
+        finding = (
             f"The area {in_order(islands)[0]!r} has no neighbours, and {in_order(empty)[0]!r} no "
-            "data. Check that areas and neighbours use the same labels.",
-            BossWarning,
-            stacklevel=5,
+            "data."
         )
+        mend = "Check that areas and neighbours use the same labels."
+        issue(Doubt("island", finding, mend), stacklevel=5)
     links = _links(pairs.tolist(), levels := in_order([*linked, *areas]))
     return levels, (links + links.T).sign()
 

@@ -248,7 +248,7 @@ def test_a_saddle_and_an_unfinished_search_are_reported():
         None,
         converged=False,
     )
-    unfinished, indefinite = search_doubts(["a.sd", "b.sd"], [saddle], np.ones(1), 0, 0.0)
+    unfinished, indefinite = map(str, search_doubts(["a.sd", "b.sd"], [saddle], np.ones(1), 0, 0.0))
     assert "did not converge" in unfinished
     assert "indefinite along b.sd" in indefinite
 

@@ -1,0 +1,300 @@
+"""What a formula may call. Each refuses what its signature does not take.
+
+Some also ask for `clock`, to read dates by; or for `seen`, their first argument on the data.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import special
+
+from boss_asktell._base.checks import whole_number
+from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.types import Array
+
+from ...lgm._checks import require_memory
+from .._language.names import within_limit
+from .column import Column, as_number, objects, of_numbers, tidy
+from .operators import elementwise, numeric
+from .reading import matched
+from .times import Clock
+
+SUPPLIED = ("clock", "seen")
+_ROUNDING = 1e-13  # of an angle: a wave that is never larger is 0 at every row
+
+
+@functools.cache
+def supplied_to(function: Callable[..., Any]) -> frozenset[str]:
+    return frozenset(SUPPLIED).intersection(inspect.signature(function).parameters)
+
+
+def check_call(
+    function: Callable[..., Any], values: Sequence[Any], options: Mapping[str, Any]
+) -> None:
+    """Against its signature, less what we supply ourselves."""
+    own = [p for p in inspect.signature(function).parameters.values() if p.name not in SUPPLIED]
+    try:
+        inspect.Signature(own).bind(*values, **options)
+    except TypeError as error:
+        names = ", ".join("..." if p.kind is p.VAR_POSITIONAL else p.name for p in own)
+        raise ValueError(f"{error}. Its arguments are ({names}).") from None
+
+
+def _rows(x: Any) -> Column:
+    if not isinstance(x, Column):
+        raise ValueError("it needs a column, and not one value.")
+    return x
+
+
+def _vector(x: Any) -> Array:
+    if _rows(x).values.size != len(x):
+        raise ValueError("it takes one column, and not several.")
+    return np.asarray(x.numbers.ravel())
+
+
+def _block(values: Array, names: Any) -> Column:
+    return Column("number", values, names=tuple(map(str, names)))
+
+
+def _width(count: int, x: Column) -> None:
+    within_limit(count, "it has {} columns", "Ask for fewer.")
+    require_memory(6.0 * count * len(x), f"A term of {count:,} columns", "Ask for fewer.")
+
+
+def factor(
+    x: Any, reference: Any = None, *, levels: Any = None, labels: Any = None, ordered: bool = False
+) -> Column:
+    """A list in second place is the levels, as in R."""
+    if isinstance(reference, list | tuple) and levels is None:
+        reference, levels = None, reference
+    order, values = _rows(x).levels or (), objects(x.labels)
+    if levels is not None:
+        order = tuple(matched(map(tidy, levels), x.present).values())
+        if left_out := [label for label in x.present if label not in order]:
+            raise ValueError(f"levels lacks {left_out[0]!r}. Add it, or drop such rows.")
+    if labels is not None:
+        if levels is None or len(labels) != len(order):
+            raise ValueError("labels needs levels, and one label for each.")
+        values, order = (
+            x.mapped(dict(zip(order, labels, strict=True))),
+            tuple(dict.fromkeys(labels)),
+        )
+    if reference is not None:
+        (reference,) = matched([tidy(reference)], x.present).values()
+        order = tuple(dict.fromkeys([reference, *order]))
+    is_ordered = ordered or (x.kind == "ordered" and reference is None)
+    return Column("ordered" if is_ordered else "factor", values, levels=order, reference=reference)
+
+
+def relevel(x: Any, ref: Any, *, seen: Column) -> Column:
+    """A whole number is a position among the levels, as in R."""
+    if not isinstance(ref, str | bool) and whole_number(ref, "ref", -(2**63)) in range(
+        1, len(seen.present) + 1
+    ):
+        level = seen.present[ref - 1]
+        if level != ref and ref in seen.present:
+            raise ValueError(
+                f"R takes ref={ref} for the level {level!r}. Write ref='{ref}' or ref='{level}'."
+            )
+        ref = level
+    return factor(x, ref)
+
+
+def as_numeric(x: Any, *, seen: Any, clock: Clock) -> Any:
+    """Of a category, the place of each level from 1, as in R; but numbers stay what they are."""
+    if not getattr(x, "is_factor", False):
+        return (
+            x if getattr(x, "exact", None) is not None else elementwise(np.positive, x, clock=clock)
+        )
+    order = tuple(dict.fromkeys([*(seen.levels or ()), *seen.present]))
+    places = {level: i + 1 for i, level in enumerate(order)}
+    if None not in (own := {level: as_number(level) for level in order}).values():
+        if seen.levels is not None and own != places:
+            finding = "as.numeric gives a category's own numbers, where R would count its levels."
+            issue(Doubt("level numbers", finding, "Make the one that you mean a column."))
+        places = {label: as_number(label) for label in x.present}  # type: ignore[misc]
+    elif seen.levels is None:
+        raise ValueError("it is text. To count its levels, write as.numeric(factor(...)).")
+    if unknown := [label for label in x.present if places.get(label) is None]:
+        raise ValueError(f"it has the unknown level {unknown[0]!r}.")
+    return of_numbers(x.mapped(places), x.missing)
+
+
+def hinge(x: Any, knot: Any, *, clock: Clock) -> Any:
+    return elementwise(lambda x, knot: np.maximum(x - knot, 0.0), x, knot, clock=clock)
+
+
+def step(x: Any, knot: Any, *, clock: Clock) -> Any:
+    return elementwise(lambda x, knot: 1.0 * (x >= knot), x, knot, clock=clock)
+
+
+def waves(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
+    multiples, periods = range(1, whole_number(k, "k") + 1), numeric(period, clock)
+    _width(2 * k, _rows(x))
+    if np.any((periods <= 0) | np.isinf(periods)):
+        raise ValueError(f"period must be a positive, finite number; got {np.min(periods):g}.")
+    angles = np.reshape(2 * np.pi / periods, (-1, 1)) * np.outer(_vector(x), multiples)
+    values = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(angles), -1)
+    return _block(values, (f"{wave}{j}" for j in multiples for wave in ("cos", "sin")))
+
+
+def harmonics(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
+    """The sine of half a cycle a step is 0, and its rounding must not pass for a column."""
+    found = waves(x, period, k, clock=clock)
+    if np.ndim(period) == 0 and not isinstance(period, Column):
+        largest = 2 * np.pi * k * np.nanmax(np.abs(x.numbers), initial=0) / numeric(period, clock)
+        found.values[
+            :, np.nanmax(np.abs(found.values), axis=0, initial=0) < _ROUNDING * largest
+        ] = 0
+    return found
+
+
+def center(x: Any, *, seen: Column) -> Column:
+    return scale(x, scale=False, seen=seen)
+
+
+def scale(x: Any, center: Any = True, scale: Any = True, *, seen: Column) -> Column:
+    """Each of its columns. `center` and `scale` may be the numbers to use, as in R."""
+    old = _rows(seen).numbers
+    middle = old.mean(axis=0) if center is True else float(center)
+    size = (
+        np.sqrt(((old - middle) ** 2).sum(axis=0) / (len(old) - 1))
+        if scale is True
+        else float(scale or 1)
+    )
+    return _block((x.numbers - middle) / size, x.names)
+
+
+def poly(x: Any, degree: int = 1, *, raw: bool = False, seen: Column) -> Column:
+    """Orthonormal on the data, as R's is."""
+    _width(whole_number(degree, "degree"), _rows(x))
+    if raw:
+        return _block(
+            np.vander(_vector(x), degree + 1, increasing=True)[:, 1:], range(1, degree + 1)
+        )
+    if degree >= len(np.unique(seen.numbers)):
+        raise ValueError("degree must be less than the number of distinct values.")
+    new, old = (
+        np.vander(_vector(scale(v, seen=seen)), degree + 1, increasing=True) for v in (x, seen)
+    )
+    root = np.linalg.qr(old).R
+    values = new @ np.linalg.inv(root) * np.sign(root.diagonal())
+    return _block(values[:, 1:], range(1, degree + 1))
+
+
+def lag(x: Any, k: Any = 1, *, by: Any = None) -> Column:
+    """The value k rows earlier in the frame, among rows with the same `by`; later if k < 0."""
+    if isinstance(k, Column) or k % 1:
+        raise ValueError("k must be a whole number. If it is in alpha, list it in integer=.")
+    keys = [] if by is None else list(map(_rows, by if isinstance(by, list | tuple) else [by]))
+    n, first = len(_rows(x)), dict[Any, int]()
+    groups = np.zeros(n, dtype=int)
+    if keys:
+        groups[:] = [
+            first.setdefault(key, len(first)) for key in zip(*(c.labels for c in keys), strict=True)
+        ]
+    order = np.argsort(groups, kind="stable")
+    earlier = np.argsort(order) - int(np.clip(k, -n, n))
+    source = order[earlier.clip(0, n - 1)]
+    lacking = (earlier < 0) | (earlier >= n) | (groups[source] != groups)
+    return x[source].lacking(lacking, *(key.missing for key in keys))
+
+
+def ifelse(test: Any, yes: Any, no: Any, *, clock: Clock) -> Any:
+    if any(isinstance(v, str) or getattr(v, "is_factor", False) for v in (yes, no)):
+        sides = (
+            objects(v.labels) if isinstance(v, Column) else objects([tidy(v)]) for v in (yes, no)
+        )
+        chosen = np.where(_vector(test) != 0, *sides)
+        return Column("factor", chosen, levels=getattr(yes, "levels", getattr(no, "levels", None)))
+    found = elementwise(np.where, test, yes, no, clock=clock)
+    if isinstance(found, Column) and all(
+        isinstance(v, bool) or getattr(v, "kind", "") == "flag" for v in (yes, no)
+    ):
+        return attrs.evolve(found, kind="flag", values=found.values == 1)
+    return found
+
+
+def _over_all(function: np.ufunc) -> Callable[..., Any]:
+    def reduced(x: Any, y: Any, *others: Any, clock: Clock) -> Any:
+        return elementwise(lambda *v: functools.reduce(function, v), x, y, *others, clock=clock)
+
+    return reduced
+
+
+def log(x: Any, base: Any = None, *, clock: Clock) -> Any:
+    if base is None:
+        return elementwise(np.log, x, clock=clock)
+    return elementwise(lambda x, base: np.log(x) / np.log(base), x, base, clock=clock)
+
+
+def rounded(x: Any, digits: int = 0, *, clock: Clock) -> Any:
+    if not isinstance(x, Column) and not digits:
+        return round(x)  # a whole number, as an option may need
+    return elementwise(lambda x: np.round(x, digits), x, clock=clock)
+
+
+def date(text: Any, *, clock: Clock) -> Any:
+    if getattr(text, "is_factor", False):
+        return Column(
+            "date",
+            text.mapped({v: clock.days(v) for v in text.present}).astype(float),
+            zone=clock.zone,
+        )
+    return clock.days(text)
+
+
+def _combined(*values: Any) -> list[Any]:
+    return [v for value in values for v in (value if isinstance(value, list | tuple) else [value])]
+
+
+_FROM_NUMPY = "log2 log10 log1p exp expm1 sqrt abs sign sin cos tan tanh floor ceil minimum maximum"
+OURS: dict[str, Callable[..., Any]] = {
+    **{
+        f.__name__: f
+        for f in (
+            factor,
+            relevel,
+            hinge,
+            step,
+            harmonics,
+            center,
+            scale,
+            poly,
+            lag,
+            ifelse,
+            log,
+            date,
+        )
+    },
+    "C": factor,
+    "as.factor": lambda x: factor(x),
+    "as.numeric": as_numeric,
+    "as.Date": date,
+    "pmax": _over_all(np.maximum),
+    "pmin": _over_all(np.minimum),
+    "round": rounded,
+    "c": _combined,
+    "I": lambda x: x,
+}
+FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in [*_FROM_NUMPY.split(), "where", "pi", "mean", "median"]},
+    **OURS,
+    "np": np,
+    "expit": special.expit,
+    "logit": special.logit,
+    "ceiling": np.ceil,
+    "sd": lambda x: np.std(x, ddof=1),
+    "TRUE": True,
+    "FALSE": False,
+    "T": True,
+    "F": False,
+    "Inf": np.inf,
+}
+FORMAT_2 = FUNCTIONS | {"harmonics": waves, "log": np.log, "round": round}

@@ -1,0 +1,168 @@
+"""Read a column of the data once, and read the same column of new frames in the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.types import Mask
+
+from .._language.names import composed
+from .column import LARGEST_EXACT, Column, as_number, objects, of_numbers, tidy
+from .times import DAY, EPOCH, Clock, kind_of, pandas
+
+_NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
+_FLAGS = {"true": True, "false": False, "1": True, "0": False}
+
+
+def _labels(values: Any, missing: Mask | None) -> Any:
+    labels = objects(map(tidy, values.tolist()))
+    return labels if missing is None else np.where(missing, None, labels)
+
+
+def _dates(series: Any, missing: Mask | None) -> Column:
+    zones = (
+        {str(z := getattr(v, "tzinfo", None)): z for v in series.dropna()}
+        if series.dtype == object
+        else {}
+    )
+    zone = next(iter(zones.values())) if len(zones) == 1 else getattr(series.dtype, "tz", None)
+    utc = pandas().to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    return Column("date", (utc - EPOCH) / DAY, missing, zone=zone)
+
+
+def read(series: Any) -> Column:
+    pd = pandas()
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.array.__arrow_array__().to_pandas(integer_object_nulls=True)
+    missing = absent if (absent := series.isna().to_numpy()).any() else None
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = tuple(map(tidy, series.cat.categories.tolist()))
+        labels = objects([*levels, None])[series.cat.codes.to_numpy()]
+        return Column("ordered" if series.cat.ordered else "factor", labels, missing, levels)
+    kind = pd.api.types.infer_dtype(series.dropna())
+    if kind == "period":
+        return _dates(pd.Series(pd.PeriodIndex(series).to_timestamp()), missing)
+    if kind.startswith("date"):
+        return _dates(series, missing)
+    if kind.startswith("timedelta"):
+        return Column("duration", pd.to_timedelta(series).to_numpy() / DAY, missing)
+    if kind == "boolean":
+        return Column("flag", series.where(~absent, False).to_numpy(dtype=bool, copy=True), missing)
+    if kind != "integer" and kind not in _NUMBERS:
+        return Column("factor", _labels(series, missing), missing)
+    values = np.full(len(series), np.nan)
+    values[~absent] = series[~absent].to_numpy(dtype=float)
+    if kind != "floating" and (np.abs(values) >= LARGEST_EXACT).any():
+        exact = (
+            tidy(v) if isinstance(v, float) or v % 1 else int(v)
+            for v in series.where(~absent, 0).tolist()
+        )
+        return of_numbers(exact, missing)
+    return Column("number", values, missing)
+
+
+def _spelling(label: Any) -> Any:
+    number = as_number(label)
+    return composed(label) if number is None else number
+
+
+def matched(labels: Iterable[Any], levels: Sequence[Any]) -> dict[Any, Any]:
+    """The level that each label is, or spells as text or a number; otherwise the label itself."""
+    same, printed = {v: v for v in levels}, {str(v): v for v in levels}
+    spelled: dict[Any, list[Any]] = {}
+    for level in levels:
+        spelled.setdefault(_spelling(level), []).append(level)
+
+    def match(label: Any) -> Any:
+        alike = spelled.get(_spelling(label), [])
+        # Two texts such as "08" and "8" are different names.
+        is_one = len(alike) == 1 and not (
+            isinstance(label, str) and isinstance(alike[0], str) and as_number(label) is not None
+        )
+        return same.get(label, printed.get(str(label), alike[0] if is_one else label))
+
+    return {label: match(label) for label in labels}
+
+
+def merged_spellings(name: str, column: Column) -> Column:
+    """8 and "8" in one column print alike, so they are one level."""
+    if not column.is_factor or len(set(map(str, column.present))) == len(column.present):
+        return column
+    finding = "{about} holds some labels both as text and as numbers. They are taken as the same."
+    issue(Doubt("spellings", finding, "Convert it to one type.", [name]))
+    first = {str(label): label for label in reversed(column.present)}
+    return attrs.evolve(column, values=column.mapped({v: first[str(v)] for v in column.present}))
+
+
+def _as_times(like: Column, new: Column) -> Column | None:
+    clock = Clock.of([like])
+    if new.is_factor and all(kind_of(label) == like.kind for label in new.present):
+        days = new.mapped({label: clock.days(label) for label in new.present})
+        return Column(like.kind, days.astype(float), zone=like.zone)
+    if new.kind == like.kind == "date" and new.zone is None and like.zone is not None:
+        distinct, places = np.unique(new.values, return_inverse=True)
+        shifts = clock.days(Clock().on_the_wall(distinct)) - Clock().days(
+            Clock().on_the_wall(distinct)
+        )
+        microseconds = np.round(distinct * 86_400e6) + np.round(shifts * 86_400) * 1e6
+        return Column("date", (microseconds / 86_400e6)[places], zone=like.zone)
+    if new.kind == like.kind or (like.kind, new.kind) == ("duration", "number"):
+        return Column(like.kind, new.values, zone=like.zone)
+    return None
+
+
+def _as_kind(like: Column, new: Column) -> Column | None:
+    if like.kind in ("date", "duration"):
+        return _as_times(like, new)
+    if like.is_factor:
+        labels = new.present
+        if new.kind in ("date", "duration"):
+            shown = Clock.of([new]).shown(np.array(labels, dtype=float), new.kind)
+            levels = dict(zip(labels, matched(shown, like.present).values(), strict=True))
+        else:
+            levels = matched(
+                labels, (*like.present, *(v for v in like.levels or () if v not in like.present))
+            )
+        return Column(like.kind, new.mapped(levels), levels=like.levels)
+    if like.kind == "flag":
+        flags = {label: _FLAGS.get(str(label).casefold()) for label in new.present}
+        if None not in flags.values():
+            return Column("flag", new.mapped(flags).astype(bool))
+    if not new.is_factor:
+        return (
+            None
+            if new.kind in ("date", "duration")
+            else attrs.evolve(new, kind="number", values=new.numbers)
+        )
+    # Text that is no number may still name a new group.
+    read = {v: v if (number := as_number(v)) is None else number for v in new.present}
+    if all(isinstance(v, int | float) for v in read.values()):
+        return of_numbers(new.mapped(read))
+    return Column("factor", new.mapped(read))
+
+
+def replayed(name: str, like: Column, series: Any, *, is_format_2: bool) -> Column:
+    """A column of new rows, as the data's was read."""
+    if (new := read(series)).missing is not None:
+        raise ValueError(f"data has missing values in {name!r}. Fill in or drop such rows.")
+    if new.kind == like.kind == "date" and new.zone is not None and like.zone is None:
+        finding = "{about} has a time zone here, and had none in the data, so it is read in UTC."
+        issue(Doubt("zone", finding, "Drop it with .dt.tz_localize(None).", [name]))
+    if is_format_2 and new.kind == "duration":  # which it saved as numbers
+        new = Column("number", new.values)
+    if (found := _as_kind(like, new)) is None:
+        raise ValueError(f"The column {name!r} must hold {like.kind}s, as it does in the data.")
+    return found
+
+
+def from_format_2(values: Any, levels: tuple[Any, ...] | None) -> Column:
+    if values.dtype.kind == "M":
+        return Column("date", (values - EPOCH) / DAY)
+    if values.dtype == object:
+        return Column("factor", _labels(values, None), levels=levels)
+    return Column("flag" if values.dtype == bool else "number", values)

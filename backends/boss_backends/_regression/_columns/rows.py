@@ -1,0 +1,104 @@
+"""The rows and the value of alpha at which a formula is evaluated, and what is kept of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.types import Indices, T
+
+from .._language.expression import Expression
+from .column import Column
+from .foreign import as_column
+from .times import Clock
+
+
+class Intermediate(np.ndarray):
+    """Made from columns, but not by row: as np.diff(x), whose length is no sign that it is."""
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    columns: Mapping[str, Column]
+    size: int  # the rows of those
+    rows: Indices | None = None  # that are kept, if not all
+    alpha: Mapping[str, float] = attrs.Factory(dict)
+    data: Any = None  # for new rows: what the model was fitted to
+    whole: tuple[Any, Indices] | None = None  # for complete rows: what they were cut from
+    kept: dict[Any, Any] = attrs.Factory(dict)  # what does not depend on alpha
+    _at_alpha: dict[Any, Any] = attrs.field(factory=dict, init=False)
+
+    @property
+    def n_rows(self) -> int:
+        return self.size if self.rows is None else len(self.rows)
+
+    def at(self, alpha: Mapping[str, float]) -> Self:
+        return attrs.evolve(self, alpha=alpha, data=self.data and self.data.at(alpha))
+
+    def once(self, key: Any, varies: Any, make: Callable[[], T]) -> T:
+        store = self._at_alpha if varies else self.kept
+        if key not in store:
+            store[key] = make()
+        return store[key]
+
+    def own(self, name: str) -> Column:
+        """A column, at the rows that are kept."""
+        return self.once((name,), False, lambda: self._cut(self.columns[name]))
+
+    def new_rows(self, columns: Mapping[str, Column], n_rows: int) -> Self:
+        return type(self)(columns, n_rows, alpha=self.alpha, data=self)
+
+    def some_rows(self, rows: Any, changed: Mapping[str, Any] | None = None) -> Self:
+        """Of the data, as if they were new; with other numbers in some columns."""
+        columns = {name: self.own(name)[rows] for name in self.columns}
+        for name, values in (changed or {}).items():
+            like = columns[name]
+            columns[name] = Column(
+                "number" if like.is_factor else like.kind, values, zone=like.zone
+            )
+        return self.new_rows(columns, len(rows))
+
+    def clock(self, e: Expression) -> Clock:
+        known = (self.data or self).columns
+        return self.once((e.context,), False, lambda: Clock.of(known[name] for name in e.context))
+
+    def by_row(self, value: Any) -> Column:
+        """One of `arguments` that must hold a value for each row; or one for all."""
+        if not isinstance(value, Column):
+            value = np.full(self.size, value) if np.ndim(value) == 0 else value
+            value = self._cut(self._by_row(value))
+        if not isinstance(value, Column):
+            raise ValueError(f"it needs one value for each of the {self.size} rows.")
+        return value
+
+    def _cut(self, value: Any) -> Any:
+        return value[self.rows] if isinstance(value, Column) and self.rows is not None else value
+
+    @property
+    def complete(self) -> Indices:
+        """The rows that are kept, and complete in every column."""
+
+        def find() -> Indices:
+            rows = np.arange(self.size) if self.rows is None else self.rows
+            gaps = [c.missing[rows] for c in self.columns.values() if c.missing is not None]
+            return rows[~np.any(gaps, axis=0)] if gaps else rows
+
+        return self.once("seen", False, find)
+
+    def _by_row(self, value: Any) -> Any:
+        """An array of the user's may have every row, or only the complete ones."""
+        value = as_column(value, self.size)
+        if isinstance(value, Column | Intermediate) or self.data is not None:
+            return value
+        return self._spread(as_column(value, len(self.complete)))
+
+    def _spread(self, value: Any) -> Any:
+        """From the complete rows to all."""
+        if not isinstance(value, Column):
+            return value
+        places = np.full(self.size, -1)
+        places[self.complete] = range(len(self.complete))
+        return value[places].lacking(places < 0)

@@ -1,0 +1,1 @@
+"""From a formula and its data to the LGM at each alpha."""

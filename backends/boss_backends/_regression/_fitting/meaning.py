@@ -1,0 +1,79 @@
+"""Formulas that can be read, but cannot mean what was typed."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+
+import numpy as np
+
+from boss_asktell._base.doubts import Doubt, issue
+
+from .._columns.scope import OtherRowsError, Scope
+from .._language.expression import Expression
+from .._language.formula import Formula, name_of
+from .._language.names import FormulaError
+
+
+def _is_constant(e: Expression) -> bool:
+    """In the rows. An array in env may stand for a column."""
+    named = (getattr(part.tree, "id", None) for part in e.walk())
+    return not e.columns and not any(
+        hasattr(e.known.objects.get(str(name)), "__len__") for name in named
+    )
+
+
+def refuse_bare_parameters(formula: Formula) -> None:
+    for grouped in formula.grouped:
+        for e in (e for e in grouped.expressions if e.parameters and _is_constant(e)):
+            raise FormulaError(
+                f"In the formula's ({grouped.name}): {e.text} is alpha, and not a column. A "
+                "non-linear parameter cannot vary by group. Give each group an alpha of its own; "
+                "or, if they differ little, use the curve's derivative in it as a random slope."
+            )
+    for product in formula.fixed:
+        for e in (e for e in product if e.parameters and _is_constant(e)):
+            raise FormulaError(
+                f"In the formula's {name_of(product)}: {e.text} is alpha, and not a column, yet it "
+                "would get a coefficient. Write a non-linear model as y ~ 0 + offset(a + b * x)."
+            )
+    if any(
+        len(p) == 1 and ast.dump(p[0].tree) == ast.dump(formula.response.tree)
+        for p in formula.fixed
+    ):
+        raise FormulaError(
+            f"formula has its response, {formula.response.text}, on the right too. Remove it; for "
+            "its earlier values, write lag(...)."
+        )
+
+
+def _own_row(e: Expression, some: Scope, *, is_special: bool) -> Iterator[str]:
+    """The columns whose value in a row it uses for that row."""
+    if e.variable:
+        yield from e.columns
+        return
+    if not is_special and isinstance(e.tree, ast.Call | ast.Subscript) and e.columns:
+        try:
+            if not some.is_by_row(e):
+                return
+        except OtherRowsError:
+            if e.function == "lag" or not any(part.function == "lag" for part in e.walk()):
+                return
+    for node in ast.iter_child_nodes(e.tree):
+        yield from _own_row(e.part(node), some, is_special=False)
+
+
+def doubt_the_response(formula: Formula, scope: Scope) -> None:
+    """A change may be regressed on its baseline, and a count on its trials or its start."""
+    response = formula.response
+    parts = {"Surv": response.arguments[-2:], "cbind": response.arguments[:1]}
+    wholes = [e.columns for e in parts.get(response.function or "", [response]) if e.columns]
+    suspects = [e for e in formula.predictors if e.columns & response.columns]
+    some = scope.some_rows(np.arange(scope.n_rows)) if suspects else scope
+    used = {name for e in suspects for name in _own_row(e, some, is_special=e in formula.special)}
+    for columns in (columns for columns in wholes if columns <= used):
+        finding = (
+            "The response's {about} is on the right of the formula too, so it explains itself."
+        )
+        mend = "Remove it; for its earlier values, write lag(...)."
+        issue(Doubt("response on the right", finding, mend, sorted(columns)))

@@ -1,0 +1,219 @@
+"""Everything that a formula and its data imply, and from it the LGM at each alpha."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.doubts import Doubt, Voice, issue
+from boss_asktell._base.types import Array, Indices
+
+from ...lgm import LGM, Fixed, Likelihood
+from ...lgm._checks import vector
+from .._columns.column import Column
+from .._columns.frames import as_frame, select
+from .._columns.functions import FUNCTIONS
+from .._columns.reading import replayed
+from .._columns.scope import Scope, across, possible
+from .._columns.times import Clock
+from .._language.expression import Expression, Vocabulary
+from .._language.formula import Calls, Formula, read_formula
+from .._priors import Priors, Scale
+from .._terms import CALLED
+from .._terms.fixed import DEFAULT, STATED, Coefficients, FixedEffects
+from .._terms.groups import Groups
+from .._terms.protocol import Effect
+from .alpha import Parameter, samples
+from .meaning import doubt_the_response, refuse_bare_parameters
+from .response import Response, calls
+
+_MENDS = {
+    "default prior": "State one in priors=.",
+    "cut": "Widen it in alpha=, unless the prior ends there.",
+    "not gaussian": "Often two variances compete, and one can go.",
+    "approximation": "Use fewer or firmer effects, or check against MCMC.",
+    "not converged": "Fit again with a larger budget=.",
+    "near failures": "See result.history, and narrow the bounds in alpha=.",
+    "flat": "Check that the model changes with alpha, within its bounds.",
+    "integral": "",
+    "rule": "",
+}
+
+
+@attrs.frozen(eq=False)
+class Arguments:
+    """Of a regression, as plain data."""
+
+    formula: str
+    names: Sequence[str]  # of all the frame's columns
+    family: Any
+    alpha: Mapping[str, Any]
+    priors: Mapping[str, Any]
+    env: Mapping[str, Any]
+    kinds: Mapping[str, Any]
+    is_format_2: bool = False
+
+    def read(self) -> Formula:
+        known = Vocabulary(
+            dict.fromkeys(self.names), self.alpha, self.env, FUNCTIONS, self.is_format_2
+        )
+        terms = (*CALLED, "offset", *calls("on_right"))
+        return read_formula(self.formula, known, Calls(calls("forms"), calls("additions"), terms))
+
+
+class Plan:
+    """Making one issues the doubts about the formula and the data."""
+
+    def __init__(
+        self, given: Arguments, formula: Formula, columns: Mapping[str, Column], size: int
+    ) -> None:
+        self.formula, self.priors, self.is_format_2 = (
+            formula,
+            Priors(given.priors),
+            given.is_format_2,
+        )
+        if not self.is_format_2:
+            refuse_bare_parameters(formula)
+        parameters = [self._parameter(name, given, columns) for name in given.alpha]
+        points, every = samples(parameters), Scope(columns, size)
+        self.data = Scope(columns, size, self._complete_rows(every, parameters, points))
+        self.parameters = [self._cut(p, given) for p in parameters]
+        scopes = [self.data.at(point) for point in points]
+        self.response = Response(formula, given.family, scopes, self.priors)
+        family = self.response.family
+        self.fixed = FixedEffects(formula.fixed, scopes, self.priors, relative=family.is_relative)
+        self.effects: list[Effect] = [
+            *(
+                CALLED[e.function](e, scopes, self.priors)
+                for e in formula.special
+                if e.function in CALLED
+            ),
+            *(Groups(grouped, scopes, self.priors) for grouped in formula.grouped),
+        ]
+        self.central, model = next(possible(lambda scope: (scope, self.model(scope)), scopes))
+        self.rows = {f"likelihood.{key}": row for key, row in self.response.rows.items()}
+        for effect in self.effects:
+            for key in model.terms[effect.name]._hyperparameters:
+                if (row := effect.row(key)) in self.rows.values():
+                    raise ValueError(f"formula has {row} twice. Note that (x | g) holds (1 | g).")
+                self.rows[f"{effect.name}.{key}"] = row
+        labels = {f"{term}[{v}]": v for term in (DEFAULT, STATED) for v in self.fixed.labels}
+        self.voice = Voice(_MENDS, labels | self.rows)
+        self.fixed.note_priors(self.coefficients(self.central))
+        self.priors.refuse_unknown()
+        if not self.is_format_2:
+            self._issue_doubts(model)
+
+    def _issue_doubts(self, model: LGM) -> None:
+        doubt_the_response(self.formula, self.central)
+        issue(
+            *self.fixed.doubts(
+                self.central, self.response.family.strata(self.response.data(self.central))
+            )
+        )
+        for effect in self.effects:
+            design = effect.indicators(model.terms[effect.name])
+            if design is not None and self.fixed.spans(design):
+                finding = (
+                    "Only the prior informs {about}: the fixed effects already tell its groups "
+                    "apart."
+                )
+                issue(
+                    Doubt("prior only", finding, "Leave out one or the other.", [effect.row("sd")])
+                )
+
+    def thresholds(self, name: str) -> list[Expression] | None:
+        """What a parameter is compared with; None if it has any other use."""
+        compared = [e.thresholds(name) for e in self.formula.expressions]
+        return None if None in compared else [side for sides in compared for side in sides or ()]
+
+    def _parameter(self, name: str, given: Arguments, columns: Mapping[str, Column]) -> Parameter:
+        if not (uses := [e for e in self.formula.expressions if name in e.parameters]):
+            raise ValueError(f"alpha has {name!r}, which the formula does not use.")
+        clock = Clock.of(columns[column] for e in uses for column in sorted(e.columns))
+        hint, integer = given.kinds["plausible"].get(name), name in given.kinds["integer"]
+        return Parameter.read(name, given.alpha[name], hint, self.priors, clock, integer=integer)
+
+    def _cut(self, own: Parameter, given: Arguments) -> Parameter:
+        sides = self.thresholds(own.name)
+        if own.integer or own.name in given.kinds["periodic"] or sides is None:
+            return own
+        values = [vector(self.data.numbers(side), side.text) for side in sides]
+        return own.cut_at(np.concatenate(values), is_format_2=self.is_format_2)
+
+    def _complete_rows(
+        self, every: Scope, parameters: Sequence[Parameter], points: list[dict[str, float]]
+    ) -> Indices | None:
+        """Those at which every expression has a value, whatever alpha is: a lag may be in it."""
+        if not len(every.complete):
+            counts = {
+                name: np.sum(c.missing)
+                for name, c in every.columns.items()
+                if c.missing is not None
+            }
+            raise ValueError(
+                f"data has no complete row; {max(counts, key=counts.__getitem__)!r} is missing "
+                "most."
+            )
+        whole = [p for p in parameters if p.integer]
+        ends = [points[0] | {p.name: end} for p in whole for end in p.bounds if np.isfinite(end)]
+        lacking, formula = np.zeros(every.size, dtype=bool), self.formula
+        called = [*formula.special, *formula.additions]
+        called += [formula.response] * (formula.response.function in calls("forms"))
+        scopes = [every.at(point) for point in ([*points, *ends] if whole else points)]
+        for e in formula.expressions:
+            gaps = functools.partial(Scope.gaps, e=e, is_call=e in called)
+            is_moved = any(p.name in e.parameters for p in whole)
+            lacking |= np.any(
+                across(gaps, scopes, True) if is_moved else [next(possible(gaps, scopes))], axis=0
+            )
+        if lacking.all():
+            raise ValueError(
+                "data has no row at which the whole formula has a value. Use shorter lags."
+            )
+        return np.flatnonzero(~lacking) if lacking.any() else None
+
+    def scope(self, alpha: Sequence[float] | Array, rows: Scope | None = None) -> Scope:
+        return (rows or self.data).at(
+            dict(zip((p.name for p in self.parameters), alpha, strict=True))
+        )
+
+    def scale(self, scope: Scope) -> Scale:
+        return scope.once("scale", self.response.is_transformed, lambda: self.response.scale(scope))
+
+    def coefficients(self, scope: Scope) -> Coefficients:
+        varies = self.response.is_transformed or self.fixed.varies
+        return scope.once("coefficients", varies, lambda: self.fixed.at(scope, self.scale(scope)))
+
+    def likelihood(self, scope: Scope, scale: Scale) -> Likelihood:
+        taken = {*self.fixed.labels, *(p.name for p in self.parameters)}
+        make = functools.partial(
+            self.response.likelihood, scope, scale, () if self.is_format_2 else taken
+        )
+        return scope.once(self.response, self.response.varies, make)
+
+    def model(self, scope: Scope) -> LGM:
+        """Only what depends on alpha is built again."""
+        response, scale, terms = self.response, self.scale(scope), dict[str, Any]()
+        terms |= self.coefficients(scope).terms
+        for effect in self.effects:
+            make = functools.partial(effect.term, scope, scale)
+            terms[effect.name] = scope.once(effect, effect.varies or response.is_transformed, make)
+        # A formula that is all offset still has noise to fit.
+        terms = terms or {"nothing": Fixed(np.zeros(scope.n_rows), 1.0)}
+        return LGM(self.likelihood(scope, scale), terms, offset=response.offset(scope))
+
+    def new_rows(self, data: Any, names: set[str]) -> Scope:
+        if data is None:
+            return self.data
+        frame = as_frame(data, "data")
+        own = select(frame, names, "data").items()
+        columns = {
+            name: replayed(name, self.data.columns[name], series, is_format_2=self.is_format_2)
+            for name, series in own
+        }
+        return self.data.new_rows(columns, len(frame))

@@ -1,0 +1,173 @@
+"""The left of a formula, read for its family; and the offsets."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from boss_asktell._base.checks import one_of
+from boss_asktell._base.types import Array
+
+from ... import lgm
+from ...lgm import Likelihood
+from ...lgm._checks import vector
+from .._columns.column import Column
+from .._columns.functions import check_call
+from .._columns.scope import Scope, across
+from .._families import FAMILIES
+from .._families.own import Own, passed_on
+from .._families.protocol import Data, Family, Left, Reader, numbers
+from .._language.expression import Expression
+from .._language.formula import Formula
+from .._language.names import blaming, unused
+from .._priors import Priors, Scale
+
+
+def calls(place: str) -> list[str]:
+    """That any family takes there: "forms", "additions" or "on_right"."""
+    return list(dict.fromkeys(name for family in FAMILIES for name in getattr(family, place)))
+
+
+def _choose(family: Any, left: Left) -> Family:
+    if family is None:
+        return next((kind for kind in FAMILIES if kind.claims(left)), FAMILIES[0])(left)
+    if isinstance(family, Likelihood) or callable(family):
+        built_in = (k for k in FAMILIES if family is getattr(lgm, k.__name__, None))
+        return kind(left) if (kind := next(built_in, None)) else Own(left, family)
+    named = {name: kind for kind in FAMILIES for name in (kind.name, *kind.aliases)}
+    if not isinstance(family, str) or family.lower() not in named:
+        one_of(family, "family, if it is not a Likelihood,", tuple(kind.name for kind in FAMILIES))
+    return named[family.lower()](left)
+
+
+def _offset(x: Column) -> Data:
+    return {"offset": numbers(x, "it")}
+
+
+def _read(call: Expression, reader: Reader, scope: Scope) -> Data:
+    with blaming(call.text):
+        values, options = scope.arguments(call)
+        if call.known.is_format_2 and call.function not in calls("forms"):
+            options = {}  # which ignored them
+        check_call(reader, values, options)
+        bound = (signature := inspect.signature(reader)).bind(*values, **options)
+        for name, value in bound.arguments.items():
+            if (own := signature.parameters[name]).kind is own.VAR_POSITIONAL:
+                bound.arguments[name] = tuple(map(scope.by_row, value))
+            elif own.default is own.empty or np.ndim(getattr(value, "values", value)):
+                bound.arguments[name] = scope.by_row(value)
+        return reader(*bound.args, **bound.kwargs)
+
+
+class Response:
+    def __init__(
+        self, formula: Formula, family: Any, scopes: Sequence[Scope], priors: Priors
+    ) -> None:
+        self.expression, self._priors = formula.response, priors
+        self.is_transformed = bool(self.expression.parameters)
+        self.offsets = [e for e in formula.special if e.function == "offset"]
+        form = self.expression.function if self.expression.function in calls("forms") else None
+        added = frozenset(e.function or "" for e in formula.additions)
+        first = (
+            None
+            if form
+            else across(lambda s: s.column(self.expression), scopes, self.is_transformed)[0]
+        )
+        self.family = _choose(family, Left(first, form, added, self.expression.known.is_format_2))
+        self._form = self._reader(self.expression, "forms") if form else None
+        self._additions = [(e, self._reader(e, "additions")) for e in formula.additions]
+        self._on_right = [
+            (e, self._reader(e, "on_right"))
+            for e in formula.special
+            if e.function in calls("on_right")
+        ]
+        self.varies = self.is_transformed or any(
+            e.parameters for e, _ in self._additions + self._on_right
+        )
+        self._scopes = scopes if any(e.parameters for e in self.offsets) else scopes[:1]
+        self.rows: dict[str, str] = {}  # the table's names for the likelihood's hyperparameters
+        is_fit = (self.family.is_identity or callable(family)) and len(self.expression.columns) == 1
+        if self.is_transformed and not is_fit:
+            raise ValueError(
+                "formula may use alpha in its response only to transform one column, with "
+                "family 'gaussian' or 'student_t'."
+            )
+
+    def _reader(self, call: Expression, place: str) -> Reader:
+        name = call.function or ""
+        if isinstance(self.family, Own):
+            return passed_on("response" if place == "forms" else name)
+        if name not in (own := getattr(self.family, place)):
+            others = " or ".join(
+                repr(kind.name) for kind in FAMILIES if name in getattr(kind, place)
+            )
+            raise ValueError(
+                f"family={self.family.name!r} takes no {name}(), which goes with {others}."
+            )
+        return own[name]
+
+    def columns_for_new_rows(self) -> set[str]:
+        """That an observation's distribution needs."""
+        counted = [self.expression] if self._form else []
+        return set[str]().union(*(e.columns for e in (*counted, *(e for e, _ in self._additions))))
+
+    def offset(self, scope: Scope) -> Array:
+        def add() -> Array:
+            return sum(
+                (_read(e, _offset, scope)["offset"] for e in self.offsets), np.zeros(scope.n_rows)
+            )
+
+        return scope.once((self, "offset"), any(e.parameters for e in self.offsets), add)
+
+    def data(self, scope: Scope) -> Data:
+        """The likelihood's."""
+        return scope.once((self, "data"), self.varies, lambda: self._data(scope))
+
+    def _data(self, scope: Scope) -> Data:
+        if self._form is not None:
+            found = _read(self.expression, self._form, scope)
+        elif scope.data is not None:
+            found = self.family.blank(scope.n_rows)
+        else:
+            with blaming(self.expression.text):
+                found = self.family.read(scope.column(self.expression))
+        for call, reader in self._additions + self._on_right:
+            for key, value in _read(call, reader, scope).items():
+                if key in found and isinstance(value, list):
+                    value = found[key] + value
+                elif key in found and not call.known.is_format_2:
+                    raise ValueError(f"formula gives {key} twice, the second time in {call.text}.")
+                found[key] = value
+        return found
+
+    def scale(self, scope: Scope) -> Scale:
+        with blaming(self.expression.text):
+            return self.family.scale(self.data(scope), across(self.offset, self._scopes, True))
+
+    def likelihood(self, scope: Scope, scale: Scale, taken: Collection[str]) -> Likelihood:
+        """`taken` are the names of the table's other rows."""
+        with blaming(self.expression.text):
+            data, chosen = self.data(scope), {}
+            for key, (row, default) in self.family.priors(data, scale).items():
+                self.rows[key] = unused(row, taken)
+                chosen[key] = self._priors.choose(self.rows[key], default)
+            return self.family.likelihood(data, chosen)
+
+    def log_jacobians(self, scope: Scope) -> Array:
+        """(n,): they keep the likelihood a density of the column itself, as alpha transforms it."""
+        if not self.is_transformed:
+            return np.zeros(scope.n_rows)
+        (name,) = self.expression.columns
+        y = scope.own(name).numbers
+        step = 1e-5 * np.minimum(np.where(y == 0, np.inf, np.abs(y)), np.std(y))
+        ahead, behind = (
+            scope.new_rows({name: Column("number", y + h)}, len(y)).column(self.expression).numbers
+            for h in (step, -step)
+        )
+        with blaming(self.expression.text), np.errstate(divide="ignore", invalid="ignore"):
+            return vector(
+                np.log(np.abs(ahead - behind).ravel() / (2 * step)), "the log of its slope"
+            )

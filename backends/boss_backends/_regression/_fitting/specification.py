@@ -1,0 +1,245 @@
+"""A regression's arguments, checked and kept as plain data. `Regression` adds `fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.checks import as_floats
+from boss_asktell._base.doubts import Doubt, issue, listening
+from boss_asktell._base.pickling import Saved
+from boss_asktell._base.tables import table
+from boss_asktell._base.types import Array
+
+from ...lgm import LGM, Fit
+from .._columns.column import Column
+from .._columns.frames import as_frame, select
+from .._columns.reading import from_format_2, merged_spellings, read
+from .._language.names import composed, nearest, within_limit
+from .alpha import MOST_PARAMETERS
+from .plan import Arguments, Plan
+
+_NODES = 4  # an axis, for the hyperparameters
+
+
+def _mapping(value: Any, name: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"{name} must map names to values; got {type(value).__name__}.")
+    return {composed(key): item for key, item in (value or {}).items()}
+
+
+def _kinds(parameters: Mapping[str, Any], plausible: Any, **listed: Any) -> dict[str, Any]:
+    kinds: dict[str, Any] = {
+        key: list(map(composed, [names] if isinstance(names, str) else names))
+        for key, names in listed.items()
+    }
+    kinds["plausible"] = _mapping(plausible, "plausible")
+    for argument, names in kinds.items():
+        for name in set(names) - set(parameters):
+            raise ValueError(
+                f"{argument} names {name!r}, which is not in alpha. {nearest(name, parameters)}"
+            )
+    return kinds
+
+
+@attrs.frozen(eq=False, slots=False, init=False, repr=False)
+class Specification(Saved):
+    formula: str
+    n_dropped: int
+    _given: Arguments
+    _columns: dict[str, Column]  # those that are used, with every row
+    _every_index: list[Any]
+    _doubts: tuple[Doubt, ...]  # about the formula and the data
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = None,
+        alpha: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        env: Mapping[str, Any] | None = None,
+        plausible: Mapping[str, Any] | None = None,
+        integer: Sequence[str] = (),
+        periodic: Sequence[str] = (),
+        log_scale: Sequence[str] = (),
+    ) -> None:
+        parameters, doubts = _mapping(alpha, "alpha"), list[Doubt]()
+        mend = "A coefficient needs no place in it."
+        within_limit(len(parameters), "alpha has {} parameters", mend, MOST_PARAMETERS)
+        kinds = _kinds(
+            parameters, plausible, integer=integer, periodic=periodic, log_scale=log_scale
+        )
+        with listening(doubts.append):
+            frame = as_frame(data, "data")
+            if both := set(parameters) & set(frame.columns):
+                raise ValueError(
+                    f"{both.pop()!r} is both in alpha and a column of data. Rename one."
+                )
+            stated, objects = _mapping(priors, "priors"), _mapping(env, "env")
+            given = Arguments(
+                formula, list(frame.columns), family, parameters, stated, objects, kinds
+            )
+            used = select(frame, (parsed := given.read()).columns, "data")
+            columns = {name: merged_spellings(name, read(series)) for name, series in used.items()}
+            plan = Plan(given, parsed, columns, len(frame))
+        n_dropped = len(frame) - plan.data.n_rows
+        found = tuple(map(plan.voice, dict.fromkeys([*doubts, *_remarks(plan, n_dropped)])))
+        self.__attrs_init__(formula, n_dropped, given, columns, frame.index.tolist(), found)
+        vars(self)["_plan"] = plan
+        issue(*found)
+
+    @classmethod
+    def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {
+            "_given": attrs.asdict(fields["_given"], recurse=False),
+            "_columns": {k: attrs.asdict(c, recurse=False) for k, c in fields["_columns"].items()},
+            "_doubts": [doubt.plain() for doubt in fields["_doubts"]],
+        }
+
+    @classmethod
+    def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        if "_values" in fields:
+            return _from_format_2(fields)
+        return fields | {
+            "_given": Arguments(**fields["_given"]),
+            "_columns": {name: Column(**column) for name, column in fields["_columns"].items()},
+            "_doubts": tuple(Doubt(**doubt) for doubt in fields["_doubts"]),
+        }
+
+    def _planned(self, given: Arguments) -> tuple[Plan, list[Doubt]]:
+        with listening((doubts := list[Doubt]()).append):
+            return Plan(given, given.read(), self._columns, len(self._every_index)), doubts
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._planned(self._given)[0]
+
+    @cached_property
+    def _all_doubts(self) -> tuple[Doubt, ...]:
+        if not self._given.is_format_2:  # which did not save them
+            return self._doubts
+        plan, doubts = self._planned(self._given)
+        return tuple(dict.fromkeys([*doubts, *_remarks(plan, self.n_dropped)]))
+
+    @property
+    def _index(self) -> list[Any]:
+        """Of the rows kept."""
+        rows = self._plan.data.rows
+        return self._every_index if rows is None else [self._every_index[i] for i in rows]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters, in the order of alpha."""
+        return tuple(self._given.alpha)
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each prior in words, under the name by which `priors=` replaces it."""
+        used, fixed = self._plan.priors.used, self._plan.fixed
+        return {
+            name: used[name]
+            for name in (*self.names, *(fixed.labels[j] for j in fixed.shown), *used)
+        }
+
+    def _point(self, alpha: Any) -> Array:
+        if hasattr(alpha, "keys") and set(self.names) <= set(alpha.keys()):
+            alpha = [alpha[name] for name in self.names]
+        listed = (
+            list(alpha) if np.iterable(alpha) and not isinstance(alpha, str | Mapping) else [alpha]
+        )
+        parts = zip(self._plan.parameters, listed, strict=False)
+        point = as_floats([own.clock.days(value) for own, value in parts], "alpha")
+        if {point.shape, (len(listed),)} != {(len(self.names),)} or not np.isfinite(point).all():
+            raise ValueError(
+                f"alpha must be one number for each of {list(self.names)}; got {alpha!r:.80}."
+            )
+        return point
+
+    def lgm(self, alpha: Any = ()) -> LGM:
+        """The model at one alpha. Its fixed effects are in internal coordinates."""
+        return self._model_at(self._point(alpha))
+
+    def _model_at(self, alpha: Array) -> LGM:
+        with listening(lambda _: None):  # making the plan issued them
+            return self._plan.model(self._plan.scope(alpha))
+
+    def _fit_at(self, alpha: Array) -> Fit:
+        return self._model_at(alpha)._fit(_NODES, "auto", "auto")
+
+    def _log_evidence(self, alpha: Array, fit: Fit) -> float:
+        jacobians = self._plan.response.log_jacobians(self._plan.scope(alpha))
+        return fit.log_marginal_likelihood + float(jacobians.sum())
+
+    def _log_posterior(self, alpha: Array, log_prior: float) -> float:
+        if log_prior == -np.inf:
+            return log_prior
+        fit = self._fit_at(alpha)
+        issue(*map(self._plan.voice, fit._doubts), stacklevel=3)
+        return log_prior + self._log_evidence(alpha, fit)
+
+    def __call__(self, alpha: Any = ()) -> float:
+        """log p(y | alpha) + log p(alpha), so that it is a backend like any other."""
+        point = self._point(alpha)
+        parts = zip(self._plan.parameters, point, strict=True)
+        return self._log_posterior(point, float(sum(p.log_prior(x) for p, x in parts)))
+
+    def _from_search(self, searched: Array) -> Array:
+        return np.array([p.value(x) for p, x in zip(self._plan.parameters, searched, strict=True)])
+
+    def _evaluate(self, searched: Array) -> float:
+        """As the sampler sees it, where a step's parameter counts stretches."""
+        parts = zip(self._plan.parameters, searched, strict=True)
+        return self._log_posterior(
+            self._from_search(searched), float(sum(p.log_mass(x) for p, x in parts))
+        )
+
+    @property
+    def _heading(self) -> str:
+        dropped = f" ({self.n_dropped:,} dropped)" * bool(self.n_dropped)
+        rows = f"{self._plan.data.n_rows:,} rows{dropped}"
+        old = (
+            "\nIt keeps the reading of the earlier release that saved it. Build it anew for "
+            "today's."
+        )
+        title = self._plan.response.family.title
+        return f"{' '.join(self.formula.split())}\n{title}, {rows}{old * self._given.is_format_2}"
+
+    @property
+    def _prior_table(self) -> str:
+        return table([["Priors", ""], *map(list, self.priors.items())], numeric=False)
+
+    def __repr__(self) -> str:
+        return f"{self._heading}\n\n{self._prior_table}"
+
+
+def _remarks(plan: Plan, n_dropped: int) -> list[Doubt]:
+    found = []
+    if n_dropped:
+        total = n_dropped + plan.data.n_rows
+        found.append(
+            Doubt("dropped", f"{n_dropped:,} of {total:,} rows were dropped for missing values.")
+        )
+    if plan.response.is_transformed:
+        finding = "The response depends on alpha, so coefficients and predictions mix its scales."
+        found.append(Doubt("mixed scales", finding, "Read alpha here; then fix it, and fit again."))
+    return found
+
+
+def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
+    """It held the complete rows, as untyped arrays."""
+    values, orders = fields["_values"], fields["_orders"]
+    rest = (fields[key] for key in ("_family", "_alpha", "_priors", "_env", "_kinds"))
+    return {
+        "formula": fields["formula"],
+        "n_dropped": fields["n_dropped"],
+        "_given": Arguments(fields["formula"], list(values), *rest, is_format_2=True),  # type: ignore[misc]
+        "_columns": {name: from_format_2(values[name], orders.get(name)) for name in values},
+        "_every_index": fields["_index"],
+        "_doubts": (),
+    }

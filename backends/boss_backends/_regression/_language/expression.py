@@ -1,0 +1,204 @@
+"""One expression of a formula, such as log(x / tau): Python's, with the spellings of R."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from .names import NAME, NUMBER, QUOTED, FormulaError, nearest, unreadable
+
+_TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|\.?{NAME}|%(?:in|/|)%|&&?|\|\|?|!=?|\^")
+_RANGE = re.compile(rf"{QUOTED}|(%in%|\bc\()\s*(\d{{1,4}})\s*:\s*(\d{{1,4}})\b")
+# As in R and DataFrame.query, these bind less tightly than a comparison.
+_LOGIC = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_INFIX = {"%in%": "_infix_in", "%%": "_infix_remainder", "%/%": "_infix_quotient"}
+
+
+@attrs.frozen
+class Vocabulary:
+    columns: Collection[str]  # in the order of the frame
+    parameters: Collection[str]
+    objects: Mapping[str, Any]  # the user's own
+    functions: Collection[str]  # ours, and our constants
+    # A model saved in format 2 keeps that release's reading, as its fits were made under it.
+    is_format_2: bool = False
+
+
+class Variable(ast.Name):
+    """A column or a parameter, whose name may be any text, or that of a function."""
+
+
+def _spelled_out(match: re.Match[str]) -> str:
+    if not match.group(1):
+        return match.group()
+    first, last = sorted(map(int, match.group(2, 3)))
+    numbers = ", ".join(map(str, range(first, last + 1)[:: 1 if first == int(match[2]) else -1]))
+    return f"%in% c({numbers})" if match.group(1) == "%in%" else f"c({numbers}"
+
+
+class _Restored(ast.NodeTransformer):
+    """Put back what was swapped for plain names, so that Python could parse it."""
+
+    def __init__(self, swapped: Mapping[str, ast.Name]) -> None:
+        self._swapped = swapped
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.copy_location(self._swapped.get(node.id, node), node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        inner = node.left
+        if isinstance(inner, ast.BinOp) and getattr(inner.right, "id", "") in _INFIX.values():
+            return self._infix(inner.right.id, inner.left, node)  # type: ignore[attr-defined]
+        return node
+
+    def _infix(self, name: str, left: ast.expr, node: ast.BinOp) -> ast.expr:
+        """R's %...% binds more tightly than a product that is not in brackets."""
+        is_bare = (left.lineno, left.col_offset) == (node.lineno, node.col_offset)
+        if is_bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+            left.right = self._joined(name, left.right, node)
+            return left
+        return self._joined(name, left, node)
+
+    def _joined(self, name: str, left: ast.expr, node: ast.BinOp) -> ast.expr:
+        if name == _INFIX["%in%"]:
+            return ast.copy_location(ast.Compare(left, [ast.In()], [node.right]), node)
+        sign = ast.Mod() if name == _INFIX["%%"] else ast.FloorDiv()
+        return ast.copy_location(ast.BinOp(left, sign, node.right), node)
+
+
+def _parse(text: str, known: Vocabulary) -> ast.expr:
+    """A column's name is swapped for a plain one first, so that it is never read as code."""
+    swapped: dict[str, ast.Name] = {}
+    source = _RANGE.sub(_spelled_out, text)
+
+    def stand_in(node: ast.Name) -> str:
+        swapped[name := f"_variable_{len(swapped)}"] = node
+        return name
+
+    def swap(match: re.Match[str]) -> str:
+        token, quoted = match.group(), match.group().startswith("`")
+        after = re.match(r"\s*(\(|=(?!=))", source[match.end() :])
+        parts = [token.strip("`")] if quoted else token.split(".")
+        if parts[1:] and token in known.functions:
+            return stand_in(ast.Name(token))
+        for end in range(len(parts) - bool(after and not quoted), 0, -1):
+            name = ".".join(parts[:end])
+            if quoted or name in known.columns or name in known.parameters:
+                return ".".join([stand_in(Variable(name)), *parts[end:]])
+        if token in _INFIX:
+            return f" @ {_INFIX[token]} @ "
+        if after and after[1] == "=":
+            return token.replace(".", "_")  # an option such as na.rm, to be refused by name
+        return "**" if token == "^" else token if known.is_format_2 else _LOGIC.get(token, token)
+
+    try:
+        tree = ast.parse(f"({_TOKEN.sub(swap, source)})", mode="eval").body
+    except SyntaxError as error:
+        mend = (
+            "Put a column's name in backticks if it has spaces or signs, and arithmetic in I(...)"
+        )
+        raise unreadable(text, f"{error.msg}. {mend}") from None
+    return _Restored(swapped).visit(tree)
+
+
+def _refuse_unknown(tree: ast.expr, text: str, known: Vocabulary, outer: Collection[str]) -> None:
+    called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Name):
+            continue
+        name = node.id
+        if isinstance(node, Variable):
+            if name in known.columns or name in known.parameters:
+                continue
+        elif name in known.objects or name in known.functions:
+            continue
+        elif node in called:
+            if hasattr(builtins, name) or (name in outer and node is getattr(tree, "func", None)):
+                continue
+            if name in outer:
+                raise unreadable(text, f"{name}() is a term of its own, and cannot be in a call")
+            hint = nearest(name, [*known.functions, *outer, *known.objects])
+            raise FormulaError(
+                f"formula calls {name}() in {text!r}, where it is unknown. {hint} Pass your own "
+                "functions in env=."
+            )
+        raise FormulaError(
+            f"formula names {name!r}, which is not a column of data, nor in alpha or env. "
+            + nearest(name, [*known.columns, *known.parameters, *known.objects])
+        )
+
+
+@attrs.frozen(eq=False)
+class Expression:
+    """Or a part of one, which keeps the `text` and the `context` of the whole."""
+
+    text: str
+    tree: ast.AST
+    known: Vocabulary
+    columns: frozenset[str]
+    parameters: frozenset[str]
+    context: frozenset[str]  # every column of the whole, which says what zone a date is in
+    _parts: dict[ast.AST, Expression]
+
+    @classmethod
+    def of(cls, text: str, known: Vocabulary, outer: Collection[str] = ()) -> Expression:
+        """`outer` are the functions that it may end in, which the caller interprets."""
+        tree, parameters = _parse(text, known), frozenset(known.parameters)
+        _refuse_unknown(tree, text, known, outer)
+        plain = re.fullmatch(r"`([^`]*)`", text)
+        shown = plain.group(1) if plain else " ".join(text.split())
+        shown = f"`{shown}`" if shown == "Intercept" and not known.is_format_2 else shown
+        names = {
+            node: frozenset(v.id for v in ast.walk(node) if isinstance(v, Variable))
+            for node in ast.walk(tree)
+        }
+        parts: dict[ast.AST, Expression] = {}
+        for node, own in names.items():
+            split = own - parameters, own & parameters, names[tree] - parameters
+            parts[node] = cls(shown, node, known, *split, parts)
+        return parts[tree]
+
+    def part(self, node: ast.AST) -> Expression:
+        return self._parts[node]
+
+    def walk(self) -> Iterator[Expression]:
+        """Itself, and all its parts."""
+        return map(self.part, ast.walk(self.tree))
+
+    @property
+    def function(self) -> str | None:
+        """That it ends in, unless the user has given that name another meaning."""
+        name = getattr(getattr(self.tree, "func", None), "id", None)
+        return None if name in self.known.objects else name
+
+    @property
+    def variable(self) -> str | None:
+        """If it is only that."""
+        return self.tree.id if isinstance(self.tree, Variable) else None
+
+    @property
+    def arguments(self) -> list[Expression]:
+        """Those given by position to the function that it ends in."""
+        return (
+            [self.part(node) for node in self.tree.args] if isinstance(self.tree, ast.Call) else []
+        )
+
+    def thresholds(self, parameter: str) -> list[Expression] | None:
+        """What it is compared with, as in step(x, tau) or x < tau; None if it has other uses."""
+        found, uses = [], 0
+        for part in self.walk() if parameter in self.parameters else ():
+            uses += part.variable == parameter
+            sides = part.arguments if part.function == "step" else []
+            if isinstance(part.tree, ast.Compare):
+                sides = [self.part(node) for node in (part.tree.left, *part.tree.comparators)]
+            for i, side in enumerate(sides):
+                others = [*sides[max(i - 1, 0) : i], *sides[i + 1 : i + 2]]
+                if side.variable == parameter and len(others) == 1 and not others[0].parameters:
+                    found.append(others[0])
+        return found if len(found) == uses else None

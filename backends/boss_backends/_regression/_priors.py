@@ -1,0 +1,98 @@
+"""Every default prior, and the user's replacements.
+
+All scale with `spread`: the response's SD if the link is the identity, and otherwise 1. So new
+units change nothing but the units. A size that depends on alpha is taken once, as its median over
+alpha's prior: rescaling a column at each alpha would multiply alpha's posterior by its size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..lgm import RangePrior
+from ..lgm._priors import Prior, default_sd
+from ._language.names import name_key, nearest
+
+WIDTH = 5.0  # spreads that a coefficient may move the predictor by, per SD of its own column
+HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
+_RANGE = 0.2  # of a field's extent: the median of its range
+EVERY_COEFFICIENT = "coefficients"
+
+
+@attrs.frozen
+class Scale:
+    """Of the predictor."""
+
+    location: float = 0.0
+    spread: float = 1.0
+
+
+def typical(sizes: Iterable[float]) -> float:
+    """The median of those that are not 0, or 1."""
+    return float(np.median([size for size in sizes if 0 < size < np.inf] or [1]))
+
+
+def coefficient_sd(scale: Scale, *, has_level: bool = True) -> float:
+    """For a column of size 1. With no intercept, the columns must supply the level too."""
+    return WIDTH * float(np.hypot(scale.spread, 0 if has_level else scale.location))
+
+
+def term_sd(scale: Scale, size: float = 1.0) -> Prior:
+    """Exponential, with the median at which a column of that size explains the whole spread."""
+    return default_sd(scale.spread / size)
+
+
+def field_range(extent: float) -> Prior:
+    return RangePrior(_RANGE * extent, 0.5)
+
+
+def describe(prior: Any) -> str:
+    if hasattr(prior, "dist") and hasattr(prior, "kwds"):
+        parts = [
+            *(f"{v:.6g}" for v in prior.args),
+            *(f"{k}={v:.6g}" for k, v in prior.kwds.items()),
+        ]
+        return f"{prior.dist.name}({', '.join(parts)})"
+    if isinstance(prior, Prior):
+        values = attrs.asdict(prior, filter=lambda field, v: field.init and v is not None)  # type: ignore[arg-type]
+        return f"{type(prior).__name__}({', '.join(f'{v:.3g}' for v in values.values())})"
+    if hasattr(prior, "numargs"):  # a table of values or a histogram, which has no parameters
+        return type(prior).__name__
+    return f"fixed at {prior:g}" if isinstance(prior, int | float) else " ".join(str(prior).split())
+
+
+class Priors:
+    """Those stated, by the names of the table's rows; and a record of each one used."""
+
+    def __init__(self, stated: Mapping[str, Any]) -> None:
+        self._stated = {name_key(name): (name, prior) for name, prior in stated.items()}
+        self._offered: dict[str, str] = {}
+        self.used: dict[str, str] = {}
+
+    def stated(self, *names: str) -> Any:
+        """Under the first of these names that has one, or None."""
+        self._offered |= {name_key(name): name for name in names}
+        return next(
+            (self._stated[name_key(n)][1] for n in names if name_key(n) in self._stated), None
+        )
+
+    def note(self, name: str, text: str) -> None:
+        self.used.setdefault(name, text)
+
+    def choose(self, name: str, default: Any, remark: str = "") -> Any:
+        prior = default if (stated := self.stated(name)) is None else stated
+        if name not in self.used:
+            self.used[name] = describe(prior) + remark + ", stated" * (stated is not None)
+        return prior
+
+    def refuse_unknown(self) -> None:
+        for key, (name, _) in self._stated.items():
+            if key not in self._offered:
+                raise ValueError(
+                    f"priors names {name!r}, which is not in the model. "
+                    f"{nearest(str(name), self._offered.values())} All are {list(self.used)[:30]}."
+                )

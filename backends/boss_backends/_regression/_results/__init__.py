@@ -1,0 +1,1 @@
+"""From the fits to tables, predictions, draws and plots."""

@@ -1,0 +1,140 @@
+"""Estimates in the user's terms, from the fits at the nodes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.types import Array
+
+from ...lgm import Estimate, Fit
+from ...lgm._checks import Matrix
+from ...lgm._results.estimate import Readout
+from .._columns.scope import Scope
+from .._fitting.plan import Plan
+from .._language.formula import name_of
+from .._terms.protocol import Effect
+
+_PARTS = 8  # of a stretch that new rows fall within
+
+
+@attrs.frozen(eq=False)
+class Node:
+    weight: float
+    searched: Array  # (d,), as the sampler holds it
+    alpha: Array  # (d,)
+    fit: Fit
+
+
+def _level(effect: Effect, fit: Fit) -> Array:
+    """(1, p): the mean of its design over the data."""
+    term: Any = fit.model.terms[effect.name]
+    basis, codes = term._table()
+    return np.asarray(np.bincount(codes, minlength=len(basis)) @ basis / len(codes))[None]
+
+
+def coefficient_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
+    """The intercept takes the level of each smooth, so that those average 0."""
+    shown, maps = plan.fixed.shown, plan.coefficients(plan.scope(node.alpha)).maps
+    blocks = {name: values[shown] for name, values in maps.items()}
+    is_intercept = np.array([plan.fixed.labels[j] == "Intercept" for j in shown])
+    for effect in plan.effects:
+        if effect.is_centred and is_intercept.any():
+            blocks[effect.name] = is_intercept[:, None] * _level(effect, node.fit)
+    return blocks
+
+
+def coefficients(plan: Plan, nodes: Sequence[Node]) -> Estimate:
+    labels = tuple(plan.fixed.labels[j] for j in plan.fixed.shown)
+    zero = np.zeros(len(labels))
+    return Estimate(
+        tuple(n.fit._readout(n.weight, coefficient_blocks(plan, n), zero) for n in nodes), labels
+    )
+
+
+def term_names(plan: Plan) -> list[str]:
+    return [*map(name_of, plan.fixed.coding.products), *(effect.name for effect in plan.effects)]
+
+
+def columns_of(plan: Plan, terms: Collection[str]) -> set[str]:
+    fixed = [e.columns for p in plan.fixed.coding.products if name_of(p) in terms for e in p]
+    return set[str]().union(
+        *fixed, *(effect.columns for effect in plan.effects if effect.name in terms)
+    )
+
+
+def blocks_at(
+    plan: Plan, node: Node, rows: Scope, terms: Collection[str], *, centred: bool
+) -> tuple[Fit, dict[str, Matrix]]:
+    """Of the sum of some terms. The fit is extended, if the rows have new levels or times."""
+    scope, fixed = plan.scope(node.alpha, rows), plan.fixed
+    data = scope.data or scope
+    chosen = [i for i, product in enumerate(fixed.coding.products) if name_of(product) in terms]
+    columns = fixed.coding.columns(scope, chosen)
+    if centred:
+        columns = columns - fixed.coding.columns(data, chosen).mean(axis=0)
+    maps = plan.coefficients(data).maps if chosen else {}
+    blocks = {
+        name: columns @ values[np.isin(fixed.owners, chosen)] for name, values in maps.items()
+    }
+    extended = {}
+    for effect in (effect for effect in plan.effects if effect.name in terms):
+        own = node.fit.model.terms[effect.name]
+        make = functools.partial(effect.rows, own, scope)
+        reusable = rows is not plan.data and not (effect.varies or plan.response.is_transformed)
+        term, blocks[effect.name] = (
+            scope.once((effect, "rows"), False, make) if reusable else make()
+        )
+        if effect.is_centred and (centred or plan.response.family.is_relative):
+            blocks[effect.name] = blocks[effect.name] - _level(effect, node.fit)
+        if term._shape != own._shape:
+            extended[effect.name] = term
+    return node.fit._extended(extended) if extended else node.fit, blocks
+
+
+def resolved(plan: Plan, nodes: Sequence[Node], rows: Scope) -> Iterator[Node]:
+    """The data cannot place a step within its stretch, but new rows there feel where it is."""
+    sides = {
+        j: np.concatenate([np.ravel(rows.numbers(side)) for side in found])
+        for j, parameter in enumerate(plan.parameters)
+        if parameter.edges is not None
+        and (
+            found := [
+                side
+                for side in plan.thresholds(parameter.name) or ()
+                if side.columns <= set(rows.columns)
+            ]
+        )
+    }
+    for node in nodes:
+        ends = {
+            j: plan.parameters[j].value(node.searched[j], np.array([1e-6, 1 - 1e-6])) for j in sides
+        }
+        felt = [j for j, x in sides.items() if ((x > ends[j][0]) & (x < ends[j][1])).any()]
+        for part in range(_PARTS if felt else 1):
+            alpha = node.alpha.copy()
+            for rank, j in enumerate(felt):
+                alpha[j] = plan.parameters[j].value(
+                    node.searched[j], (part * 3**rank % _PARTS + 0.5) / _PARTS
+                )
+            yield attrs.evolve(node, weight=node.weight / (_PARTS if felt else 1), alpha=alpha)
+
+
+def readouts(
+    plan: Plan, nodes: Sequence[Node], rows: Scope, terms: Collection[str], *, whole: bool
+) -> tuple[Readout, ...]:
+    """Of a `whole` predictor, with its offset; or else of some terms, centred."""
+    found = []
+    for node in resolved(plan, nodes, rows):
+        fit, blocks = blocks_at(
+            plan, node, rows, terms, centred=not whole and "Intercept" not in terms
+        )
+        offset = (
+            plan.response.offset(plan.scope(node.alpha, rows)) if whole else np.zeros(rows.n_rows)
+        )
+        found.append(fit._readout(node.weight, blocks, offset))
+    return tuple(found)

@@ -1,0 +1,354 @@
+"""A fitted regression."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell import BossSampler, Marginal, Posterior, QuadratureRule
+from boss_asktell._base.checks import fraction, one_of, whole_number
+from boss_asktell._base.doubts import Doubt, issue, listening, texts
+from boss_asktell._base.pickling import Saved
+from boss_asktell._base.progress import counted
+from boss_asktell._base.tables import Report, interval_labels, summary_row, table, to_precision
+from boss_asktell._base.types import Array, Seed
+
+from ..._averaging import at_nodes
+from ...lgm import AveragedFit, Estimate, Fit, NewObservations
+from ...lgm._likelihoods.correctable import keeps_density
+from .._columns.times import pandas
+from .._fitting.alpha import Parameter
+from .._fitting.plan import Plan
+from .._fitting.specification import Specification
+from .._language.formula import name_of
+from .._language.grammar import split
+from .._language.names import name_key
+from . import doubts, draws, plots, readouts
+from .marginals import marginals
+from .readouts import Node
+from .steps import StepPosterior
+
+_GAUSS_NODES = 8, 4  # in one dimension, and the degree above
+_SPREAD_NODES = 100, 200  # in one dimension and above: an interval's ends then err by about 0.1 SD
+_ROWS_CHECKED = 100
+_MODES_LISTED = 5
+
+
+def averaged(
+    model: Specification, sampler: BossSampler, n_jobs: int | None, *, fine: bool
+) -> RegressionFit:
+    """Over a few Gauss nodes, or many spread ones."""
+    k = (_SPREAD_NODES if fine else _GAUSS_NODES)[len(model.names) > 1]
+    rule, heard = sampler._posterior()._rule(k, "spread" if fine else "moments")
+    with counted("Averaging: {} values of the hyperparameters tried"):
+        fits = at_nodes(rule, lambda searched: model._fit_at(model._from_search(searched)), n_jobs)
+    return RegressionFit(model, sampler, rule.points, rule.weights, tuple(fits), fine, list(heard))
+
+
+def _in_words(own: Parameter, x: float, sd: float) -> str:
+    """A value of alpha, to the precision that its SD warrants."""
+    if own.kind != "date":
+        return to_precision(x, sd / 10) + " days" * (own.kind == "duration")
+    return str(
+        np.datetime_as_string(own.clock.on_the_wall(x + 0.5 * (sd > 1)), "D" if sd > 1 else "m")
+    )
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class RegressionFit(Saved):
+    """What `Regression.fit` gives. Everything is in the user's units, with alpha integrated out."""
+
+    model: Specification
+    _sampler: BossSampler | None
+    _points: Array  # (m, d), as the sampler holds them
+    _weights: Array
+    _fits: tuple[Fit, ...]
+    _is_fine: bool = True
+    _heard: list[Doubt] = attrs.Factory(list)  # while it was made, and each time it was used since
+
+    @classmethod
+    def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"_heard": [doubt.plain() for doubt in fields["_heard"]]}
+
+    @classmethod
+    def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        saved = fields["_heard"] if isinstance(fields["_heard"], list) else []
+        return fields | {"_heard": [Doubt(**doubt) for doubt in saved]}
+
+    @contextlib.contextmanager
+    def _listening(self) -> Iterator[None]:
+        """Issue the doubts that arise within, in a formula's terms, and keep them."""
+        heard: list[Doubt] = []
+        with listening(heard.append):
+            yield
+        self._heard.extend(doubt for doubt in dict.fromkeys(heard) if doubt not in self._heard)
+        issue(*map(self._plan.voice, dict.fromkeys(heard)), stacklevel=4)
+
+    @property
+    def _plan(self) -> Plan:
+        return self.model._plan
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        parts = zip(self._weights.tolist(), self._points, self._fits, strict=True)
+        return [Node(w, point, self.model._from_search(point), fit) for w, point, fit in parts]
+
+    @cached_property
+    def _mixed(self) -> AveragedFit | Fit:
+        if self._sampler is None:
+            return self._fits[0]
+        return AveragedFit(QuadratureRule(self._points, self._weights), self._fits)
+
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        """Of alpha, with any dates in days from 1970; None if there is no alpha."""
+        if self._sampler is None:
+            return None
+        found = self._sampler._posterior()
+        if all(parameter.edges is None for parameter in self._plan.parameters):
+            return found
+        return StepPosterior(found, self._plan.parameters, self)
+
+    @property
+    def sampler(self) -> BossSampler | None:
+        """A copy of the one that was run. There, the parameter of a step counts stretches."""
+        return copy.copy(self._sampler)
+
+    @property
+    def log_evidence(self) -> float:
+        """log p(y). It depends on the priors, the default ones too."""
+        return (
+            self._fits[0].log_marginal_likelihood
+            if self.posterior is None
+            else self.posterior.log_evidence
+        )
+
+    @property
+    def history(self) -> Any:
+        """The evaluations, as a DataFrame. A step is given by the middle of its stretch."""
+        columns = {} if self._sampler is None else self._sampler.history
+        for own in self._plan.parameters:
+            columns[own.name] = own.clock.shown(own.value(columns[own.name]), own.kind)
+        return pandas().DataFrame(columns)
+
+    @cached_property
+    def _doubts_of_evaluations(self) -> dict[Doubt, bool]:
+        return {} if self._sampler is None else doubts.of_evaluations(self._sampler)
+
+    @cached_property
+    def _doubts(self) -> list[Doubt]:
+        """Of the posterior of alpha, the fits and the evaluations."""
+        plan, posterior = self._plan, self.posterior
+        found = (
+            [] if posterior is None else [*posterior._doubts, *doubts.of_priors(plan, posterior)]
+        )
+        found = list(map(plan.voice, [*found, *self._mixed._doubts]))
+        if not plan.is_format_2:
+            found += doubts.of_coefficients(plan, self._nodes, [*self.model._all_doubts, *found])
+        return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every doubt issued for it: of the data, the fit, and its tables and predictions."""
+        return texts([*self.model._all_doubts, *map(self._plan.voice, self._heard), *self._doubts])
+
+    @cached_property
+    def coefficients(self) -> Estimate:
+        """The fixed effects, in the order of the table."""
+        return readouts.coefficients(self._plan, self._nodes)
+
+    def _share_between_nodes(self) -> float:
+        """The most that any coefficient or fitted value owes of its variance to alpha."""
+        plan = self._plan
+        rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _ROWS_CHECKED).astype(int))
+        whole = readouts.readouts(
+            plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
+        )
+        fitted = Estimate(tuple(readout.at(rows) for readout in whole))
+        mixtures = [
+            e._mixture for e in (fitted, self.coefficients)[: 1 + bool(len(plan.fixed.shown))]
+        ]
+        return max(
+            np.max(1 - (m.weights @ m.sds**2 + 1e-300) / (m.sd**2 + 1e-300)) for m in mixtures
+        )
+
+    @cached_property
+    def _marginals(self) -> dict[str, Marginal]:
+        with self._listening():
+            return marginals(self._plan, self._nodes)
+
+    def _rows(self, level: float) -> list[tuple[str, float, float, float, float]]:
+        fraction(level, "level")
+        posterior = self.posterior
+        of_alpha = (
+            [] if posterior is None else [(n, posterior.marginal(n)) for n in posterior.names]
+        )
+        rows = [
+            (name, m.mean, m.sd, *m.interval(level))
+            for name, m in (*of_alpha, *self._marginals.items())
+        ]
+        if len(self._plan.fixed.shown):
+            own = self.coefficients
+            rows[len(of_alpha) : len(of_alpha)] = zip(
+                own._labels or (), own.mean, own.sd, *own.interval(level), strict=True
+            )
+        return rows
+
+    def table(self, level: float = 0.95) -> Any:
+        """A DataFrame of alpha, the fixed effects and the hyperparameters: mean, sd and interval.
+
+        The row of an alpha that is a date or a duration holds those.
+        """
+        pd, rows = pandas(), [list(row) for row in self._rows(level)]
+        for row, own in zip(rows, self._plan.parameters, strict=False):
+            if own.kind != "number":
+                mean, _, low, high = own.clock.shown(np.array(row[1:]), own.kind)
+                row[1:] = mean, own.clock.shown(np.array(row[2:3]), "duration")[0], low, high
+        names = [row.pop(0) for row in rows]
+        return pd.DataFrame(rows, index=names, columns=["mean", "sd", *interval_labels(level)])
+
+    def _about_alpha(self) -> list[str]:
+        if (posterior := self.posterior) is None:
+            return [f"log evidence {self.log_evidence:.2f}"]
+        status, parameters = posterior.diagnostics, self._plan.parameters
+        lines = [
+            f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}, from "
+            f"{len(self.history)} evaluations; {'' if status.converged else 'not '}converged"
+        ]
+        for place, mass in posterior.modes[:_MODES_LISTED] if len(posterior.modes) > 1 else ():
+            where = [
+                f"{p.name} = {_in_words(p, x, sd)}"
+                for p, x, sd in zip(parameters, place, posterior.sd, strict=True)
+            ]
+            lines.append(f"A mode with {mass:.1%} of the mass is at {', '.join(where)}.")
+        if status.hiding_width:
+            width = (
+                f"narrower than {100 * status.hiding_width:.2g}% of alpha's range"
+                if status.hiding_width < 1
+                else "without long slopes"
+            )
+            lines.append(f"A peak {width} could still be hiding.")
+        return lines
+
+    def summary(self, level: float = 0.95) -> str:
+        """The table, the evidence, the priors and every warning."""
+        rows = [["", "mean", "sd", *interval_labels(level)]]
+        for (name, mean, sd, *ends), own in itertools.zip_longest(
+            self._rows(level), self._plan.parameters
+        ):
+            rows.append(summary_row(name, sd, [mean], ends))
+            if own and own.kind != "number":
+                middle, low, high = (_in_words(own, x, sd) for x in (mean, *ends))
+                rows[-1][1:] = middle, f"{rows[-1][2]} days", low, high
+        parts = [
+            self.model._heading,
+            table(rows),
+            "\n".join(self._about_alpha()),
+            self.model._prior_table,
+        ]
+        lines = [f"Warning: {text}" for text in self.warnings]
+        lines += [
+            f"Note: {doubt}" for doubt, near in self._doubts_of_evaluations.items() if not near
+        ]
+        return Report("\n\n".join([*parts, "\n".join(lines)]).rstrip())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names that `effect` takes."""
+        return tuple(readouts.term_names(self._plan))
+
+    def effect(self, *terms: str, data: Any = None) -> Estimate:
+        """A term, or a sum of terms, at the data's rows or at new ones, on the link's scale.
+
+        Fixed effects and smooths are measured from their average over the data, unless
+        "Intercept" is among the terms.
+        """
+        known = {frozenset(split(name_key(name), ":")): name for name in self.terms}
+        chosen = []
+        for name in terms or ("",):
+            key = name_key(name[1:-1] if name.startswith("(") and name.endswith(")") else name)
+            if name not in self.terms and frozenset(split(key, ":")) not in known:
+                raise ValueError(f"There is no term {name!r}. The terms are {list(self.terms)}.")
+            chosen.append(name if name in self.terms else known[frozenset(split(key, ":"))])
+        with self._listening():
+            return Estimate(self._readouts(data, chosen, set(), whole=False)[1])
+
+    def _readouts(
+        self, data: Any, terms: list[str], more: set[str], *, whole: bool
+    ) -> tuple[Any, Any]:
+        """The rows, with the columns that those terms and `more` need; and the terms' sum there."""
+        plan = self._plan
+        rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
+        found = readouts.readouts(plan, self._nodes, rows, terms, whole=whole)
+        if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
+            issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
+        return rows, found
+
+    def predict(self, data: Any = None, *, kind: str = "mean", groups: bool = True) -> Estimate:
+        """At new rows, or at the data's: the "mean" response, its "link", or an "observation".
+
+        A new level of a group gets a fresh effect from its population. `groups=False` sets all
+        group effects to 0, and needs none of their columns. A binomial's mean is a probability,
+        and Cox's a hazard ratio to the average row.
+        """
+        plan, kind = self._plan, one_of(kind, "kind", ("mean", "link", "observation"))
+        response = plan.response
+        if kind == "observation" and response.family.is_relative:
+            raise ValueError("kind='observation' needs a baseline hazard, which Cox's model lacks.")
+        if kind == "observation" and response.varies:
+            raise ValueError(
+                "kind='observation' needs a response and weights that are free of alpha."
+            )
+        grouped = [effect.name for effect in plan.effects if effect.is_by_group]
+        terms = [name for name in self.terms if groups or name not in grouped]
+        more = response.columns_for_new_rows() if kind == "observation" else set()
+        with self._listening():
+            rows, found = self._readouts(
+                data, terms, more.union(*(e.columns for e in response.offsets)), whole=True
+            )
+        if kind != "observation":
+            return Estimate(found, None, np.ones(rows.n_rows) if kind == "mean" else None)
+        likelihood: Any = plan.likelihood(rows, plan.scale(plan.central))
+        if not keeps_density(likelihood, "_distribution"):
+            raise ValueError("kind='observation' needs one of the built-in families.")
+        return NewObservations(
+            found, None, response.family.totals(likelihood), likelihood=likelihood
+        )
+
+    def plot_terms(self, *, level: float = 0.95, figure: Any = None) -> Any:
+        """A panel for each term and each alpha. Terms of the same columns are summed."""
+        with self._listening():
+            return plots.terms(self._plan, self._nodes, self.posterior, level, figure)
+
+    def plot_fit(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The mean response over the data; with several covariates, observed against fitted."""
+        with self._listening():
+            return plots.fit(self._plan, self._nodes, level, ax)
+
+    @cached_property
+    def _fine(self) -> RegressionFit:
+        return (
+            self
+            if self._is_fine or self._sampler is None
+            else averaged(self.model, self._sampler, None, fine=True)
+        )
+
+    def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:
+        """n joint draws of alpha, hyperparameters and effects, with the pointwise log likelihood.
+
+        They share 100 to 200 values of alpha, which may each take a fit, and some hundreds of the
+        hyperparameters. Cox's rows are not independent, so it has no pointwise log likelihood.
+        """
+        rng, n = np.random.default_rng(seed), whole_number(n, "n")
+        with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
+            return draws.to_arviz(self._plan, self._fine._nodes, self.model._index, n, rng)

@@ -1,0 +1,195 @@
+"""The fixed effects, in coordinates where their default prior is independent.
+
+The columns that do not depend on alpha are made orthonormal, which gives Zellner's g-prior:
+origins, units and reference levels then cannot matter. Every other column has their part taken out,
+a change of unit Jacobian, and keeps one scale at every alpha.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.checks import positive
+from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.types import Array, Mask
+
+from ...lgm import Fixed
+from ...lgm._levels import encode, in_order
+from ...lgm._priors import DEFAULT_VARIANCE
+from ...lgm._terms.protocol import indicators, prior_mean
+from .._columns.coding import Coding
+from .._columns.scope import Scope, across
+from .._columns.spans import ALIASED, independent, orthonormal, root_mean_square, spans
+from .._language.formula import Product, name_of
+from .._language.names import unused
+from .._priors import EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, typical
+
+DEFAULT, STATED = "coefficients", "stated coefficients"  # the LGM's terms
+
+
+def _normal(prior: Any, name: str) -> tuple[float, float]:
+    kind = getattr(getattr(prior, "dist", None), "name", type(prior).__name__)
+    if kind in ("norm", "Normal", "StandardNormal"):
+        sd = prior.std() if kind == "norm" else prior.standard_deviation()
+        return float(prior.mean()), positive(float(sd), f"The SD of priors[{name!r}]")
+    raise ValueError(
+        f"priors[{name!r}] must be scipy.stats.norm(mean, sd), as it is a coefficient."
+    )
+
+
+@attrs.frozen(eq=False)
+class Coefficients:
+    """At one alpha. Those in the user's units are the sum of maps[name] @ (that term's)."""
+
+    terms: dict[str, Fixed]
+    maps: dict[str, Array]
+
+
+class FixedEffects:
+    def __init__(
+        self, products: list[Product], scopes: Sequence[Scope], priors: Priors, *, relative: bool
+    ) -> None:
+        """`relative` is for a partial likelihood, whose intercept only centres the rest."""
+        products = [(), *filter(None, products)] if relative else products
+        self.coding = coding = Coding(products, scopes)
+        taken = dict.fromkeys(scopes[0].alpha)
+        for label in (label for labels in coding.labels for label in labels):
+            taken[unused(label, taken)] = None
+        self.labels = list(taken)[len(scopes[0].alpha) :]
+        self.owners = np.repeat(range(len(products)), list(map(len, coding.labels))).astype(int)
+        self._varying = [i for i, p in enumerate(products) if any(e.parameters for e in p)]
+        self.varies = bool(self._varying)
+        self._priors, self._hidden = priors, int(relative)
+        self._stated = {
+            j: _normal(prior, label)
+            for j, label in list(enumerate(self.labels))[self._hidden :]
+            if (prior := priors.stated(label, name_of(products[self.owners[j]]), EVERY_COEFFICIENT))
+            is not None
+        }
+        self._varies = np.isin(self.owners, self._varying)
+        self._constant = np.zeros((scopes[0].n_rows, len(self.labels)))
+        steady = [i for i in range(len(products)) if i not in self._varying]
+        self._constant[:, ~self._varies] = coding.columns(scopes[0], steady)
+        default = self.is_default
+        candidates = np.flatnonzero(default & ~self._varies)
+        kept, self._basis, self._to_basis = orthonormal(self._constant[:, candidates])
+        self._first, self._moving = candidates[kept], np.flatnonzero(default & self._varies)
+        self._others = np.append(self._moving, list(self._stated)).astype(int)
+        self._mixing = self._learn_scales(across(self.columns, scopes, self._varying))
+        self.shown = np.sort(np.append(self._first[self._hidden :], self._others))
+        if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
+            finding = "The earlier columns determine {about}, so that is left out."
+            issue(Doubt("aliased", finding, "", aliased[:10]))
+
+    def doubts(self, scope: Scope, strata: Sequence[Any] | None) -> Iterator[Doubt]:
+        """Of what the columns cannot tell, at one alpha."""
+        columns = self.columns(scope)
+        for i, flag in self.coding.lone_flags():
+            if not spans(columns, self.coding.block(i, scope, without=flag)):
+                yield self.coding.flag_doubt(i, flag)
+        if strata is None and not self._stated:
+            return
+        steady = np.array([*self._first, *(j for j in self._stated if not self._varies[j])], int)
+        own, sizes = columns[:, steady], root_mean_square(columns[:, steady], 0)
+        if strata is not None:
+            codes = encode(strata, in_order(strata), "strata", "")
+            means = indicators(codes, codes.max() + 1).T @ own / np.bincount(codes)[:, None]
+            own = own - means[codes]
+        if lost := [
+            self.labels[j] for j in np.delete(steady, independent(own, sizes)) if j >= self._hidden
+        ]:
+            others = "the other columns" + " and the strata" * (strata is not None)
+            finding = f"Only the prior informs {{about}}: the data cannot tell that from {others}."
+            yield Doubt("prior only", finding, "Leave it out.", lost[:10])
+
+    def spans(self, design: Any) -> bool:
+        """Whether the columns that are free of alpha span a sparse design."""
+        return design.shape[1] <= len(self.labels) and spans(self._constant, design.toarray())
+
+    def columns(self, scope: Scope) -> Array:
+        columns = self._constant.copy()
+        columns[:, self._varies] = self.coding.columns(scope, self._varying)
+        return columns
+
+    def _remainder(self, columns: Array) -> tuple[Array, Array]:
+        shares = self._basis.T @ columns / len(columns)
+        return columns - self._basis @ shares, shares
+
+    def _learn_scales(self, samples: list[Array]) -> Array:
+        """From the other columns to ones of typical size 1; those with stated priors stay."""
+        raw = np.array([columns[:, self._moving] for columns in samples])
+        rest = np.array([self._remainder(columns)[0] for columns in raw])
+        mixing, owners, products = (
+            np.eye(len(self._others)),
+            self.owners[self._moving],
+            self.coding.products,
+        )
+        for owner in np.unique(owners):
+            own = np.flatnonzero(owners == owner)
+            # x:step(x, tau) must not depend on the origin of x, if step(x, tau) is there too.
+            within = np.flatnonzero([set(products[o]) < set(products[owner]) for o in owners])
+            pooled = rest.reshape(-1, len(owners))
+            if len(within):
+                mixing[np.ix_(within, own)] = -np.linalg.lstsq(pooled[:, within], pooled[:, own])[0]
+            sizes = np.array([root_mean_square(r @ mixing[: len(owners), own]) for r in rest])
+            sizes *= sizes > ALIASED * np.array([root_mean_square(r[:, own]) for r in raw])
+            mixing[:, own] /= typical(sizes)
+        return mixing
+
+    def at(self, scope: Scope, scale: Scale) -> Coefficients:
+        rest, shares = self._remainder(self.columns(scope)[:, self._others] @ self._mixing)
+        k, level = len(self._first), self._basis.mean(axis=0)
+        has_level = bool(level @ level > 1 - 1e-9)
+        design, maps = (
+            np.hstack([self._basis, rest]),
+            np.zeros((len(self.labels), k + rest.shape[1])),
+        )
+        maps[self._first] = self._to_basis @ np.hstack([np.eye(k), -shares])
+        maps[self._others, k:] = self._mixing
+        mean = np.pad(scale.location * level * has_level, (0, rest.shape[1]))
+        labels = [self.labels[j] for j in (*self._first, *self._others)]
+        # In these units the prior is the fitter's default, so it warns if that sets the answer.
+        unit = coefficient_sd(scale, has_level=has_level) / DEFAULT_VARIANCE**0.5
+        default, stated = (
+            slice(self._hidden, k + len(self._moving)),
+            slice(k + len(self._moving), None),
+        )
+        found = Coefficients({}, {})
+        if labels[default]:
+            found.terms[DEFAULT] = Fixed(
+                design[:, default] * unit, mean=mean[default] / unit
+            )._with(columns=tuple(labels[default]))
+            found.maps[DEFAULT] = maps[:, default] * unit
+        if labels[stated]:
+            means, sds = np.transpose(list(self._stated.values()))
+            found.terms[STATED] = Fixed(design[:, stated], sds**2, mean=means)._with(
+                columns=tuple(labels[stated])
+            )
+            found.maps[STATED] = maps[:, stated]
+        return found
+
+    def note_priors(self, found: Coefficients) -> None:
+        """Each coefficient's own, at one alpha."""
+        mean, sds = (
+            np.zeros(len(self.labels)) + prior_mean(found.terms, found.maps),
+            self.prior_sds(found),
+        )
+        for j in self.shown:
+            centre = mean[j] * (abs(mean[j]) > 1e-9 * sds[j])
+            self._priors.note(
+                self.labels[j],
+                f"norm({centre + 0:.4g}, {sds[j]:.4g})" + ", stated" * (j in self._stated),
+            )
+
+    def prior_sds(self, found: Coefficients) -> Array:
+        parts = (found.maps[name] ** 2 @ term.variance for name, term in found.terms.items())
+        return np.sqrt(sum(parts, np.zeros(len(self.labels))))
+
+    @property
+    def is_default(self) -> Mask:
+        """Whether each coefficient has the default prior."""
+        return ~np.isin(range(len(self.labels)), list(self._stated))

@@ -1,0 +1,154 @@
+"""What a kind of term provides: its LGM term, its rows, its priors, its plot and its draws."""
+
+from __future__ import annotations
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from boss_asktell._base.types import Array
+
+from ...lgm._checks import Matrix, vector
+from ...lgm._terms.protocol import Term
+from .._columns.functions import check_call
+from .._columns.scope import Scope, across
+from .._columns.times import Clock
+from .._language.expression import Expression
+from .._language.names import blaming
+from .._priors import Priors, Scale, typical
+
+Panel = Callable[[Any], None]  # it draws on the axes given
+Drawn = dict[str, tuple[Array, Sequence[Any] | None]]  # (draws, m), and m's labels unless by row
+_GRID = 200, 1000  # the fewest and the most points of a curve
+
+
+class Canvas(Protocol):
+    """The ways to draw a term."""
+
+    def along(self, names: list[str], grid: Callable[[Array], Array]) -> Panel:
+        """A sum of terms against its columns. `grid` gives the places, from a column's values."""
+
+    def by_level(self, names: list[str], *, ranked: bool) -> Panel:
+        """A sum of terms, at each combination of its columns' values."""
+
+    def surface(self, name: str, x: str, y: str) -> Panel: ...
+
+    def coefficients(self, name: str, rows: Matrix, labels: Sequence[Any], title: str) -> Panel:
+        """`rows` times the term's coefficients, in order of size."""
+
+
+def even_grid(x: Array, span: float | None = None) -> Array:
+    distinct = np.unique(x)
+    span = np.ptp(distinct) if span is None else span
+    return np.asarray(distinct[0] + np.linspace(0, span, np.clip(len(distinct), *_GRID)))
+
+
+class Effect(abc.ABC):
+    """A term that has hyperparameters."""
+
+    is_centred: ClassVar[bool] = False  # whether its level is reported with the intercept
+    is_by_group: ClassVar[bool] = False  # whether `groups=False` leaves it out
+    is_curve: ClassVar[bool] = True  # whether it has a value between the data's
+
+    def __init__(self, name: str, expressions: Sequence[Expression], priors: Priors) -> None:
+        self.name, self.priors = name, priors
+        self.columns = set[str]().union(*(e.columns for e in expressions))
+        self.varies = any(e.parameters for e in expressions)
+
+    def row(self, hyperparameter: str) -> str:
+        """Its name in the table."""
+        short = {"correlation": "cor", "predictive_sd": "sd"}.get(hyperparameter, hyperparameter)
+        return f"{short}({self.name})"
+
+    def prior(self, hyperparameter: str, default: Any, remark: str = "") -> Any:
+        return self.priors.choose(self.row(hyperparameter), default, remark)
+
+    @abc.abstractmethod
+    def term(self, scope: Scope, scale: Scale) -> Term: ...
+
+    @abc.abstractmethod
+    def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
+        """The term, with more coefficients if these rows need them; and its design at them."""
+
+    @property
+    def has_derived_rows(self) -> bool:
+        """Whether its rows of the table are functions of several hyperparameters."""
+        return False
+
+    def derived_rows(self, term: Any, values: dict[str, float]) -> dict[str, float]:
+        return {}
+
+    def indicators(self, term: Any) -> Matrix | None:
+        """Its design, if fixed effects that span it would leave its SD to the prior."""
+        return None
+
+    def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:
+        """From (p, draws) coefficients, and its design at the data."""
+        return {self.name: ((at_data @ coefficients).T, None)}
+
+    def grid(self, term: Any, x: Array) -> Array:
+        """Where to draw it, given a column's values."""
+        return even_grid(x)
+
+    def panels(self, term: Any, canvas: Canvas) -> list[Panel]:
+        return [canvas.along([self.name], functools.partial(self.grid, term))]
+
+
+class Called(Effect):
+    """Written as a call. Its first arguments are covariates, and the rest go to `options`."""
+
+    n_covariates: ClassVar[int] = 1
+    # (covariates, scale, ...) -> Term. Dates and durations among its arguments arrive in days.
+    options: Callable[..., Term]
+    times: ClassVar[tuple[str, ...]] = ("period", "step", "domain")
+
+    def __init__(self, call: Expression, scopes: Sequence[Scope], priors: Priors) -> None:
+        super().__init__(call.text, [call], priors)
+        self._call = call
+        with blaming(self.name):
+            self._learn([x for x, _ in across(self._read, scopes, self.varies)])
+
+    def _read(self, scope: Scope) -> tuple[Any, dict[str, Any]]:
+        """Its covariates, and its options by name."""
+        values, named = scope.arguments(self._call)
+        if "sd" in named:
+            raise ValueError(f"give its SD or its prior as priors={{{self.row('sd')!r}: ...}}.")
+        if len(values) < self.n_covariates:
+            raise ValueError(f"it needs {self.n_covariates} columns first.")
+        rest, bound = values[self.n_covariates :], functools.partial(self.options, None, None)
+        check_call(bound, rest, named)
+        options = inspect.signature(bound).bind(*rest, **named).arguments
+        for key in set(self.times) & set(options):
+            options[key] = _in_days(options[key], scope.clock(self._call))
+        return self._covariates(*map(scope.by_row, values[: self.n_covariates])), options
+
+    def _covariates(self, *columns: Any) -> Any:
+        return vector(columns[0].numbers, "x")
+
+    def _learn(self, samples: list[Any]) -> None:
+        self._extent = typical(np.ptp(x, axis=0).max() for x in samples)
+
+    def _as_fitted(self, scope: Scope) -> tuple[Any, dict[str, Any]]:
+        """What `_read` gives on the data."""
+        data = scope.data or scope
+        return data.once((self, "read"), self.varies, lambda: self._read(data))
+
+    def term(self, scope: Scope, scale: Scale) -> Term:
+        with blaming(self.name):
+            x, options = self._as_fitted(scope)
+            return self.options(x, scale, **options)
+
+    def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
+        with blaming(self.name):
+            return self._rows(term, self._read(scope)[0], scope)
+
+    def _rows(self, term: Any, x: Any, scope: Scope) -> tuple[Term, Matrix]:
+        return term, term._design(x)
+
+
+def _in_days(value: Any, clock: Clock) -> Any:
+    return list(map(clock.days, value)) if isinstance(value, list | tuple) else clock.days(value)

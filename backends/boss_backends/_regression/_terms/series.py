@@ -1,0 +1,50 @@
+"""ar1(t): a first-order autoregression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from boss_asktell._base.checks import positive
+from boss_asktell._base.types import Array
+
+from ... import lgm
+from ...lgm._checks import Matrix, refuse
+from ...lgm._priors import ANY_CORRELATION
+from ...lgm._terms.protocol import Term
+from .._columns.scope import Scope
+from .._priors import Scale, term_sd
+from .protocol import Called
+
+_UNEVEN = 0.15  # of a step in time, which lets months count as equal
+
+
+class Series(Called):
+    """Its step is the usual least gap in time, unless that is given."""
+
+    def _learn(self, samples: list[Any]) -> None:
+        gaps = np.diff(np.unique(samples[0]))
+        gaps, self._start, self._step = gaps[gaps > 1e-9 * gaps.sum()], samples[0].min(), 1.0
+        if len(gaps):
+            rough = gaps[gaps < (1 + _UNEVEN) * gaps.min()].mean()
+            self._step = gaps.sum() / np.round(gaps / rough).sum()
+
+    def _steps(self, time: Array) -> Array:
+        steps = (time - self._start) / self._step
+        mend = f"Times must go in steps of {self._step:g} from the first. Pass step=, or count."
+        refuse((np.abs(steps - np.round(steps)) > _UNEVEN) | (steps < -0.5), time, "time", mend)
+        return np.round(steps)
+
+    def options(self, time: Array, scale: Scale, *, step: float | None = None) -> Term:
+        self._step = self._step if step is None else positive(step, "step")
+        correlation = self.prior("correlation", ANY_CORRELATION, f", over {self._step:.6g}")
+        return lgm.AR1(self._steps(time), self.prior("sd", term_sd(scale)), correlation=correlation)
+
+    def _rows(self, term: Any, x: Any, scope: Scope) -> tuple[Term, Matrix]:
+        if (ahead := int((steps := self._steps(x)).max() - term.time.max())) > 0:
+            term = lgm.AR1(term.time, term.sd, correlation=term.correlation, ahead=ahead)
+        return term, term._design(steps)
+
+    def grid(self, term: Any, x: Array) -> Array:
+        return np.unique(x)
