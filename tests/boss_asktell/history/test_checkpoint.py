@@ -97,7 +97,7 @@ def test_a_function_of_the_users_is_asked_for_again(tmp_path):
         (lambda good: b'{"a": 1}', "not a boss-asktell checkpoint"),
         (lambda good: b"x,y\n1,2", "not a boss-asktell checkpoint"),
         (lambda good: pickle.dumps(1), "looks like a pickle"),
-        (lambda good: good.replace(b'"version": 1', b'"version": 3'), "newer"),
+        (lambda good: good.replace(b'"version": 1', b'"version": 99'), "newer"),
         (lambda good: good.replace(b'"tolerance": 0.05', b'"tolerance": NaN'), "tolerance must be"),
         (lambda good: b"[" * 100_000, "too deeply nested"),
         (lambda good: good + b" " * 2**26, "too large"),

@@ -43,7 +43,7 @@ def test_what_has_no_meaning_is_refused(formula, alpha, message):
         ("Surv(time, a) ~ x + g + strata(g)", r"prior informs g\[q\].*strata"),
         ("Surv(time, a) ~ x + id + strata(kind)", "prior informs id"),
         ("y ~ kind + (1 | id)", r"prior informs sd\(1 \| id\)"),
-        ("y ~ x + s(x)", "prior informs x"),
+        ("y ~ x + s(x)", r"prior informs the share of s\(x\)"),
         ("I(a & b) | trials(1 * b) ~ x + b", "prior informs.* b"),
     ],
 )

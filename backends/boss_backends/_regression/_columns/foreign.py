@@ -117,7 +117,7 @@ class Call:
         return np.flatnonzero(~np.any([unknown_rows(c) for c in self.columns], axis=0))
 
     def _samples(self, result: Column) -> Iterator[Indices]:
-        """Sets of rows on which a lag, a rank, a mean, a range or a bin would come out otherwise."""
+        """Sets of rows on which a lag, a rank, a mean or a bin would come out otherwise."""
         rows, rng = self._complete(), np.random.default_rng(0)
         yield from (rows[::-2], rng.permutation(rows), rng.choice(rows, len(rows) + 1))
         for column in (*self.columns, result):

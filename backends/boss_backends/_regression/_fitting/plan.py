@@ -116,15 +116,10 @@ class Plan:
             )
         )
         for effect in self.effects:
-            design = effect.indicators(model.terms[effect.name])
-            if design is not None and self.fixed.spans(design):
-                finding = (
-                    "Only the prior informs {about}: the fixed effects already tell its groups "
-                    "apart."
-                )
-                issue(
-                    Doubt("prior only", finding, "Leave out one or the other.", [effect.row("sd")])
-                )
+            overlap = effect.overlap(model.terms[effect.name])
+            if overlap is not None and self.fixed.spans(overlap[0]):
+                finding = "Only the prior informs {about}: the fixed effects can do the same."
+                issue(Doubt("prior only", finding, "Leave out one or the other.", [overlap[1]]))
 
     def thresholds(self, name: str) -> list[Expression] | None:
         """What a parameter is compared with; None if it has any other use."""

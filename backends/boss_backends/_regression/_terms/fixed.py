@@ -18,6 +18,7 @@ from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.types import Array, Mask
 
 from ...lgm import Fixed
+from ...lgm._checks import to_dense
 from ...lgm._levels import encode, in_order
 from ...lgm._priors import DEFAULT_VARIANCE
 from ...lgm._terms.protocol import indicators, prior_mean
@@ -107,8 +108,8 @@ class FixedEffects:
             yield Doubt("prior only", finding, "Leave it out.", lost[:10])
 
     def spans(self, design: Any) -> bool:
-        """Whether the columns that are free of alpha span a sparse design."""
-        return design.shape[1] <= len(self.labels) and spans(self._constant, design.toarray())
+        """Whether the columns that are free of alpha span a design."""
+        return design.shape[1] <= len(self.labels) and spans(self._constant, to_dense(design))
 
     def columns(self, scope: Scope) -> Array:
         columns = self._constant.copy()

@@ -113,8 +113,9 @@ class Groups(Effect):
             found[self.row(f"{i}.{j}.correlation")] = root[i] @ root[j] / sds[i] / sds[j]
         return found
 
-    def indicators(self, term: Any) -> Matrix | None:
-        return term._design() if self._is_plain and not isinstance(term.sd, float) else None
+    def overlap(self, term: Any) -> tuple[Matrix, str] | None:
+        is_learnt = self._is_plain and not isinstance(term.sd, float)
+        return (term._design(), self.row("sd")) if is_learnt else None
 
     def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:
         if self._varies_by_level:

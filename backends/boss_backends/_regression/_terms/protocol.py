@@ -82,8 +82,8 @@ class Effect(abc.ABC):
     def derived_rows(self, term: Any, values: dict[str, float]) -> dict[str, float]:
         return {}
 
-    def indicators(self, term: Any) -> Matrix | None:
-        """Its design, if fixed effects that span it would leave its SD to the prior."""
+    def overlap(self, term: Any) -> tuple[Matrix, str] | None:
+        """Columns of its own; and what only the prior informs, if the fixed effects span them."""
         return None
 
     def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:

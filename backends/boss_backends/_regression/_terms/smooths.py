@@ -35,6 +35,15 @@ class _Wiener(Called):
         )
         return attrs.evolve(sd, horizon=stated / unit) if stated else sd
 
+    def overlap(self, term: Any) -> tuple[Matrix, str] | None:
+        if not (start := term._bases(term.x)[0]):
+            return None
+        own = np.hstack(start)[:, :1]
+        return (
+            own - self.is_centred * own.mean(),
+            f"the share of {self.name} in its unpenalised part",
+        )
+
     def _rows(self, term: Any, x: Any, scope: Scope) -> tuple[Term, Matrix]:
         (low, high), u = term.domain, x / self._unit(*self._as_fitted(scope))
         beyond = np.abs(u - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
