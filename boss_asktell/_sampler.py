@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,14 @@ from ._base.threads import single_threaded
 from ._base.types import Array, Seed
 from ._history import checkpoint, lock, store, telling
 from ._history.box import Box
+from ._history.guide import Guide
 from ._history.state import MAX_EVALUATIONS, Evaluation, State
 from ._posterior.posterior import Posterior
 from ._posterior.quadrature import QuadratureRule
 from ._search import plots
 from ._search.analysis import Analysis
 from ._search.asking import ask_one, default_design_size
-from ._search.diagnostics import Diagnostics
+from ._search.diagnostics import LOST_GUIDE, Diagnostics, dropped_guide
 from .paper import PaperStrategy
 
 Bounds = Mapping[str, Sequence[float]] | ArrayLike
@@ -65,6 +66,11 @@ class BossSampler(metaclass=PublicName):
     hard_bounds
         Where the prior really ends, so that mass there earns no warning: names, or a mapping
         from names to "lower", "upper" or "both".
+    ordered
+        Parameters whose density is zero unless each is at most the next; or several such lists.
+    guide
+        A cheap approximation to the log posterior, from (m, d) points to (m,) values. The sampler
+        maps it, and asks only to learn its error. It is trusted to show where the peaks are.
 
     Examples
     --------
@@ -91,6 +97,8 @@ class BossSampler(metaclass=PublicName):
         integer: Sequence[str | int] = (),
         periodic: Sequence[str | int] = (),
         hard_bounds: Sequence[str | int] | Mapping[Any, str] = (),
+        ordered: Sequence[str | int] | Sequence[Sequence[str | int]] = (),
+        guide: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
         box = Box.parse(
             bounds,
@@ -99,14 +107,15 @@ class BossSampler(metaclass=PublicName):
             integer=integer,
             periodic=periodic,
             hard_bounds=hard_bounds,
+            ordered=ordered,
         )
         paper = strategy if isinstance(strategy, PaperStrategy) else None
         if paper is None and one_of(strategy, "strategy", ("default", "paper")) == "paper":
             paper = PaperStrategy()
-        if paper is not None and not box.is_plain:
+        if paper is not None and not (box.is_plain and guide is None):
             raise ValueError(
                 "strategy='paper' needs continuous parameters in a finite box. Use the default "
-                "strategy for plausible, integer and periodic."
+                "strategy for plausible, integer, periodic, ordered and guide."
             )
         queued = box.points(
             np.empty((0, box.dimension)) if initial_points is None else initial_points,
@@ -137,6 +146,8 @@ class BossSampler(metaclass=PublicName):
                 size,
                 tuple(map(tuple, box.wrap(queued).tolist())),
                 thoroughness=not_negative(thoroughness, "thoroughness"),
+                is_guided=guide is not None,
+                guide=Guide.of(guide),
             )
         )
 
@@ -171,7 +182,9 @@ class BossSampler(metaclass=PublicName):
             )
         for _ in range(count):
             state = state if state.is_exhausted else ask_one(state, self._analysis)
-        points, self._state = state.stack(state.pending[len(self._state.pending) :]), state
+        before, self._state = self._state, state
+        points = state.stack(state.pending[len(before.pending) :])
+        issue(*dropped_guide(state.guide_fault * (not before.guide_fault)))
         return points[0] if n is None else points
 
     def tell(
@@ -273,9 +286,10 @@ class BossSampler(metaclass=PublicName):
         return self._analysis.diagnostics
 
     @property
+    @single_threaded
     def converged(self) -> bool:
         """Whether every test in `diagnostics` is passed."""
-        return self.diagnostics.converged
+        return self._analysis.converged
 
     @property
     def exhausted(self) -> bool:
@@ -287,6 +301,7 @@ class BossSampler(metaclass=PublicName):
         """Why `run` stopped: "converged", "budget", "time_budget", "callback" or "exhausted"."""
         return self._stop_reason
 
+    @single_threaded
     def _posterior(self, method: str = "auto", k: int = 7, interpolant: str = "gp") -> Posterior:
         analysis = self._analysis
         if not analysis.has_enough:
@@ -346,21 +361,36 @@ class BossSampler(metaclass=PublicName):
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, strategy: PaperStrategy | None = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        strategy: PaperStrategy | None = None,
+        guide: Callable[[Array], ArrayLike] | None = None,
     ) -> BossSampler:
-        """Read what `save` wrote; it runs no code. `strategy` supplies any functions of yours."""
+        """Read what `save` wrote; it runs no code. `strategy` and `guide` supply yours again."""
         if not isinstance(strategy, PaperStrategy | None):
             raise TypeError(
                 "strategy must be the PaperStrategy that holds your own functions, or be left out."
             )
         sampler, file = cls.__new__(cls), store.read(Path(path), strategy)
-        sampler._start(file.state, file)
+        state = file.state
+        if guide is not None and state.strategy is not None:
+            raise ValueError(f"{path} has strategy='paper', which takes no guide. Leave it out.")
+        if guide is not None:
+            state = attrs.evolve(state, is_guided=True, guide=Guide.of(guide))
+        elif state.is_guided and not state.guide_fault:
+            issue(LOST_GUIDE)
+        sampler._start(state, file)
         return sampler
 
     @classmethod
     @contextlib.contextmanager
     def transaction(
-        cls, path: str | os.PathLike[str], *, strategy: PaperStrategy | None = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        strategy: PaperStrategy | None = None,
+        guide: Callable[[Array], ArrayLike] | None = None,
     ) -> Iterator[BossSampler]:
         """For a `with` block: load, change and save, while every other save to that file waits.
 
@@ -368,7 +398,7 @@ class BossSampler(metaclass=PublicName):
         is saved.
         """
         with lock.editing(target := Path(path).absolute()):
-            sampler = cls.load(target, strategy=strategy)
+            sampler = cls.load(target, strategy=strategy, guide=guide)
             loaded = sampler._state
             yield sampler
             if sampler._state is not loaded:
@@ -400,6 +430,9 @@ class BossSampler(metaclass=PublicName):
             )
         if self._stop_reason:
             rows.append(["run stopped", self._stop_reason])
+        if state.is_guided:
+            use = "dropped" if state.guide_fault else "missing" if state.guide is None else "in use"
+            rows.append(["guide", use])
         strategy = "default" if state.strategy is None else "paper"
         return f"BossSampler, {strategy} strategy\n{table(rows, numeric=False)}"
 

@@ -81,6 +81,19 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def as_chains(value: Any) -> list[list[Any]]:
+    """`ordered`: one list of parameters, or several lists."""
+    listed = list(value) if np.iterable(value) and not isinstance(value, str | set) else [value]
+    is_nested = [np.iterable(item) and not isinstance(item, str) for item in listed]
+    if any(isinstance(item, set) for item in listed) or (
+        any(is_nested) != all(is_nested) and listed
+    ):
+        raise ValueError(
+            f"ordered must be a list of names, or a list of such lists; got {value!r:.80}."
+        )
+    return list(map(list, listed)) if all(is_nested) else [listed]
+
+
 def validator(check: Callable[..., Any], *arguments: Any) -> Callable[[Any, Any, Any], None]:
     """One of the checks above, for an attrs field."""
 

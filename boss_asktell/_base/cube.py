@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .types import Array
+from .types import Array, Indices
 
 MIN_SEPARATION = 1e-9  # between two asks
 
@@ -34,3 +34,13 @@ def lattice(cells: Array) -> Array:
     """The centres of a grid with these numbers of cells along the axes."""
     axes = np.meshgrid(*[(np.arange(n) + 0.5) / n for n in cells], indexing="ij")
     return np.stack(axes, axis=-1).reshape(-1, len(cells))
+
+
+def equal_parts(points: Array, members: Indices, k: int) -> list[Indices]:
+    """Halve the members along their longest axis until there are k parts."""
+    if k == 1:
+        return [members]
+    offsets = points[members] - points[members].mean(axis=0)
+    order = members[np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])]
+    first, second = np.split(order, [len(members) // k * (k // 2)])
+    return equal_parts(points, first, k // 2) + equal_parts(points, second, k - k // 2)

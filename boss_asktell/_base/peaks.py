@@ -32,11 +32,16 @@ def differences(function: LogDensity, point: Array, steps: Array) -> tuple[Array
     return (ahead - behind)[:d] / 2, hessian
 
 
-def climb(function: LogDensity, start: Array, tolerance: float = 1e-2) -> Peak:
-    """Newton's method within the cube. `function` must extend a little beyond it."""
+def climb(
+    function: LogDensity, start: Array, tolerance: float = 1e-2, root: Array | None = None
+) -> Peak:
+    """Newton's method within the cube. `function` must extend a little beyond it.
+
+    `root` is a guess at the peak's.
+    """
     d = len(start)
     point, height = start, float(function(start[None])[0])
-    root = 1e-2 * np.eye(d)
+    root = 1e-2 * np.eye(d) if root is None else root
     lengths = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 0.001])[:, None]
     for iteration in range(40):
         steps = 0.02 * root

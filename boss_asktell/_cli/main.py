@@ -61,6 +61,13 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     add("--periodic", help="its bounds span one period", **names)
     add("--log-scale", help="search it on a log scale", **names)
     add("--hard-bound", help="the prior ends there; or NAME=lower, NAME=upper", **names)
+    add(
+        "--ordered",
+        action="append",
+        default=[],
+        metavar="NAME,NAME",
+        help="the density is zero unless these rise",
+    )
     add("--seed", type=int)
     add("--tolerance", type=float, default=0.05, help="of the total variation; default 0.05")
     add("--thoroughness", type=float, default=1.0, help="of the search for modes; default 1")

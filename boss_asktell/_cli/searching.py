@@ -39,6 +39,7 @@ def init(arguments: argparse.Namespace) -> int:
         bounds,
         plausible=_by_name(arguments.plausible, "--plausible"),
         hard_bounds=_by_name(hard, "--hard-bound"),
+        ordered=[[name.strip() for name in chain.split(",")] for chain in arguments.ordered],
         **{name: getattr(arguments, name) for name in same},
     )
     with lock.editing(arguments.file):

@@ -25,6 +25,7 @@ VOICE = Voice(
         "told again": "If evaluations are noisy, pass --noise-sd and both are kept.",
         "near failures": "Mend and tell them again, or tell -inf there if the density is zero.",
         "integral": "",
+        "lost guide": "Only Python can pass it again.",
         "all failed": "{cause}",
     }
 )

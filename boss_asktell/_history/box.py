@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._base.checks import as_floats, one_of
+from .._base.checks import as_chains, as_floats, one_of
 from .._base.circle import wrapped
 from .._base.doubts import Doubt
 from .._base.labels import row_labels, warn_if_unaligned
@@ -19,6 +19,7 @@ from .._base.types import Array, Mask
 MAX_DIMENSION = 10
 SIDES = ("lower", "upper")
 _LARGEST_WHOLE = 2.0**52
+_MOST_COUNTED = 1e6  # points of a lattice. No sampler can exhaust the ordered part of a larger one.
 
 Pair = tuple[float, float]
 Chosen = Sequence[str | int]  # parameters, by name or position
@@ -110,6 +111,7 @@ class Parameter:
 @attrs.frozen
 class Box:
     parameters: tuple[Parameter, ...]
+    ordered: tuple[tuple[int, ...], ...] = ()  # the density is zero unless each of these rises
 
     def __attrs_post_init__(self) -> None:
         if not 1 <= self.dimension <= MAX_DIMENSION:
@@ -118,6 +120,19 @@ class Box:
             )
         if len(set(self.names)) != self.dimension:
             raise ValueError("bounds must give each parameter one distinct name.")
+        members = [axis for chain in self.ordered for axis in chain]
+        if len(set(members)) < len(members) or any(len(chain) < 2 for chain in self.ordered):
+            raise ValueError(
+                "ordered must list two or more parameters, and none twice. Join lists that share "
+                "one."
+            )
+        if any(self.parameters[axis].periodic for axis in members):
+            raise ValueError("ordered has a periodic parameter, which has no order. Leave it out.")
+        low, high = self._reachable
+        if ((low > high) | ((low == high) & ~self.integer)).any():
+            raise ValueError(
+                f"ordered leaves no room in the box ({self.describe()}). Put the least first."
+            )
 
     @classmethod
     def parse(
@@ -129,6 +144,7 @@ class Box:
         integer: Chosen = (),
         periodic: Chosen = (),
         hard_bounds: Chosen | Mapping[Any, str] = (),
+        ordered: Chosen | Sequence[Chosen] = (),
     ) -> Box:
         pairs = _pairs(bounds, "bounds")
         names = ["alpha"] if len(pairs) == 1 else [f"alpha{i}" for i in range(len(pairs))]
@@ -152,7 +168,9 @@ class Box:
         hinted = dict(
             zip(chosen(plausible, "plausible") if given else range(len(hints)), hints, strict=True)
         )
-        sides = hard_bounds.values() if isinstance(hard_bounds, Mapping) else repeat("both")
+        sides = (
+            hard_bounds.values() if isinstance(hard_bounds, Mapping) else itertools.repeat("both")
+        )
         hard = {
             i: one_of(side, "Each side in hard_bounds", (*SIDES, "both"))
             for i, side in zip(chosen(hard_bounds, "hard_bounds"), sides, strict=False)
@@ -167,7 +185,8 @@ class Box:
                     (hard.get(i) in ("lower", "both"), hard.get(i) in ("upper", "both")),
                 )
                 for i, name in enumerate(names)
-            )
+            ),
+            tuple(tuple(chosen(chain, "ordered")) for chain in as_chains(ordered)),
         )
 
     def widened(self, bounds: Any) -> Box:
@@ -191,7 +210,7 @@ class Box:
                 )
             hint = old.plausible or (old.bounds if np.isinf(pair).any() else None)
             parameters.append(attrs.evolve(old, bounds=pair, plausible=hint))
-        return Box(tuple(parameters))
+        return Box(tuple(parameters), self.ordered)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -220,12 +239,65 @@ class Box:
 
     @property
     def is_plain(self) -> bool:
-        return not any(p.plausible or p.integer or p.periodic for p in self.parameters)
+        return not (
+            self.ordered or any(p.plausible or p.integer or p.periodic for p in self.parameters)
+        )
 
-    @property
+    @cached_property
+    def is_free(self) -> Mask:
+        """The parameters that may move by any amount, whatever the others are."""
+        is_ordered = np.isin(range(self.dimension), sum(self.ordered, ()))
+        return np.asarray(~(self.integer | (self.periods > 0) | is_ordered))
+
+    @cached_property
+    def _reachable(self) -> tuple[Array, Array]:
+        """The bounds, drawn in to what the order allows."""
+        low, high = self.low.copy(), self.high.copy()
+        for chain in map(list, self.ordered):
+            for before, after in itertools.pairwise(chain):
+                low[after] = (
+                    np.ceil(max(low[[before, after]]))
+                    if self.integer[after]
+                    else max(low[[before, after]])
+                )
+            for after, before in itertools.pairwise(chain[::-1]):
+                high[before] = (
+                    np.floor(min(high[[before, after]]))
+                    if self.integer[before]
+                    else min(high[[before, after]])
+                )
+        return low, high
+
+    def in_order(self, points: Array) -> Mask:
+        found = np.ones(points.shape[:-1], dtype=bool)
+        for chain in map(list, self.ordered):
+            found &= (points[..., chain[1:]] >= points[..., chain[:-1]]).all(axis=-1)
+        return found
+
+    def put_in_order(self, points: Array) -> Array:
+        """Points within the bounds, with their ordered coordinates sorted."""
+        found, (low, high) = np.array(points), self._reachable
+        for chain in map(list, self.ordered):
+            found[..., chain], least = np.sort(found[..., chain], axis=-1), np.array(-np.inf)
+            for axis in chain:
+                value = np.maximum(found[..., axis], least)
+                value = np.ceil(value) if self.integer[axis] else value
+                found[..., axis] = least = np.clip(value, low[axis], high[axis])
+        return found
+
+    @cached_property
     def n_points(self) -> float:
         """That it holds: finite only if every parameter is a bounded integer."""
-        return float(np.prod(self.high - self.low + 1)) if self.integer.all() else np.inf
+        low, high = self._reachable
+        if not self.integer.all() or np.prod(sizes := high - low + 1) > _MOST_COUNTED:
+            return float(np.prod(high - low + 1)) if self.integer.all() else np.inf
+        if not self.ordered:
+            return float(np.prod(sizes))
+        return float(
+            self.in_order(
+                low + np.indices(sizes.astype(int).tolist()).reshape(len(low), -1).T
+            ).sum()
+        )
 
     @property
     def dimension(self) -> int:
@@ -286,7 +358,9 @@ class Box:
         """A periodic coordinate may be any number; an integer one must be whole."""
         within = ((points >= self.low) & (points <= self.high)) | (self.periods > 0)
         whole = (points == np.round(points)) | ~self.integer
-        return np.asarray((within & whole & np.isfinite(points)).all(axis=-1))
+        return np.asarray(
+            (within & whole & np.isfinite(points)).all(axis=-1) & self.in_order(points)
+        )
 
     def nearest(self, points: Array) -> Array:
         """The points of the box that are nearest."""
@@ -294,4 +368,5 @@ class Box:
         return np.clip(self.wrap(rounded), self.low, self.high)
 
     def describe(self) -> str:
-        return ", ".join(parameter.describe() for parameter in self.parameters)
+        chains = (" <= ".join(self.names[axis] for axis in chain) for chain in self.ordered)
+        return ", ".join([*(parameter.describe() for parameter in self.parameters), *chains])

@@ -16,6 +16,7 @@ from .._base.pickling import VERSION, PublicName
 from .._base.types import T
 from ..paper import PaperStrategy
 from .box import Box, Pair, Parameter
+from .guide import Guide
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
 
@@ -93,6 +94,9 @@ def to_document(state: State) -> dict[str, Any]:
         **{key: state.box.each(key).tolist() for key in _FLAGS},
         "plausible": [list(p.plausible or ()) for p in state.box.parameters],
         "hard_bounds": state.box.each("hard").tolist(),
+        "ordered": [list(chain) for chain in state.box.ordered],
+        "guided": state.is_guided,
+        "guide_fault": state.guide_fault,
         "former_bounds": [_bounds(bounds) for bounds in state.former_bounds],
         "strategy": strategy,
         "seed": str(state.seed),  # other languages' JSON readers would round it
@@ -237,7 +241,8 @@ def _box(root: _Field) -> Box:
     hints = root["plausible"].each(lambda f: None if f.value == [] else f.each(_Field.number, 2), d)
     hard = root["hard_bounds"].each(lambda pair: pair.each(_Field.flag, 2), d)
     columns: Any = (names, root["bounds"].bounds(d), log_scale, hints, integer, periodic, hard)
-    return Box(tuple(map(Parameter, *columns)))
+    ordered = root["ordered"].each(lambda chain: chain.each(lambda axis: axis.count(0, d - 1)))
+    return Box(tuple(map(Parameter, *columns)), ordered)
 
 
 def _state(root: _Field, own: dict[str, Any]) -> State:
@@ -259,14 +264,25 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
             name: list(warm[name].each(_Field.number)) for name in warm.of_type(dict, "an object")
         },
         former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(box.dimension)),
+        is_guided=root["guided"].flag(),
+        guide_fault=root["guide_fault"].text(),
     )
 
 
-def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """Format 1, with what format 2 added at the values that keep its meaning."""
-    d = len(_Field(document, "")["names"].each(_Field.text))
-    kinds = {"integer": False, "periodic": False, "plausible": [], "hard_bounds": [False, False]}
-    return document | {"thoroughness": 1.0} | {key: [value] * d for key, value in kinds.items()}
+def _upgraded(document: dict[str, Any], version: int) -> dict[str, Any]:
+    """With what each later format added, at the values that keep its meaning."""
+    if version < 2:
+        d = len(_Field(document, "")["names"].each(_Field.text))
+        kinds = {
+            "integer": False,
+            "periodic": False,
+            "plausible": [],
+            "hard_bounds": [False, False],
+        }
+        document = document | {"thoroughness": 1.0} | {key: [v] * d for key, v in kinds.items()}
+    if version < 3:
+        document = document | {"ordered": [], "guided": False, "guide_fault": ""}
+    return document
 
 
 def from_document(document: Any, own: dict[str, Any], source: str) -> State:
@@ -281,7 +297,7 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
                 f"is in format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade boss-asktell"
             )
-        return _state(_Field(_upgraded(document), "") if version == 1 else root, own)
+        return _state(_Field(_upgraded(document, version), ""), own)
     except CheckpointError as error:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:
@@ -291,8 +307,10 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
 def to_pickled(state: State) -> dict[str, Any]:
     """The document, and any functions of the user's, which only a pickle can carry."""
     own = own_functions(state)
-    return to_document(state) | ({"functions": own} if own else {})
+    guide = {} if state.guide is None else {"guide": state.guide.pickled()}
+    return to_document(state) | ({"functions": own} if own else {}) | guide
 
 
 def from_pickled(saved: dict[str, Any]) -> State:
-    return from_document(saved, saved.get("functions", {}), "The pickle")
+    state = from_document(saved, saved.get("functions", {}), "The pickle")
+    return attrs.evolve(state, guide=Guide.unpickled(saved.get("guide")))

@@ -15,8 +15,10 @@ def is_related(ours: State, theirs: State) -> bool:
     a, b = ours.box, theirs.box
     kinds = "name", "log_scale", "integer", "periodic"
     return (
-        a.bounds in (b.bounds, *theirs.former_bounds) or b.bounds in ours.former_bounds
-    ) and all(np.array_equal(a.each(kind), b.each(kind)) for kind in kinds)
+        (a.bounds in (b.bounds, *theirs.former_bounds) or b.bounds in ours.former_bounds)
+        and all(np.array_equal(a.each(kind), b.each(kind)) for kind in kinds)
+        and a.ordered == b.ordered
+    )
 
 
 def resumed(state: State, saved: State) -> State:
@@ -39,6 +41,9 @@ def resumed(state: State, saved: State) -> State:
         strategy=state.strategy,
         tolerance=state.tolerance,
         thoroughness=state.thoroughness,
+        is_guided=state.is_guided or saved.is_guided,
+        guide_fault=state.guide_fault or saved.guide_fault,
+        guide=state.guide,
         evaluations=evaluations,
         pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
     )
@@ -95,4 +100,5 @@ def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]
         pending=tuple(p for p in dict.fromkeys(theirs.pending + ours.pending) if p not in gone),
         n_asked=lead.n_asked,
         warm_start=lead.warm_start,
+        guide_fault=ours.guide_fault or theirs.guide_fault,
     ), notes

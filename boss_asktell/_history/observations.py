@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
+from .._base.cube import sobol
 from .._base.types import Array, Mask
 
 # Hyperparameters from the last ask, by name. Only a hint: any entry may be missing or stale.
@@ -26,6 +29,8 @@ class Observations:
     origins: Array  # (d,), where a positive parameter would be 0; NaN for the others
     cells: Array  # (d,), the whole numbers on each axis; 0 if it is continuous
     turns: Array  # (d,), the phase at which each periodic axis starts; NaN for the others
+    allows: Callable[[Array], Mask] | None = None  # whether points are in order, if there is one
+    sorts: Callable[[Array], Array] | None = None  # and what puts them in it
 
     @property
     def dimension(self) -> int:
@@ -49,6 +54,15 @@ class Observations:
             return unit
         centres = (np.floor(unit * self.cells).clip(0, self.cells - 1) + 0.5) * self.cell_widths
         return np.where(self.cells > 0, centres, unit)
+
+    def allowed(self, unit: Array) -> Array:
+        """Those of the points that are in order."""
+        return unit if self.allows is None else unit[self.allows(unit)]
+
+    def spread(self, n: int, rng: np.random.Generator) -> Array:
+        """n quasi-random points of the cube, put in order."""
+        points = sobol(n, self.dimension, rng)
+        return points if self.sorts is None else self.sorts(points)
 
     def embed(self, unit: Array) -> Array:
         """As a GP sees them: each periodic axis is a cosine in its place and a sine at the end."""

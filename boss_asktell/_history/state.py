@@ -10,6 +10,7 @@ import numpy as np
 from .._base.types import Array
 from ..paper import PaperStrategy
 from .box import Box
+from .guide import Guide
 from .observations import Observations, WarmStart
 from .window import Window
 
@@ -44,6 +45,9 @@ class State:
     warm_start: WarmStart = attrs.field(factory=dict)
     former_bounds: tuple[tuple[tuple[float, float], ...], ...] = ()
     thoroughness: float = 1.0
+    is_guided: bool = False  # a checkpoint holds this, and not the guide itself
+    guide_fault: str = ""  # why it was dropped, if it was
+    guide: Guide | None = None
 
     def stack(self, points: Any) -> Array:
         return np.array(points, dtype=float).reshape(-1, self.box.dimension)
@@ -106,6 +110,7 @@ class State:
             window.origins,
             window.cells,
             window.turns,
+            *((window.allows, window.sorts) if self.box.ordered else ()),
         )
 
     def table(self) -> dict[str, Any]:

@@ -138,6 +138,11 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[Dou
                 f"alpha = {told.tolist()} is outside the box ({box.describe()}). It must be "
                 "finite, and whole where it is integer."
             )
+        if not box.in_order(point):
+            raise ValueError(
+                f"alpha = {told.tolist()} is out of order ({box.describe()}), so its density is "
+                "zero. Leave it out."
+            )
         # A result already recorded must not take the place of a pending neighbour.
         same = np.flatnonzero((known == point).all(axis=1))
         asked = find_pending(state, told, pending)

@@ -98,6 +98,19 @@ class Window:
         return np.where(self.box.integer, self._widths, 0)
 
     @property
+    def grains(self) -> Array:
+        """(d,): the width of a whole number in the cube; 0 if the axis is continuous."""
+        return np.where(self.box.integer, 1 / self._widths, 0)
+
+    def allows(self, unit: Array) -> Mask:
+        """Whether points of the cube are in order."""
+        return self.box.in_order(self.place(unit) if self.box.ordered else unit)
+
+    def sorts(self, unit: Array) -> Array:
+        """Points of the cube, put in order."""
+        return self.to_unit(self.box.put_in_order(self.place(unit))).clip(0, 1)
+
+    @property
     def turns(self) -> Array:
         """(d,): how far each periodic axis is turned, in periods; NaN for the others."""
         periods = np.where(self.box.periods > 0, self.box.periods, np.nan)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from .._base.clouds import Cloud
 from .._base.doubts import Doubt
 from .._base.importance import Mixture, adapt
+from .._base.lines import Line
 from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
 from .._base.weights import log_sum, normalised, resample
@@ -126,16 +128,31 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array, cells: Array) 
     return integral
 
 
-def by_importance(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
-    integral = _weighted(*adapt(function, peaks, (4096, 4096, 8192, 65536), rng))
+def _sampled(points: Array, log_volumes: Array, values: Array) -> Integral:
+    integral = _weighted(points, log_volumes, values)
     if (size := 1 / (integral.weights @ integral.weights)) < 1000:
-        doubt = Doubt(
-            "integral",
-            f"The surrogate is hard to integrate ({size:.0f} useful draws).",
-            "Try method='mcmc'.",
-        )
-        return attrs.evolve(integral, doubt=doubt)
+        finding = f"The surrogate is hard to integrate ({size:.0f} useful draws)."
+        return attrs.evolve(integral, doubt=Doubt("integral", finding, "Try method='mcmc'."))
     return integral
+
+
+def by_importance(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
+    return _sampled(*adapt(function, peaks, (4096, 4096, 8192, 65536), rng))
+
+
+def from_map(mapped: Cloud | Line, cells: Array | None) -> Integral:
+    """From a traced line; from a whole lattice, with those cells; or from a sample."""
+    if isinstance(mapped, Line):
+        x, y = mapped.knots, mapped.values
+        return _weighted(
+            (x[1:, None] + x[:-1, None]) / 2, np.log(np.diff(x)), (y[1:] + y[:-1]) / 2, (x,)
+        )
+    parts = mapped.points, mapped.log_volumes, mapped.values
+    return (
+        _sampled(*parts)
+        if cells is None
+        else _weighted(*parts, tuple(np.arange(n + 1) / n for n in cells))
+    )
 
 
 def _proposal(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
@@ -170,9 +187,11 @@ def metropolis(
     return states
 
 
-def by_mcmc(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
+def by_mcmc(
+    function: LogDensity, peaks: list[Peak], rng: np.random.Generator, pilot: Integral | None = None
+) -> Integral:
     """The summaries come from the chains, and the evidence from bridge sampling."""
-    pilot = _weighted(*adapt(function, peaks, (4096, 4096), rng))
+    pilot = pilot or _weighted(*adapt(function, peaks, (4096, 4096), rng))
     mixture = _proposal(pilot.points, pilot.weights, rng)
     states = metropolis(
         function, pilot.points[resample(pilot.weights, 2048, rng)], mixture, 60, rng

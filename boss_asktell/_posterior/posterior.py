@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from .._base.checks import one_of, optional_import, read_only, validator, whole_number
 from .._base.circle import circular_mean
+from .._base.clouds import Cloud
 from .._base.doubts import Doubt, Voice, texts
 from .._base.export import to_arviz
 from .._base.gauss import gauss_rule
@@ -23,6 +24,8 @@ from .._base.tables import Report, interval_labels, summary_row, table, to_preci
 from .._base.threads import single_threaded
 from .._base.types import Array, Indices, LogDensity, Mask, Seed
 from .._base.weights import log_sum, normalised
+from .._guided.atlas import USEFUL, hills
+from .._guided.guidance import Guidance
 from .._history import checkpoint
 from .._history.box import Box
 from .._history.state import State
@@ -32,8 +35,28 @@ from .._search.diagnostics import Diagnostics
 from .._surrogate.surface import Surface, find_peaks
 from . import plots
 from .aghq import adaptive_rule
-from .integrals import GRID_CELLS, MOST_SUMMED, Integral, by_grid, by_importance, by_mcmc, by_sum
-from .quadrature import QuadratureRule, basins_around, basins_on_line, moment_rule, spread_rule
+from .integrals import (
+    GRID_CELLS,
+    MOST_SUMMED,
+    Integral,
+    by_grid,
+    by_importance,
+    by_mcmc,
+    by_sum,
+    from_map,
+)
+from .quadrature import (
+    MIN_MODE_MASS,
+    REST,
+    QuadratureRule,
+    basins_around,
+    basins_on_line,
+    moment_rule,
+    spread_rule,
+)
+
+_MODES_LISTED = 10
+_VALLEY = 2.0  # in log density. The nodes of a sound rule average about 0.3 below the median draw.
 
 
 def _spline_through(surface: Surface) -> LogDensity:
@@ -102,8 +125,14 @@ class Posterior(metaclass=PublicName):
         surface = self._analysis.surface
         return _spline_through(surface) if self._interpolant == "spline" else surface.log_density
 
+    @property
+    def _guided(self) -> Guidance | None:
+        return self._analysis.corrected if self._interpolant == "gp" else None
+
     @cached_property
     def _peaks(self) -> list[Peak]:
+        if self._guided is not None:
+            return self._guided.peaks
         surface = self._analysis.surface
         function = surface.smooth if self._box.integer.any() else self._function
         return find_peaks(function, surface.observations, most=10)
@@ -112,9 +141,17 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def _integral(self) -> Integral:
         function, peaks, rng = self._function, self._peaks, self._analysis.generator(INTEGRAL)
+        data = self._analysis.observations
+        if self._guided is not None:  # no other rule could find its lobes
+            is_sampled = self._guided.atlas.explorer is not None
+            mapped = from_map(self._guided.whole(USEFUL), None if is_sampled else data.cells)
+            return (
+                by_mcmc(function, peaks, rng, mapped)
+                if self._method == "mcmc" and is_sampled
+                else mapped
+            )
         if self._method == "mcmc":
             return by_mcmc(function, peaks, rng)
-        data = self._analysis.observations
         if self._method != "importance" and data.is_lattice and data.cells.prod() <= MOST_SUMMED:
             return by_sum(function, data.cells)
         if self._method == "grid" or (self._method != "importance" and self._box.dimension <= 2):
@@ -145,7 +182,22 @@ class Posterior(metaclass=PublicName):
         integral = self._integral
         if self._box.dimension == 1 and integral.edges is not None:
             return basins_on_line(integral.log_density, integral.weights)
+        if self._guided is not None:
+            return self._hills(integral)
         return basins_around(self._peaks, integral.points, integral.weights)
+
+    def _hills(self, integral: Integral) -> Indices:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            volumes = np.nan_to_num(
+                np.log(integral.weights) - integral.log_density, nan=-np.inf, neginf=-np.inf
+            )
+        cloud, rng = (
+            Cloud(integral.points, volumes, integral.log_density),
+            self._analysis.generator(RULE),
+        )
+        labels = hills(self._function, cloud, self._window.grains, rng)[1]
+        heavy = np.bincount(labels, integral.weights) >= MIN_MODE_MASS
+        return np.asarray((np.cumsum(heavy) - 1)[labels] * heavy[labels])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -263,12 +315,21 @@ class Posterior(metaclass=PublicName):
     @cached_property
     @single_threaded
     def modes(self) -> tuple[tuple[Array, float], ...]:
-        """The place (d,) and mass of each mode found, the heaviest first; none under 0.5%."""
-        masses = np.bincount(self._basins, self._integral.weights)
-        if len(masses) == 1:
+        """The place (d,) and mass of each mode found, the heaviest first; none under 0.5%.
+
+        Where many lighter ones hold 2% or more between them, that mass is in none of these.
+        """
+        masses = np.bincount(self._basins - REST, self._integral.weights)[1:]
+        if not self._basins.any():
             return ((self.mode, 1.0),)
         order = [basin for basin in np.argsort(-masses, kind="stable") if masses[basin] > 0]
         return tuple((self._top_of(self._basins == b, []), float(masses[b])) for b in order)
+
+    def _first_steps(self, start: Array) -> Array | None:
+        """A guide's lobes may be far narrower than the steps that a climb would start with."""
+        if self._guided is None:
+            return None
+        return min(self._peaks, key=lambda peak: float(np.abs(peak.point - start).sum())).root
 
     def _top_of(self, nodes: Mask, other_starts: list[Array]) -> Array:
         slope, integral = self._window.log_jacobian_slope, self._integral
@@ -279,7 +340,7 @@ class Posterior(metaclass=PublicName):
             def height(unit: Array) -> Array:
                 return self._function(np.where(self._box.integer, start, unit)) - unit @ slope
 
-            return climb(height, start, 1e-9)
+            return climb(height, start, 1e-9, self._first_steps(start))
 
         peaks = list(map(top, starts))
         return read_only(self._window.from_unit(max(peaks, key=lambda peak: peak.height).point))
@@ -366,7 +427,10 @@ class Posterior(metaclass=PublicName):
                     )
                 ]
             )
-            points, where = self._box.nearest(points), np.arange(len(points))
+            points, where = (
+                self._box.put_in_order(self._box.nearest(points)),
+                np.arange(len(points)),
+            )
             if self._box.integer.all():
                 points, where = np.unique(points, axis=0, return_inverse=True)
             weights = np.bincount(where.ravel(), weights).astype(float)
@@ -391,7 +455,13 @@ class Posterior(metaclass=PublicName):
             return None
         where, weights = gauss_rule(nodes[:, 0], masses, k)
         where = where.clip(self._window.low, self._window.high)
-        return (where, weights) if np.isfinite(self.logpdf(where)).all() else None
+        heights = self.logpdf(where)
+        # Among many lobes, a node may fall in a valley.
+        typical = self.logpdf(
+            nodes[np.searchsorted(np.cumsum(masses), np.linspace(0.05, 0.95, 10))]
+        )
+        is_sound = np.isfinite(heights).all() and weights @ heights > np.median(typical) - _VALLEY
+        return (where, weights) if is_sound else None
 
     def _rule_by_mode(self, k: int, method: str) -> tuple[Array, Array]:
         masses, rng = self._integral.weights, self._analysis.generator(RULE)
@@ -431,13 +501,15 @@ class Posterior(metaclass=PublicName):
         return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))
 
     def _list_modes(self) -> list[str]:
-        if len(self.modes) == 1:
+        if len(self.modes) == 1 and not self._basins.any():
             return ["1 mode found, with all of the mass"]
         widths = np.linalg.norm(self._peaks[0].root, axis=1) * self._window.stretch(self.mode)
-        rows = [[f"{mass:.1%}", *map(to_precision, place, widths)] for place, mass in self.modes]
-        shares = ", ".join(f"{mass:.0%}" for _, mass in self.modes)
+        listed = self.modes[:_MODES_LISTED]
+        rows = [[f"{mass:.1%}", *map(to_precision, place, widths)] for place, mass in listed]
+        shares, rest = ", ".join(f"{mass:.0%}" for _, mass in listed), 1 - sum(m for _, m in listed)
         return [
-            f"{len(rows)} modes, with {shares} of the mass",
+            f"{len(rows)} modes, with {shares} of the mass"
+            + f"; lesser ones hold {rest:.0%}" * (rest > 0.005),
             table([["mass", *self.names], *rows]),
         ]
 
@@ -445,6 +517,8 @@ class Posterior(metaclass=PublicName):
         width, box = self.diagnostics.hiding_width, self._window
         if not width:
             return "Every point was evaluated, so nothing can be hiding."
+        if self._guided is not None:
+            return "A peak that the guide lacks could still be hiding."
         if width >= 1:
             return (
                 "The evaluations cannot cover the box: a peak without long slopes could be hiding."

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
 from .._base.checks import as_floats, read_only
+from .._base.cube import equal_parts
 from .._base.labels import warn_of_indexes
 from .._base.peaks import Peak
 from .._base.pickling import Saved
@@ -20,6 +21,8 @@ from .._base.types import Array, Indices
 from .._base.weights import log_sum, normalised, resample
 
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
+REST = -1  # the label of all those together, if they are too many for that
+_NOTABLE_REST = 0.02
 _MAX_MOMENTS = 300
 _CELL = 16  # draws from which each point of a spread rule is picked
 _FAR = 5.0  # a mean square in SDs, beyond which a tail is favoured no more
@@ -72,19 +75,39 @@ class QuadratureRule(Saved):
         )
 
 
+def _tops(heights: Array) -> Indices:
+    """The peaks that are twice as high as the valley on each side, before any higher ground."""
+    slopes = np.diff(heights, prepend=-np.inf, append=-np.inf) > 0
+    turns = np.flatnonzero(slopes[1:] != slopes[:-1])
+    tops, extreme, is_rising = [], int(turns[0]), True
+    for i, height in zip(turns.tolist(), heights[turns].tolist(), strict=True):
+        if (change := (height - heights[extreme]) * (1 if is_rising else -1)) > 0:
+            extreme = i
+        elif change < -np.log(2):
+            tops += [extreme] * is_rising
+            extreme, is_rising = i, not is_rising
+    return np.array(tops + [extreme] * is_rising)
+
+
 def basins_on_line(log_density: Array, weights: Array) -> Indices:
     """Label the cells of a grid by mode, cutting at valleys under half the height of both sides."""
-    from scipy import signal  # slow to import, and workers never need it
-
     heights = np.maximum(log_density, log_density.max() - 700)
-    tops = (
-        signal.find_peaks(np.pad(heights, 1, constant_values=-1e300), prominence=np.log(2))[0] - 1
+    cuts = [
+        a + int(np.argmin(heights[a:b])) for a, b in itertools.pairwise(_tops(heights).tolist())
+    ]
+    masses = np.add.reduceat(weights, [0, *cuts])
+    lobes, heavy = (
+        np.searchsorted(cuts, np.arange(len(weights)), side="right"),
+        masses >= min(MIN_MODE_MASS, masses.max()),
     )
-    cuts = [a + int(np.argmin(heights[a:b])) for a, b in itertools.pairwise(tops)]
-    while cuts and (masses := np.add.reduceat(weights, [0, *cuts])).min() < MIN_MODE_MASS:
-        lightest = int(np.argmin(masses))
-        cuts.remove(max(cuts[max(lightest - 1, 0) : lightest + 1], key=lambda cut: heights[cut]))
-    return np.searchsorted(cuts, np.arange(len(weights)), side="right")
+    if masses[~heavy].sum() >= _NOTABLE_REST:
+        return np.where(heavy, np.cumsum(heavy) - 1, REST)[lobes]
+    # A light lobe joins the heavy one on its side of the deepest valley between two.
+    kept = [
+        min(cuts[a:b], key=heights.__getitem__)
+        for a, b in itertools.pairwise(np.flatnonzero(heavy))
+    ]
+    return np.searchsorted(kept, np.arange(len(weights)), side="right")
 
 
 def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
@@ -143,16 +166,6 @@ def moment_rule(
     return points[chosen][solved > 0], solved[solved > 0] / solved.sum()
 
 
-def _cells(white: Array, members: Indices, k: int) -> list[Indices]:
-    """Halve the members along their longest axis until there are k cells."""
-    if k == 1:
-        return [members]
-    offsets = white[members] - white[members].mean(axis=0)
-    order = members[np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])]
-    first, second = np.split(order, [_CELL * (k // 2)])
-    return _cells(white, first, k // 2) + _cells(white, second, k - k // 2)
-
-
 def spread_rule(
     points: Array, weights: Array, k: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -167,7 +180,7 @@ def spread_rule(
     white = offsets @ axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])
     # The tails get more points, and lighter ones.
     favour = (1 + np.minimum((white**2).mean(axis=1), _FAR)) ** 2
-    cells = _cells(white, resample(weights * favour, _CELL * k, rng), k)
+    cells = equal_parts(white, resample(weights * favour, _CELL * k, rng), k)
     chosen = [c[np.argmin(((white[c] - white[c].mean(axis=0)) ** 2).sum(axis=1))] for c in cells]
     start = np.log([(1 / favour[cell]).sum() for cell in cells])
     z, (i, j) = white[chosen], np.triu_indices(white.shape[1])

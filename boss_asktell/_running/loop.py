@@ -24,7 +24,7 @@ from .._history import lock, merging, store, telling
 from .._history.checkpoint import CheckpointError
 from .._history.state import MAX_EVALUATIONS, Evaluation, Point, State
 from .._sampler import BossSampler
-from .._search.diagnostics import FLAT
+from .._search.diagnostics import FLAT, LOST_GUIDE
 from .evaluation import Evaluate, Job, Outcome
 from .signals import Interrupts
 from .workers import POLL_SECONDS, Pool, Worker, local_pool
@@ -253,7 +253,9 @@ def _resume(sampler: BossSampler, path: Path) -> None:
                     "call widen().",
                 ).carried_by(CheckpointError)
             logger.info("Resuming from %s, with %d evaluations", path, len(file.state.evaluations))
-            sampler._start(merging.resumed(state, file.state), file)
+            sampler._start(state := merging.resumed(state, file.state), file)
+            if state.is_guided and state.guide is None and not state.guide_fault:
+                issue(LOST_GUIDE, stacklevel=3)
         sampler.save(path)
 
 

@@ -41,6 +41,14 @@ def reduce_doubt(
     return max(options, key=lambda option: option[0])[1] if options else None
 
 
+def in_bulk(ensemble: Ensemble, survey: Survey, taken: Array, rng: np.random.Generator) -> Array:
+    """Of some draws from the surrogate, the one farthest from any evaluation."""
+    draws = survey.points[resample(survey.masses, 16, rng)]
+    whiten = np.linalg.inv(survey.peaks[0].root).T
+    room = nearest_distance(draws @ whiten, taken @ whiten)
+    return np.asarray(draws[np.argmax(room * success_chance(draws, ensemble.observations))])
+
+
 def _best_for_surface(
     ensemble: Ensemble, survey: Survey, log_doubt: Array, pending: Array, rng: np.random.Generator
 ) -> tuple[float, Array]:

@@ -8,9 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._base.cube import widest_gap
+from .._base.cube import MIN_SEPARATION, nearest_distance, widest_gap
 from .._base.types import Array, LogDensity
+from .._base.weights import resample
+from .._guided.guidance import Guidance
 from .._history.box import SIDES
+from .._history.guide import GuideError
 from .._history.observations import Observations, WarmStart
 from .._history.state import State
 from .._history.window import Window
@@ -18,6 +21,7 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.paper_gp import PaperGP
 from .._surrogate.support import without_sentinels
 from .._surrogate.surface import Surface
+from .acquisition import in_bulk, reduce_doubt
 from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
 from .gaps import Gaps, allowed_gap
@@ -37,8 +41,31 @@ class Analysis:
         return self.state.generator(purpose, len(self.state.evaluations))
 
     @cached_property
+    def _guided(self) -> Guidance | str:
+        """Or why the guide is not used."""
+        if self.state.guide is None or self.state.guide_fault:
+            return self.state.guide_fault
+        try:
+            return Guidance.of(self.state)
+        except GuideError as error:
+            return str(error)
+
+    @property
+    def guidance(self) -> Guidance | None:
+        return self._guided if isinstance(self._guided, Guidance) else None
+
+    @property
+    def guide_fault(self) -> str:
+        return self._guided if isinstance(self._guided, str) else ""
+
+    @cached_property
+    def corrected(self) -> Guidance | None:
+        """The guidance, once there are values to correct the guide by."""
+        return self.guidance if self.guidance is not None and self.guidance.is_fitted else None
+
+    @cached_property
     def window(self) -> Window:
-        return self.state.window()
+        return self.state.window() if self.guidance is None else self.guidance.atlas.window
 
     @cached_property
     def observations(self) -> Observations:
@@ -67,6 +94,8 @@ class Analysis:
     @cached_property
     def _ensemble(self) -> Ensemble:
         """It also judges the paper's surrogate, whose own SD is too readily sure."""
+        if self.corrected is not None:
+            return self.corrected.ensemble
         warm, key = self.state.warm_start, self.window.key
         return Ensemble.fit(
             self.observations, warm if warm.get("window", key) == key else {}, self.generator(_FIT)
@@ -89,7 +118,8 @@ class Analysis:
 
     @cached_property
     def _survey(self) -> Survey:
-        return Survey.of(self._ensemble, self.generator(_SURVEY))
+        known = None if self.corrected is None else (self.corrected.surveyed, self.corrected.peaks)
+        return Survey.of(self._ensemble, self.generator(_SURVEY), known)
 
     @cached_property
     def _gaps(self) -> Gaps:
@@ -119,6 +149,47 @@ class Analysis:
     def _tails(self) -> list[Tail]:
         return open_tails(self._ensemble, self._survey, self.window.open, self.state.tolerance)
 
+    def _coverage(self) -> dict[str, Any]:
+        """The diagnostics of the search for other modes."""
+        box, visited = self.state.box, self.observations.visited
+        if (guided := self.corrected) is not None:
+            return {
+                "widest_gap": 0.0,
+                "hiding_width": guided.atlas.hiding_width,
+                "n_leads": len(guided.tests),
+                "min_evaluations": int(min(box.dimension + 4, box.n_points)),
+            }
+        leads = self._leads
+        return {
+            "widest_gap": float(self._gaps.widths(visited).max()),
+            "allowed_gap": allowed_gap(
+                box.dimension, leads.ruggedness if leads else 0, self.state.thoroughness
+            ),
+            "hiding_width": self._gaps.hiding_width(visited),
+            "n_leads": len(leads.points) if leads else 0,
+            "open_tails": tuple(
+                f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
+            ),
+            "min_evaluations": int(min(_least_to_converge(box.dimension), box.n_points)),
+        }
+
+    @property
+    def _of_guide(self) -> dict[str, Any]:
+        is_lost = self.state.is_guided and self.state.guide is None and not self.guide_fault
+        return {
+            "is_guided": self.guidance is not None,
+            "guide_fault": self.guide_fault,
+            "lacks_guide": is_lost,
+        }
+
+    @property
+    def converged(self) -> bool:
+        """While a guide's first tests are out, this needs no GP."""
+        return (
+            not (self.guidance is not None and len(self.guidance.opening))
+            and self.diagnostics.converged
+        )
+
     def diagnose(self, reported: LogDensity | None) -> Diagnostics:
         """Of a given log density on the cube; None is the default surrogate."""
         ensemble, survey, box = self._ensemble, self._survey, self.state.box
@@ -127,10 +198,7 @@ class Analysis:
             if reported is None
             else plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
         )
-        leads, edges = (
-            self._leads,
-            edge_masses(survey, self.observations.cell_widths) * self.window.cut,
-        )
+        edges = edge_masses(survey, self.observations.cell_widths) * self.window.cut
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
         moved, min_in_bulk = hindsight(ensemble, survey), 2 * box.dimension + 2
         if self.observations.is_lattice:  # mass that is told exactly needs no test
@@ -141,15 +209,6 @@ class Analysis:
             distance_error=distance,
             evidence_error=evidence,
             prediction_error=moved,
-            widest_gap=float(self._gaps.widths(self.observations.visited).max()),
-            allowed_gap=allowed_gap(
-                box.dimension, leads.ruggedness if leads else 0, self.state.thoroughness
-            ),
-            hiding_width=self._gaps.hiding_width(self.observations.visited),
-            n_leads=len(leads.points) if leads else 0,
-            open_tails=tuple(
-                f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
-            ),
             flat=self.state.is_flat,
             staircase=is_staircase(ensemble.observations),
             bound_mass=float(edges.max()),
@@ -157,7 +216,8 @@ class Analysis:
             n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
             min_in_bulk=min_in_bulk,
             n_evaluations=self.n_usable,
-            min_evaluations=int(min(_least_to_converge(box.dimension), box.n_points)),
+            **self._coverage(),
+            **self._of_guide,
         )
         if self._is_complete:
             exact: dict[str, Any] = {
@@ -174,11 +234,16 @@ class Analysis:
         if not self.has_enough:
             least = _least_to_converge(self.state.box.dimension)
             return Diagnostics(
-                tolerance=self.state.tolerance, n_evaluations=self.n_usable, min_evaluations=least
+                tolerance=self.state.tolerance,
+                n_evaluations=self.n_usable,
+                min_evaluations=least,
+                **self._of_guide,
             )
         return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
 
     def propose(self, pending: Array, n_asked: int, rng: np.random.Generator) -> Array:
+        if self.guidance is not None:
+            return self._propose_by_guide(self.guidance, pending, n_asked, rng)
         if isinstance(self._fitted, PaperGP):
             point = self._fitted.propose(pending, rng)
             return (
@@ -188,6 +253,26 @@ class Analysis:
             )
         parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self.diagnostics
         return Schedule(*parts, pending, rng).choose(n_asked)
+
+    def _propose_by_guide(
+        self, guided: Guidance, pending: Array, n_asked: int, rng: np.random.Generator
+    ) -> Array:
+        """First test the guide; then learn its error where that matters most."""
+        if len(free := guided.tests[nearest_distance(guided.tests, pending) > MIN_SEPARATION]):
+            return np.asarray(free[0])
+        if self.corrected is None or len(guided.opening):  # the first results are still out
+            return np.asarray(
+                guided.atlas.cloud.points[resample(guided.atlas.cloud.weights(), 1, rng)[0]]
+            )
+        status, parts = self.diagnostics, (self._ensemble, self._survey)
+        is_bare = status.n_in_bulk + len(pending) < status.min_in_bulk
+        is_sure = max(status.distance_error, status.evidence_error / 2) < status.tolerance
+        point = None if is_bare or (is_sure and n_asked % 2) else reduce_doubt(*parts, pending, rng)
+        return (
+            in_bulk(*parts, np.vstack([self.observations.visited, pending]), rng)
+            if point is None
+            else point
+        )
 
 
 def _least_to_converge(dimension: int) -> int:

@@ -63,15 +63,24 @@ def _free_point(
     window: Window, data: Observations, taken: Array, rng: np.random.Generator
 ) -> Array:
     """The one farthest from those taken. A small lattice is searched whole, to miss none."""
-    small = data.is_lattice and data.cells.prod() <= 2 * MAX_EVALUATIONS
-    candidates = lattice(data.cells) if small else data.snap(sobol(1024, data.dimension, rng))
+    small = (
+        data.is_lattice
+        and data.cells.prod() <= (2 if data.allows is None else 100) * MAX_EVALUATIONS
+    )
+    candidates = data.allowed(lattice(data.cells)) if small else data.snap(data.spread(1024, rng))
+    candidates = candidates if len(candidates) else data.snap(data.spread(1024, rng))
     room = nearest_distance(candidates, taken)
     if room.max() > MIN_SEPARATION:
         return window.from_unit(candidates[np.argmax(room)])
     every = window.from_unit(taken)  # the window is full, but the box goes on
     wider = Window.of(window.box, every, np.full(len(every), np.nan))
     if (wider.cells > data.cells).any():
-        return _free_point(wider, attrs.evolve(data, cells=wider.cells), wider.to_unit(every), rng)
+        return _free_point(
+            wider,
+            attrs.evolve(data, cells=wider.cells, allows=None, sorts=None),
+            wider.to_unit(every),
+            rng,
+        )
     return _beyond(wider, rng)
 
 
@@ -90,8 +99,11 @@ def ask_one(state: State, analysis: Analysis) -> State:
         return bool(nearest_distance(window.to_unit(point[None]), taken)[0] > MIN_SEPARATION)
 
     queued, warm = [point for point in state.queued if is_new(np.array(point))], state.warm_start
+    is_designed = state.n_asked < state.n_initial != default_design_size(state.box.dimension)
     if queued:
         point = np.array(queued.pop(0))
+    elif analysis.guidance is not None and not (is_designed and len(taken) < state.n_initial):
+        point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
     elif max(state.n_asked, len(taken)) < state.n_initial:
         point = Window.start(state.box).from_unit(_starting_design(state)[state.n_asked])
     elif analysis.has_enough:
@@ -106,12 +118,13 @@ def ask_one(state: State, analysis: Analysis) -> State:
         point = _beyond(window, rng)
     else:
         point = window.from_unit(_search_blindly(data, taken, rng))
-    if not is_new(point):
-        point = _free_point(window, data, taken, rng)
+    if not is_new(point := state.box.put_in_order(point)):
+        point = state.box.put_in_order(_free_point(window, data, taken, rng))
     return attrs.evolve(
         state,
         queued=tuple(queued),
         pending=(*state.pending, tuple(point.tolist())),
         n_asked=state.n_asked + 1,
         warm_start=warm,
+        guide_fault=analysis.guide_fault,
     )

@@ -17,6 +17,17 @@ FLAT = Doubt(
     "Check that the function uses alpha, and that a program prints nothing after its result: R's "
     "dev.off() prints 1.",
 )
+LOST_GUIDE = Doubt(
+    "lost guide",
+    "This run was made with a guide, which a checkpoint cannot hold. Every evaluation is kept, but "
+    "the search and the posterior now do without the guide, and may lack peaks that it showed.",
+    "Pass it again, as in BossSampler.load(path, guide=...).",
+)
+
+
+def dropped_guide(fault: str) -> list[Doubt]:
+    finding = f"The guide {fault}. It was dropped, and the search goes on without it."
+    return [Doubt("dropped guide", finding)] * bool(fault)
 
 
 @attrs.frozen(kw_only=True, repr=False, slots=False)
@@ -45,6 +56,9 @@ class Diagnostics(Saved):
     flat: bool = False
     bound_mass: float = 0.0
     bound: str = "a bound"
+    is_guided: bool = False
+    guide_fault: str = ""
+    lacks_guide: bool = False
 
     def _tests(self) -> list[tuple[str, float, float]]:
         return [
@@ -76,7 +90,9 @@ class Diagnostics(Saved):
             if not value <= limit
         ]
         unclimbed = [
-            "a lead to another mode, or a plausible whole number, is still to be evaluated"
+            "a test of the guide is still to be evaluated"
+            if self.is_guided
+            else "a lead to another mode, or a plausible whole number, is still to be evaluated"
         ] * bool(self.n_leads)
         tails = [
             f"the density has not been seen to die away as {tail} (if it never does, the posterior "
@@ -96,7 +112,7 @@ class Diagnostics(Saved):
 
     @property
     def _doubts(self) -> tuple[Doubt, ...]:
-        found = []
+        found = [LOST_GUIDE] * self.lacks_guide + dropped_guide(self.guide_fault)
         if self.reasons:
             finding = f"The posterior has not converged: {'; '.join(self.reasons)}."
             found.append(Doubt("not converged", finding, "Evaluate more points."))

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._base.cube import nearest_distance, sobol
+from .._base.cube import nearest_distance
 from .._base.types import Array
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
@@ -41,7 +41,7 @@ class Gaps:
     @classmethod
     def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Gaps:
         data = ensemble.observations
-        probes = data.snap(sobol(1024, data.dimension, rng))
+        probes = data.snap(data.spread(1024, rng))
         distances = cdist(probes, data.points)
         # A peak often stands at the edge of a cliff, where the mean runs down too early.
         near = distances <= 1.2 * distances.min(axis=1, keepdims=True)

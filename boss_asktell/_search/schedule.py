@@ -10,10 +10,9 @@ import numpy as np
 
 from .._base.cube import nearest_distance
 from .._base.types import Array
-from .._base.weights import resample
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
-from .acquisition import reduce_doubt
+from .acquisition import in_bulk, reduce_doubt
 from .diagnostics import Diagnostics
 from .gaps import Gaps
 from .leads import Leads, summits
@@ -112,12 +111,7 @@ class Schedule:
         return self._fill_gap() if point is None else point
 
     def _test_bulk(self) -> Array:
-        """Of some draws from the surrogate, the one farthest from any evaluation."""
-        survey, data = self.survey, self.ensemble.observations
-        draws = survey.points[resample(survey.masses, 16, self.rng)]
-        whiten = np.linalg.inv(survey.peaks[0].root).T
-        room = nearest_distance(draws @ whiten, self._taken @ whiten)
-        return np.asarray(draws[np.argmax(room * success_chance(draws, data))])
+        return in_bulk(self.ensemble, self.survey, self._taken, self.rng)
 
     def _untested_peak(self) -> Array | None:
         """A peak of the surrogate with no evaluation on it. Its height is only the GP's guess."""

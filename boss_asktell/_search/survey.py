@@ -7,6 +7,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from .._base.clouds import Cloud
 from .._base.cube import lattice
 from .._base.importance import adapt
 from .._base.peaks import Peak
@@ -62,10 +63,15 @@ class Survey:
         )
 
     @classmethod
-    def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Survey:
+    def of(
+        cls,
+        ensemble: Ensemble,
+        rng: np.random.Generator,
+        known: tuple[Cloud, list[Peak]] | None = None,
+    ) -> Survey:
+        """`known` is a rule and the peaks, if a guide has shown where the mass is."""
         data = ensemble.observations
-
-        peaks = find_peaks(ensemble.smooth, data, most=4)
+        peaks = find_peaks(ensemble.smooth, data, most=4) if known is None else known[1]
         in_support = ensemble.support.contains(peaks[0].point[None])[0]
         ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
 
@@ -79,7 +85,10 @@ class Survey:
                     [np.logaddexp(density, doubt) + np.log(inside), density, doubt, inside]
                 )
 
-        if data.is_lattice and data.cells.prod() <= _MOST_CELLS:
+        if known is not None:
+            points, log_volumes = known[0].points, known[0].log_volumes
+            measured = measure(points)
+        elif data.is_lattice and data.cells.prod() <= _MOST_CELLS:
             points = lattice(data.cells)
             log_volumes, measured = np.full(len(points), -np.log(len(points))), measure(points)
         elif data.dimension == 1:

@@ -39,7 +39,9 @@ class Ensemble:
         fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
         cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
         cliff &= not data.is_lattice  # where the values stand as they are told
-        support = Support(data.points[~cliff], np.vstack([data.zeros, data.points[cliff]]))
+        support = Support(
+            data.points[~cliff], np.vstack([data.zeros, data.points[cliff]]), data.allows
+        )
         return cls(
             data,
             tuple(models[i] for i in kept),

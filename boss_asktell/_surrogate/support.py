@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import attrs
@@ -83,6 +84,7 @@ class Support:
 
     inside: Array
     outside: Array
+    allows: Callable[[Array], Mask] | None = None  # a part of the edge that is known
 
     @property
     def _labelled(self) -> tuple[Array, Array]:
@@ -111,12 +113,14 @@ class Support:
         return in_chunks(lambda chunk: _kernel(chunk, vectors) @ weights, unit, len(vectors))
 
     def contains(self, unit: Array) -> Mask:
-        if not len(self.outside):
-            return np.ones(len(unit), dtype=bool)
-        return self._margin(unit) >= 0
+        allowed = np.ones(len(unit), dtype=bool) if self.allows is None else self.allows(unit)
+        return allowed & (self._margin(unit) >= 0) if len(self.outside) else allowed
 
     def chance(self, unit: Array) -> Array:
         """Of being inside: doubtful within the margin, and where the nearest point disagrees."""
+        return self._learnt(unit) if self.allows is None else self._learnt(unit) * self.allows(unit)
+
+    def _learnt(self, unit: Array) -> Array:
         if not len(self.outside):
             return np.ones(len(unit))
         by_margin = np.clip((self._margin(unit) + 1) / 2, 0, 1)

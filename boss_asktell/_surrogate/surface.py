@@ -28,6 +28,16 @@ class Surface(Protocol):
         """The GP's mean and SD, (n, d) -> (n,), (n,)."""
 
 
+def _climb(function: LogDensity, start: Array, data: Observations) -> Peak:
+    """If the way up breaks an order, it ends at the last point that keeps it."""
+    peak = climb(function, start)
+    if len(data.allowed(peak.point[None])):
+        return peak
+    way = data.allowed(start + np.linspace(0, 1, 65)[:, None] * (peak.point - start))
+    heights = function(way := np.vstack([start, way]))
+    return Peak(way[np.argmax(heights)], float(heights.max()), peak.root)
+
+
 def find_peaks(function: LogDensity, data: Observations, most: int) -> list[Peak]:
     """Distinct peaks, highest first, from evaluations that no near neighbour exceeds."""
     best = np.argsort(-data.values, kind="stable")[:300]
@@ -36,7 +46,9 @@ def find_peaks(function: LogDensity, data: Observations, most: int) -> list[Peak
     leading = neighbours.min(axis=1) >= np.arange(len(points))
     starts = points[leading & (data.values[best] > -40)][:most]
     peaks: list[Peak] = []
-    for peak in sorted((climb(function, start) for start in starts), key=lambda p: -p.height):
+    for peak in sorted(
+        (_climb(function, start, data) for start in starts), key=lambda p: -p.height
+    ):
         if not peaks or (
             peak.height > peaks[0].height - 25 and not any(joined(function, peak, p) for p in peaks)
         ):

@@ -1,0 +1,108 @@
+"""The log posterior as the guide's trend, plus a GP for what is left.
+
+    f(x) = trend(x) + (1 + depth(x) / 4) * (broad(x) + local(x))
+
+`broad` varies across the whole posterior, and `local` across one peak, so that each lobe may have
+an error of its own.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._base.types import Array
+from .._history.observations import Observations
+from .._surrogate.regression import Regression
+from .trend import FLOOR, LEAST_SD, SLOPE_SD, Trend, near_depth, scales
+
+# The broad part's size, in errors of the trend, and its length; and the local part's size.
+_BROAD, _LOCAL = ((1, 0.7), (3, 1.5), (12, 4.0)), (1, 0.3, 0.03)
+_AS_LIKELY = 1.5  # in log likelihood. Of fits this near the best, the least sure is taken.
+
+Place = tuple[Array, Array, Array]  # points, the trend there, and the trend's own doubt
+
+
+@attrs.frozen(eq=False, slots=False)
+class Correction:
+    """It answers as a `Model` does, so that an `Ensemble` can hold it."""
+
+    trend: Trend
+    observations: Observations
+    broad: float  # the SDs of the two parts
+    local: float
+    length: float  # of the broad part, in SDs of the guide's mass
+
+    @classmethod
+    def fit(cls, trend: Trend, data: Observations) -> Correction:
+        """The likeliest of a few. Each costs a tenth of a millisecond."""
+        values = trend.remember(data.points)
+        # Far down, a guide may be wrong by any amount and do no harm.
+        is_near = np.maximum(values, data.values) > -2 * near_depth(data.dimension)
+        data = data.subset(heeded := np.isfinite(values) & is_near)
+        told = data.points, values[heeded], trend.doubts(data.points)
+        size, options = max(min(trend.error, 10.0), LEAST_SD), []
+        for share, (times, length) in itertools.product(_LOCAL, _BROAD):
+            options.append(cls(trend, data, size * times, max(size * share, LEAST_SD), length))
+            vars(options[-1])["_told"] = told
+        best = max(option.regression.log_likelihood for option in options)
+        return next(o for o in options if o.regression.log_likelihood > best - _AS_LIKELY)
+
+    @property
+    def undeclared_noise(self) -> float:
+        return LEAST_SD / 2
+
+    def noise_variance(self, values: Array, declared: float) -> Array:
+        return declared**2 + (self.undeclared_noise * scales(values)) ** 2
+
+    @cached_property
+    def _frames(self) -> tuple[Array, Array]:
+        atlas, d = self.trend.atlas, self.observations.dimension
+        return atlas.whiten / (self.length * np.sqrt(d)), atlas.whiten_top / np.sqrt(d)
+
+    def _place(self, unit: Array) -> Place:
+        return unit, self.trend(unit), self.trend.doubts(unit)
+
+    def _kernel(self, a: Place, b: Place) -> Array:
+        broad, local = (
+            np.exp(-0.5 * np.minimum(cdist(a[0] @ frame, b[0] @ frame, "sqeuclidean"), 200))
+            for frame in self._frames
+        )
+        kernel = (self.broad**2 * broad + self.local**2 * local) * np.outer(
+            scales(a[1]), scales(b[1])
+        )
+        return np.asarray(kernel + local * np.outer(a[2], b[2]) if b[2].any() else kernel)
+
+    @staticmethod
+    def _basis(at: Place) -> Array:
+        return np.column_stack([np.ones(len(at[1])), np.maximum(at[1], -FLOOR)])
+
+    @cached_property
+    def _told(self) -> Place:
+        return self._place(self.observations.points)
+
+    @cached_property
+    def regression(self) -> Regression:
+        data, told = self.observations, self._told
+        covariance = self._kernel(told, told) + np.diag(
+            self.noise_variance(told[1], 0.0) + data.noise**2
+        )
+        return Regression.fit(
+            covariance, self._basis(told), np.array([10, SLOPE_SD]), data.values - told[1]
+        )
+
+    def predict(self, unit: Array) -> tuple[Array, Array]:
+        cross, basis = self._kernel(new := self._place(unit), self._told), self._basis(new)
+        variance = (self.broad**2 + self.local**2) * scales(new[1]) ** 2 + new[2] ** 2
+        return new[1] + self.regression.mean(cross, basis), self.regression.sd(
+            cross, basis, variance
+        )
+
+    def predict_jointly(self, unit: Array) -> tuple[Array, Array]:
+        cross, basis = self._kernel(new := self._place(unit), self._told), self._basis(new)
+        covariance = self.regression.covariance(cross, basis, self._kernel(new, new))
+        return new[1] + self.regression.mean(cross, basis), covariance

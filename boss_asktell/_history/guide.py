@@ -1,0 +1,75 @@
+"""The user's cheap approximation to the log posterior, and the checks on what it returns."""
+
+from __future__ import annotations
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import cloudpickle
+import numpy as np
+
+from .._base.checks import as_floats
+from .._base.types import Array
+
+_BATCH = 8192  # points a call, which bounds the memory of a guide that is linear in them
+_ZERO = -1e100  # a lower value stands for -inf
+
+
+class GuideError(ValueError):
+    """Its message completes "The guide ..."."""
+
+
+@attrs.frozen(eq=False)
+class Guide:
+    function: Callable[[Array], Any]
+    maps: dict[Any, Any] = attrs.Factory(dict)  # of it, which take too long to make at each ask
+
+    @classmethod
+    def of(cls, given: Any) -> Guide | None:
+        if not (given is None or callable(given)):
+            raise TypeError(
+                "guide must be a function from (m, d) points to their (m,) approximate log "
+                f"posteriors; got {type(given).__name__}."
+            )
+        return None if given is None else cls(given)
+
+    def __call__(self, points: Array) -> Array:
+        parts = [self._checked(points[i : i + _BATCH]) for i in range(0, len(points), _BATCH)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def _checked(self, points: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                values = as_floats(self.function(points.copy()), "its result")
+        except Exception as error:
+            raise GuideError(f"raised {type(error).__name__}: {error}") from error
+        if (
+            values.shape not in ((len(points),), (len(points), 1))
+            and not values.size == len(points) == 1
+        ):
+            raise GuideError(
+                f"returned shape {values.shape} for points of shape {points.shape}, and must "
+                "return one value a point"
+            )
+        values = values.ravel()
+        if (bad := ~(values < np.inf)).any():
+            shown = "NaN" if np.isnan(values[bad][0]) else "inf"
+            raise GuideError(
+                f"is {shown} at alpha = {points[bad][0].tolist()}, where zero density is -inf"
+            )
+        return np.where(values < _ZERO, -np.inf, values)
+
+    def knots(self) -> dict[int, Array]:
+        """By axis, values with one on every lobe. Only our own guides know them."""
+        return dict(getattr(self.function, "_knots", {}))
+
+    def pickled(self) -> Any:
+        """A lambda goes by value, so that a guided sampler pickles like any other."""
+        is_function = isinstance(self.function, types.FunctionType)
+        return cloudpickle.dumps(self.function) if is_function else self.function
+
+    @classmethod
+    def unpickled(cls, saved: Any) -> Guide | None:
+        return cls.of(cloudpickle.loads(saved) if isinstance(saved, bytes) else saved)
