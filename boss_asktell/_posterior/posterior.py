@@ -500,12 +500,20 @@ class Posterior(metaclass=PublicName):
         lines += [*self._list_modes(), self._what_could_hide()]
         return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))
 
+    def _widths_near(self, place: Array) -> Array:
+        """About the SDs of the mode there."""
+        unit = self._window.to_unit(place)
+        peak = min(self._peaks, key=lambda peak: float(np.abs(peak.point - unit).sum()))
+        return np.asarray(np.linalg.norm(peak.root, axis=1) * self._window.stretch(place))
+
     def _list_modes(self) -> list[str]:
         if len(self.modes) == 1 and not self._basins.any():
             return ["1 mode found, with all of the mass"]
-        widths = np.linalg.norm(self._peaks[0].root, axis=1) * self._window.stretch(self.mode)
         listed = self.modes[:_MODES_LISTED]
-        rows = [[f"{mass:.1%}", *map(to_precision, place, widths)] for place, mass in listed]
+        rows = [
+            [f"{mass:.1%}", *map(to_precision, place, self._widths_near(place))]
+            for place, mass in listed
+        ]
         shares, rest = ", ".join(f"{mass:.0%}" for _, mass in listed), 1 - sum(m for _, m in listed)
         return [
             f"{len(rows)} modes, with {shares} of the mass"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,9 @@ from ._fitting.alpha import sampler_options
 from ._fitting.specification import Specification
 from ._language.names import nearest
 from ._results.result import RegressionFit, averaged
+from ._scan.guide import Guide
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
-_LUMPY = 0.6  # the share of a variance between a few nodes at which their mixture shows gaps
 _RESTATED = (
     "budget",
     "evaluations",
@@ -48,8 +49,8 @@ class Regression(Specification):
         Replacements for the defaults, by the names that printing the model shows.
     env
         Functions and other objects of yours that the formula names.
-    plausible, integer, periodic, log_scale
-        As for `BossSampler`.
+    plausible, integer, periodic, log_scale, ordered
+        As for `BossSampler`. An order changes only the prior of alpha, which is normalised on it.
     """
 
     def fit(
@@ -84,13 +85,17 @@ class Regression(Specification):
         else:
             declared = sampler_options(self._plan.parameters, self._given.kinds)
             sampler = BossSampler(
-                seed=seed, tolerance=tolerance, thoroughness=thoroughness, **declared
+                seed=seed,
+                tolerance=tolerance,
+                thoroughness=thoroughness,
+                guide=self._guide,
+                **declared,
             )
             budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
             self._refuse_foreign(options.get("checkpoint"), sampler)
             with listening(hear):
                 run(sampler, self._evaluate, budget, **options)
-            result = self._average(sampler, bool(declared["integer"]), options.get("n_jobs"))
+            result = averaged(self, sampler, options.get("n_jobs"))
         issue(*map(self._plan.voice, result._heard), *result._doubts)
         result._heard[:0] = heard
         return result
@@ -99,9 +104,9 @@ class Regression(Specification):
         """A file cannot say which model filled it, so its best value is computed again."""
         if path is None or not Path(path).exists():
             return
-        saved = BossSampler.load(path)
+        saved = BossSampler.load(path, guide=self._guide)
         points, values = saved._state.points, saved._state.values
-        if saved.bounds != sampler.bounds or not np.isfinite(values).any():
+        if saved._state.box.bounds != sampler._state.box.bounds or not np.isfinite(values).any():
             return  # run refuses another box
         best = np.nanargmax(values)
         with listening(lambda _: None):  # it has them already
@@ -111,10 +116,6 @@ class Regression(Specification):
                 f"{path} is for another model, other data or other priors. Use a new file."
             )
 
-    def _average(self, sampler: BossSampler, whole: bool, n_jobs: int | None) -> RegressionFit:
-        """A few nodes, unless alpha so nearly fixes an estimate that its tails need many."""
-        if not whole:
-            few = averaged(self, sampler, n_jobs, fine=False)
-            if few._share_between_nodes() < _LUMPY:
-                return few
-        return averaged(self, sampler, n_jobs, fine=True)
+    @cached_property
+    def _guide(self) -> Guide | None:
+        return Guide.of(self)

@@ -8,6 +8,7 @@ from boss_asktell._base.checks import one_of, whole_number
 from boss_asktell._base.doubts import issue, texts
 from boss_asktell._base.progress import counted
 from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array
 
 from ._inference.integration import integrate, starting_points
 from ._inference.specification import Specification
@@ -43,13 +44,15 @@ class LGM(Specification):
         return fit
 
     @single_threaded
-    def _fit(self, k: int, design: str, approximation: str) -> Fit:
+    def _fit(
+        self, k: int, design: str, approximation: str, starts: list[Array] | None = None
+    ) -> Fit:
         # Trial steps may overflow. They are rejected by their value, and a bad result is reported.
         with (
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
             counted("Fitting: {} values of the hyperparameters tried"),
         ):
             engine = self._engine(approximation, afresh=True)
-            starts = starting_points(engine, self.likelihood)
+            starts = starts or starting_points(engine, self.likelihood)
             total, doubts, nodes = integrate(engine, starts, k, design, approximation)
             return Fit(self, total, texts(doubts), nodes, doubts)

@@ -152,20 +152,26 @@ class Coding:
             if (levels := self._levels.get(e.text)) is None:
                 if value.is_factor:
                     raise ValueError("it holds text here, but numbers in the data.")
-                return np.asarray(matrix(value.numbers, "it"))
+                numbers = value.numbers.reshape(scope.n_rows, -1)
+                return numbers if scope.may_overflow else np.asarray(matrix(numbers, "it"))
             codes = encode(value.labels, levels, "it", f"The data have {list(levels)[:20]}.")
         return 1.0 * (codes[:, None] == np.arange(len(levels)))
 
     def block(self, i: int, scope: Scope, without: Expression | None = None) -> Array:
         """(n, k), of product i."""
-        block = np.ones((scope.n_rows, 1))
+        block = None
         for e, first in zip(self.products[i], self._dropped[i], strict=True):
             if e is not without:
                 own = scope.once(
                     (self, e.text), e.parameters, functools.partial(self._columns, e, scope)
                 )
-                block = (block[:, :, None] * own[:, None, first:]).reshape(scope.n_rows, -1)
-        return block
+                own = own[:, first:]
+                block = (
+                    own
+                    if block is None
+                    else (block[:, :, None] * own[:, None]).reshape(scope.n_rows, -1)
+                )
+        return np.ones((scope.n_rows, 1)) if block is None else block
 
     def columns(self, scope: Scope, chosen: Sequence[int] | None = None) -> Array:
         blocks = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -22,6 +22,7 @@ class Intermediate(np.ndarray):
 
 @attrs.frozen(eq=False)
 class Rows:
+    may_overflow: ClassVar[bool] = False  # whether a value that is not finite is no error
     columns: Mapping[str, Column]
     size: int  # the rows of those
     rows: Indices | None = None  # that are kept, if not all

@@ -47,6 +47,7 @@ class Parameter:
     is_stated: bool  # whether the user gave the prior
     # If it only cuts the data in two: the ends of the stretches between their values.
     edges: Array | None = None
+    first: int = 0  # the sampler's number for the first of them
 
     @classmethod
     def read(
@@ -167,6 +168,11 @@ class Parameter:
         return attrs.evolve(self, edges=edges[[0, *starts[1:], -1]])
 
     @cached_property
+    def _middles(self) -> Array:
+        assert self.edges is not None
+        return self._law.quantile(0.5, self.edges[:-1], self.edges[1:])
+
+    @cached_property
     def _log_masses(self) -> Array:
         assert self.edges is not None
         return self._law.log_mass(self.edges[:-1], self.edges[1:]) - self._log_total
@@ -175,6 +181,9 @@ class Parameter:
         """From the sampler's number, which for a step counts stretches. `within` is in [0, 1]."""
         if self.edges is None:
             return searched
+        searched = searched - self.first
+        if np.ndim(within) == 0 and within == 0.5:
+            return self._middles[np.asarray(searched, dtype=int)]
         place = np.clip(np.floor(searched + within), 0, len(self.edges) - 2).astype(int)
         return self._law.quantile(
             searched + within - place, self.edges[place], self.edges[place + 1]
@@ -182,13 +191,15 @@ class Parameter:
 
     def searched(self, value: Any) -> Any:
         """The inverse of `value`."""
-        return value if self.edges is None else np.searchsorted(self.edges[1:-1], value)
+        return (
+            value if self.edges is None else self.first + np.searchsorted(self.edges[1:-1], value)
+        )
 
     def log_mass(self, searched: Any) -> Any:
         """The log prior of the sampler's number."""
         if self.edges is None:
             return self.log_prior(searched)
-        return self._log_masses[np.asarray(searched, dtype=int)]
+        return self._log_masses[np.asarray(searched, dtype=int) - self.first]
 
 
 def samples(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
@@ -208,11 +219,13 @@ def sampler_options(parameters: Sequence[Parameter], kinds: Mapping[str, Any]) -
     smooth = [p for p in parameters if p.edges is None]
     return {
         "bounds": {
-            p.name: p.bounds if p.edges is None else (0, len(p.edges) - 2) for p in parameters
+            p.name: p.bounds if p.edges is None else (p.first, p.first + len(p.edges) - 2)
+            for p in parameters
         },
         "plausible": {p.name: p.plausible for p in smooth if p.plausible},
         "integer": [p.name for p in parameters if p.integer or p.edges is not None],
         "periodic": kinds["periodic"],
+        "ordered": kinds.get("ordered", ()),
         "log_scale": [p.name for p in smooth if p.name in kinds["log_scale"]],
         "hard_bounds": {
             p.name: p.hard for p in parameters if p.hard and p.name not in kinds["periodic"]

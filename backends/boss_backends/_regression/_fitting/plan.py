@@ -29,6 +29,7 @@ from .._terms.groups import Groups
 from .._terms.protocol import Effect
 from .alpha import Parameter, samples
 from .meaning import doubt_the_response, refuse_bare_parameters
+from .order import Order, with_shared_edges
 from .response import Response, calls
 
 _MENDS = {
@@ -81,7 +82,24 @@ class Plan:
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
         points, every = samples(parameters), Scope(columns, size)
         self.data = Scope(columns, size, self._complete_rows(every, parameters, points))
+        chains = [list(map(list(given.alpha).index, c)) for c in given.kinds.get("ordered", ())]
         self.parameters = [self._cut(p, given) for p in parameters]
+        for chain in chains:
+            members = [self.parameters[axis] for axis in chain]
+            is_cut = all(own.edges is not None for own in members)
+            for axis, own in zip(
+                chain,
+                with_shared_edges(members) if is_cut else [parameters[i] for i in chain],
+                strict=True,
+            ):
+                self.parameters[axis] = own
+        self.order = Order(self.parameters, chains)
+        self._log_ordered = self.order.log_total
+        for chain in chains:
+            for axis in chain[1:]:
+                self.priors.used[parameters[axis].name] += (
+                    f", at least {parameters[chain[chain.index(axis) - 1]].name}"
+                )
         scopes = [self.data.at(point) for point in points]
         self.response = Response(formula, given.family, scopes, self.priors)
         family = self.response.family
@@ -136,9 +154,25 @@ class Plan:
     def _cut(self, own: Parameter, given: Arguments) -> Parameter:
         sides = self.thresholds(own.name)
         if own.integer or own.name in given.kinds["periodic"] or sides is None:
-            return own
+            return self._reaching_the_data(own)
         values = [vector(self.data.numbers(side), side.text) for side in sides]
         return own.cut_at(np.concatenate(values), is_format_2=self.is_format_2)
+
+    def _reaching_the_data(self, own: Parameter) -> Parameter:
+        """An unbounded knot is looked for all along its column, however far out in its prior."""
+        calls = (
+            part for e in self.formula.predictors for part in e.walk() if part.function == "hinge"
+        )
+        pairs = (call.arguments for call in calls if len(call.arguments) == 2)
+        columns = [
+            self.data.numbers(x)
+            for x, knot in pairs
+            if knot.variable == own.name and not x.parameters
+        ]
+        if own.plausible is None or not columns or self.is_format_2:
+            return own
+        ends = np.clip(np.hstack([own.plausible, *columns]), *own.bounds)
+        return attrs.evolve(own, plausible=(float(ends.min()), float(ends.max())))
 
     def _complete_rows(
         self, every: Scope, parameters: Sequence[Parameter], points: list[dict[str, float]]
@@ -172,6 +206,27 @@ class Plan:
             )
         return np.flatnonzero(~lacking) if lacking.any() else None
 
+    def from_search(self, searched: Array) -> Array:
+        """(m, d) alphas, from points as the sampler holds them: there a step counts stretches."""
+        return np.column_stack(
+            [p.value(x) for p, x in zip(self.parameters, searched.T, strict=True)] or [searched]
+        )
+
+    def log_prior(self, alphas: Array) -> Array:
+        each = (p.log_prior(x) for p, x in zip(self.parameters, alphas.T, strict=True))
+        return sum(each, np.where(self.order.holds(alphas), -self._log_ordered, -np.inf))
+
+    def log_mass(self, searched: Array) -> Array:
+        """The log prior of the sampler's points."""
+        each = (p.log_mass(x) for p, x in zip(self.parameters, searched.T, strict=True))
+        start = np.where(self.order.holds(searched), -self._log_ordered, -np.inf)
+        return sum(each, start + self.order.log_ties(searched))
+
+    @property
+    def nothing(self) -> Fixed:
+        """For a formula that is all offset, which still has noise to fit."""
+        return Fixed(np.zeros(self.data.n_rows), 1.0)
+
     def scope(self, alpha: Sequence[float] | Array, rows: Scope | None = None) -> Scope:
         return (rows or self.data).at(
             dict(zip((p.name for p in self.parameters), alpha, strict=True))
@@ -198,8 +253,7 @@ class Plan:
         for effect in self.effects:
             make = functools.partial(effect.term, scope, scale)
             terms[effect.name] = scope.once(effect, effect.varies or response.is_transformed, make)
-        # A formula that is all offset still has noise to fit.
-        terms = terms or {"nothing": Fixed(np.zeros(scope.n_rows), 1.0)}
+        terms = terms or {"nothing": self.nothing}
         return LGM(self.likelihood(scope, scale), terms, offset=response.offset(scope))
 
     def new_rows(self, data: Any, names: set[str]) -> Scope:

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from boss_asktell._base.checks import as_floats
+from boss_asktell._base.checks import as_chains, as_floats
 from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import table
@@ -23,7 +23,7 @@ from .._language.names import composed, nearest, within_limit
 from .alpha import MOST_PARAMETERS
 from .plan import Arguments, Plan
 
-_NODES = 4  # an axis, for the hyperparameters
+NODES = 4  # an axis, for the hyperparameters
 
 
 def _mapping(value: Any, name: str) -> dict[str, Any]:
@@ -44,6 +44,20 @@ def _kinds(parameters: Mapping[str, Any], plausible: Any, **listed: Any) -> dict
                 f"{argument} names {name!r}, which is not in alpha. {nearest(name, parameters)}"
             )
     return kinds
+
+
+def _chains(
+    parameters: Mapping[str, Any], ordered: Any, periodic: Sequence[str]
+) -> list[list[str]]:
+    chains = [list(map(composed, chain)) for chain in as_chains(ordered)]
+    _kinds(parameters, None, ordered=(members := [name for chain in chains for name in chain]))
+    if (
+        len(set(members)) < len(members)
+        or set(members) & set(periodic)
+        or any(len(c) < 2 for c in chains)
+    ):
+        raise ValueError("ordered must list two or more parameters, none twice and none periodic.")
+    return chains
 
 
 @attrs.frozen(eq=False, slots=False, init=False, repr=False)
@@ -68,6 +82,7 @@ class Specification(Saved):
         integer: Sequence[str] = (),
         periodic: Sequence[str] = (),
         log_scale: Sequence[str] = (),
+        ordered: Sequence[str] | Sequence[Sequence[str]] = (),
     ) -> None:
         parameters, doubts = _mapping(alpha, "alpha"), list[Doubt]()
         mend = "A coefficient needs no place in it."
@@ -75,6 +90,7 @@ class Specification(Saved):
         kinds = _kinds(
             parameters, plausible, integer=integer, periodic=periodic, log_scale=log_scale
         )
+        kinds["ordered"] = _chains(parameters, ordered, kinds["periodic"])
         with listening(doubts.append):
             frame = as_frame(data, "data")
             if both := set(parameters) & set(frame.columns):
@@ -169,8 +185,14 @@ class Specification(Saved):
         with listening(lambda _: None):  # making the plan issued them
             return self._plan.model(self._plan.scope(alpha))
 
-    def _fit_at(self, alpha: Array) -> Fit:
-        return self._model_at(alpha)._fit(_NODES, "auto", "auto")
+    def _fit_at(self, alpha: Array, near: Fit | None = None) -> Fit:
+        """`near` is a fit at another alpha. A lone hyperparameter is sought only from where it was."""
+        is_simple = (
+            near is not None and near._nodes.centres.shape == (1, 1) and not self._plan.effects
+        )
+        return self._model_at(alpha)._fit(
+            NODES, "auto", "auto", list(near._nodes.centres) if near and is_simple else None
+        )
 
     def _log_evidence(self, alpha: Array, fit: Fit) -> float:
         jacobians = self._plan.response.log_jacobians(self._plan.scope(alpha))
@@ -186,18 +208,15 @@ class Specification(Saved):
     def __call__(self, alpha: Any = ()) -> float:
         """log p(y | alpha) + log p(alpha), so that it is a backend like any other."""
         point = self._point(alpha)
-        parts = zip(self._plan.parameters, point, strict=True)
-        return self._log_posterior(point, float(sum(p.log_prior(x) for p, x in parts)))
+        return self._log_posterior(point, float(self._plan.log_prior(point[None])[0]))
 
     def _from_search(self, searched: Array) -> Array:
-        return np.array([p.value(x) for p, x in zip(self._plan.parameters, searched, strict=True)])
+        return np.asarray(self._plan.from_search(searched[None])[0])
 
     def _evaluate(self, searched: Array) -> float:
         """As the sampler sees it, where a step's parameter counts stretches."""
-        parts = zip(self._plan.parameters, searched, strict=True)
-        return self._log_posterior(
-            self._from_search(searched), float(sum(p.log_mass(x) for p, x in parts))
-        )
+        log_mass = float(self._plan.log_mass(searched[None])[0])
+        return self._log_posterior(self._from_search(searched), log_mass)
 
     @property
     def _heading(self) -> str:

@@ -189,6 +189,11 @@ class Expression:
             [self.part(node) for node in self.tree.args] if isinstance(self.tree, ast.Call) else []
         )
 
+    def argument(self, place: int, name: str) -> Expression | None:
+        """One of that function's, given by position or by name."""
+        named = (self.part(o.value) for o in getattr(self.tree, "keywords", ()) if o.arg == name)
+        return next(iter([*self.arguments[place : place + 1], *named]), None)
+
     def thresholds(self, parameter: str) -> list[Expression] | None:
         """What it is compared with, as in step(x, tau) or x < tau; None if it has other uses."""
         found, uses = [], 0

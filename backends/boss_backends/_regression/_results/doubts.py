@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from boss_asktell import BossSampler, Posterior
 from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array
 
 from .._columns.scope import Scope
-from .._columns.spans import beyond
+from .._columns.spans import beyond, remainder, spans
 from .._fitting.plan import Plan
+from .._scan.stacking import Batch
+from .._scan.waves import count_lobes
 from .readouts import Node, coefficient_blocks
 
 _FAR = 20.0  # below the top, where a doubtful evaluation earns a note and not a warning
@@ -20,6 +24,10 @@ _CONFLICT = 1e-3  # the prior's probability of so unlikely a value: 3.3 SDs of a
 # Of a default prior's SD. Two terms that share one effect keep about 0.7; one row of data leaves
 # 0.2.
 _UNLEARNT = 0.45
+_VISIBLE_LOBES = 20, 6  # to a search with no guide, in one dimension and above
+_DRAWS = 1000
+_SWITCHED = 0.02  # of the mass, in the other order
+_CLOSE, _NOTABLE = 0.1, 0.15  # of a covariate's range; and the share of the mass that earns a note
 
 
 def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
@@ -40,7 +48,121 @@ def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
     return found
 
 
-def of_priors(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
+def of_alpha(plan: Plan, posterior: Posterior) -> list[Doubt]:
+    """The user gave no guide, so its loss is a doubt only if the search cannot do without it."""
+    own = [doubt for doubt in posterior._doubts if doubt.kind != "dropped guide"]
+    return [
+        *own,
+        *_of_priors(plan, posterior),
+        *_of_lobes(plan, posterior),
+        *_of_labels(plan, posterior),
+    ]
+
+
+def _of_lobes(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
+    status = posterior.diagnostics
+    if status.is_guided or plan.is_format_2 or not status.hiding_width:
+        return
+    for name, count in count_lobes(plan).items():
+        if count > _VISIBLE_LOBES[len(plan.parameters) > 1]:
+            finding = (
+                f"The posterior of {{about}} has about {count:,.0f} lobes between its bounds, and "
+                "this model could not be scanned. The search may have missed the highest, even if "
+                "it has converged."
+            )
+            mend = "Find the period with harmonics(...) as a fixed term; then narrow its bounds."
+            yield Doubt("lobes", finding, mend, [name])
+
+
+def _are_interchangeable(plan: Plan, alpha: Array, pair: list[int]) -> bool:
+    """Whether swapping two parameters leaves the columns' span and the offset as they were."""
+    swapped = alpha.copy()
+    swapped[pair] = alpha[pair[::-1]]
+    names = {plan.parameters[axis].name for axis in pair}
+    others = [*plan.formula.special, *(e for g in plan.formula.grouped for e in g.expressions)]
+    if any(
+        e.parameters & names for e in (*others, plan.formula.response) if e.function != "offset"
+    ):
+        return False
+    one, other = plan.scope(alpha), plan.scope(swapped)
+    is_same = np.allclose(plan.response.offset(one), plan.response.offset(other))
+    return is_same and spans(plan.fixed.columns(one), plan.fixed.columns(other))
+
+
+def _of_labels(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
+    chained = {pair for chain in plan.order.chains for pair in itertools.permutations(chain, 2)}
+    pairs = [
+        pair
+        for pair in itertools.combinations(range(len(plan.parameters)), 2)
+        if pair not in chained
+    ]
+    pairs = [
+        (i, j)
+        for i, j in pairs
+        if max(plan.parameters[k].bounds[0] for k in (i, j))
+        < min(plan.parameters[k].bounds[1] for k in (i, j))
+    ]
+    if not pairs or plan.is_format_2:
+        return
+    draws, switching = posterior.sample(_DRAWS, 0), set[int]()
+    for i, j in pairs:
+        gaps = draws[:, i] - draws[:, j]
+        if min(np.mean(gaps > 0), np.mean(gaps < 0)) > _SWITCHED and _are_interchangeable(
+            plan, draws[np.argmax(np.abs(gaps))], [i, j]
+        ):
+            switching |= {i, j}
+    if names := [plan.parameters[axis].name for axis in sorted(switching)]:
+        finding = "{about} can trade places, and do, so each one's posterior is a blur of them all."
+        yield Doubt("labels", finding, f"Pass ordered={names}.", names)
+
+
+def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
+    """Two kinks that nearly meet can take any large and opposite slopes, which a wide prior rewards.
+
+    The likelihood alone has no such reward: its weight lacks 1 / the volume of their columns.
+    """
+    hinges = [
+        p[0].arguments for p in plan.formula.fixed if len(p) == 1 and p[0].function == "hinge"
+    ]
+    axes = [
+        i
+        for i, own in enumerate(plan.parameters)
+        if any(a[1:] and a[1].variable == own.name for a in hinges)
+    ]
+    if len(axes) < 2 or plan.is_format_2:
+        return
+    draws = posterior.sample(_DRAWS, 0)
+    extent = np.ptp(plan.central.numbers(hinges[0][0]))
+    is_close = np.diff(np.sort(draws[:, axes])).min(axis=1) < _CLOSE * extent
+    if (share := is_close.mean()) < _NOTABLE:
+        return
+    fixed, names = plan.fixed, [own.name for own in plan.parameters]
+    basis = np.linalg.qr(
+        fixed.columns(plan.central)[:, np.setdiff1d(fixed.shown, np.flatnonzero(fixed.moves))]
+    ).Q
+    moving = Batch.checked(
+        lambda scope: fixed.coding.columns(scope, fixed.varying), plan.data, names, draws[:2]
+    )
+    pieces = np.array_split(draws, _DRAWS * plan.data.n_rows // 2**20 + 1)
+    volumes = np.concatenate(
+        [
+            np.abs(np.linalg.qr(remainder(basis, moving(p)), "r").diagonal(0, 1, 2)).prod(axis=1)
+            for p in pieces
+            if len(p)
+        ]
+    )
+    if share > 1.5 * (alone := volumes @ is_close / volumes.sum()):
+        finding = (
+            f"Kinks within {_CLOSE:.0%} of the data's range of each other hold {share:.0%} of the "
+            f"mass, against {alone:.0%} by the likelihood alone: wide priors on the changes of "
+            "slope favour them."
+        )
+        yield Doubt(
+            "close kinks", finding, "State narrower priors, or bounds that keep them apart."
+        )
+
+
+def _of_priors(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     for own in (parameter for parameter in plan.parameters if parameter.is_stated):
         median = float(posterior.marginal(own.name).quantile(0.5))
         if own.surprise(median) < _CONFLICT:

@@ -17,6 +17,7 @@ from ...lgm._likelihoods.correctable import keeps_density
 from ...lgm._results.draws import Particles
 from .._fitting.plan import Plan
 from .._language.names import unused
+from .cycles import Cycles
 from .readouts import Node, blocks_at, coefficient_blocks, term_names
 
 _DEAR = 1e7  # nanoseconds a factorisation, above which there are fewer values of theta
@@ -48,7 +49,12 @@ def _sum(blocks: dict[str, Any], coefficients: dict[str, Array], shape: tuple[in
 
 @single_threaded
 def to_arviz(
-    plan: Plan, nodes: Sequence[Node], index: list[Any], n: int, rng: np.random.Generator
+    plan: Plan,
+    nodes: Sequence[Node],
+    cycles: Cycles,
+    index: list[Any],
+    n: int,
+    rng: np.random.Generator,
 ) -> Any:
     parts: dict[str, list[Array]] = defaultdict(list)
     axes: dict[str, tuple[str, Any]] = {}
@@ -73,10 +79,15 @@ def to_arviz(
             p.name: np.full(k, p.value(x, rng.random(k)))
             for p, x in zip(plan.parameters, node.searched, strict=True)
         }
-        values |= zip(labels, _sum(listed, drawn, (len(labels), k)), strict=True)
+        if plan.order.chains:
+            values = dict(
+                zip(values, plan.order.sorted(np.transpose(list(values.values()))).T, strict=True)
+            )
+        values |= zip(labels, coefficients := _sum(listed, drawn, (len(labels), k)), strict=True)
         values |= {
             name: np.full(k, v) for name, v in hyperparameter_rows(plan, node, theta).items()
         }
+        values |= cycles.rows(node.alpha, coefficients)
         for effect in plan.effects:
             own = effect.drawn(model.terms[effect.name], drawn[effect.name], each[effect.name])
             for name, (draws, levels) in own.items():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -31,28 +30,62 @@ from .._language.formula import name_of
 from .._language.grammar import split
 from .._language.names import name_key
 from . import doubts, draws, plots, readouts
+from .cycles import Cycle, Cycles
 from .marginals import marginals
 from .readouts import Node
 from .steps import StepPosterior
 
-_GAUSS_NODES = 8, 4  # in one dimension, and the degree above
-_SPREAD_NODES = 100, 200  # in one dimension and above: an interval's ends then err by about 0.1 SD
+# The sizes of a rule, in one dimension and above.
+_GAUSS_NODES = 8, 4  # the nodes of each mode; and the degree
+_LATTICE_NODES = 32, 48  # where alpha is whole, so that no estimate is smooth in it
+_SPREAD_NODES = 100, 200  # an interval's ends then err by about 0.1 SD, however alpha fixes them
+_LUMPY = 0.6  # the share of a variance between a few nodes at which their mixture shows gaps
 _ROWS_CHECKED = 100
-_MODES_LISTED = 5
+_MODES_LISTED = 8
 
 
-def averaged(
-    model: Specification, sampler: BossSampler, n_jobs: int | None, *, fine: bool
+def _over(
+    model: Specification, sampler: BossSampler, n_jobs: int | None, sizes: tuple[int, int]
 ) -> RegressionFit:
-    """Over a few Gauss nodes, or many spread ones."""
-    k = (_SPREAD_NODES if fine else _GAUSS_NODES)[len(model.names) > 1]
-    rule, heard = sampler._posterior()._rule(k, "spread" if fine else "moments")
+    posterior = sampler._posterior()
+    rule, heard = posterior._rule(
+        sizes[len(model.names) > 1], "moments" if sizes is _GAUSS_NODES else "spread"
+    )
     with counted("Averaging: {} values of the hyperparameters tried"):
-        fits = at_nodes(rule, lambda searched: model._fit_at(model._from_search(searched)), n_jobs)
-    return RegressionFit(model, sampler, rule.points, rule.weights, tuple(fits), fine, list(heard))
+        near = (
+            None
+            if model._plan.effects
+            else model._fit_at(model._from_search(rule.points[np.argmax(rule.weights)]))
+        )
+        fits = at_nodes(
+            rule, lambda searched: model._fit_at(model._from_search(searched), near), n_jobs
+        )
+    is_fine = sizes is _SPREAD_NODES or (
+        sizes is _LATTICE_NODES
+        and np.exp(posterior.logpdf(rule.points)).sum() > 0.999
+        and posterior._box.integer.all()
+    )
+    return RegressionFit(
+        model, sampler, rule.points, rule.weights, tuple(fits), bool(is_fine), list(heard)
+    )
 
 
-def _in_words(own: Parameter, x: float, sd: float) -> str:
+def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> RegressionFit:
+    """Over a few nodes, unless alpha so nearly fixes a coefficient that its tails need many."""
+    few = _over(
+        model, sampler, n_jobs, _LATTICE_NODES if sampler._state.box.integer.any() else _GAUSS_NODES
+    )
+    if few._is_fine or not len(few._plan.fixed.shown) or not _is_lumpy(few.coefficients):
+        return few
+    return _over(model, sampler, n_jobs, _SPREAD_NODES)
+
+
+def _is_lumpy(estimate: Estimate) -> bool:
+    mixture = estimate._mixture
+    return bool((mixture.weights @ mixture.sds**2 < (1 - _LUMPY) * mixture.sd**2).any())
+
+
+def _in_words(own: Parameter | Cycle, x: float, sd: float) -> str:
     """A value of alpha, to the precision that its SD warrants."""
     if own.kind != "date":
         return to_precision(x, sd / 10) + " days" * (own.kind == "duration")
@@ -114,7 +147,7 @@ class RegressionFit(Saved):
         found = self._sampler._posterior()
         if all(parameter.edges is None for parameter in self._plan.parameters):
             return found
-        return StepPosterior(found, self._plan.parameters, self)
+        return StepPosterior(found, self._plan.order, self)
 
     @property
     def sampler(self) -> BossSampler | None:
@@ -146,9 +179,7 @@ class RegressionFit(Saved):
     def _doubts(self) -> list[Doubt]:
         """Of the posterior of alpha, the fits and the evaluations."""
         plan, posterior = self._plan, self.posterior
-        found = (
-            [] if posterior is None else [*posterior._doubts, *doubts.of_priors(plan, posterior)]
-        )
+        found = [] if posterior is None else doubts.of_alpha(plan, posterior)
         found = list(map(plan.voice, [*found, *self._mixed._doubts]))
         if not plan.is_format_2:
             found += doubts.of_coefficients(plan, self._nodes, [*self.model._all_doubts, *found])
@@ -164,25 +195,31 @@ class RegressionFit(Saved):
         """The fixed effects, in the order of the table."""
         return readouts.coefficients(self._plan, self._nodes)
 
-    def _share_between_nodes(self) -> float:
-        """The most that any coefficient or fitted value owes of its variance to alpha."""
+    @cached_property
+    def _row_nodes(self) -> list[Node]:
+        """For values by row, which may feel alpha more sharply than the coefficients do."""
         plan = self._plan
-        rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _ROWS_CHECKED).astype(int))
-        whole = readouts.readouts(
-            plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
-        )
-        fitted = Estimate(tuple(readout.at(rows) for readout in whole))
-        mixtures = [
-            e._mixture for e in (fitted, self.coefficients)[: 1 + bool(len(plan.fixed.shown))]
-        ]
-        return max(
-            np.max(1 - (m.weights @ m.sds**2 + 1e-300) / (m.sd**2 + 1e-300)) for m in mixtures
-        )
+        if self._is_fine or self._sampler is None:
+            return self._nodes
+        if not self._sampler._state.box.integer.any():
+            rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _ROWS_CHECKED).astype(int))
+            whole = readouts.readouts(
+                plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
+            )
+            if not _is_lumpy(Estimate(tuple(readout.at(rows) for readout in whole))):
+                return self._nodes
+        return self._fine._nodes
+
+    @cached_property
+    def _cycles(self) -> Cycles:
+        return Cycles.of(self._plan, self._nodes, self.coefficients)
 
     @cached_property
     def _marginals(self) -> dict[str, Marginal]:
         with self._listening():
-            return marginals(self._plan, self._nodes)
+            return marginals(self._plan, self._nodes) | self._cycles.marginals(
+                self._nodes, self.coefficients
+            )
 
     def _rows(self, level: float) -> list[tuple[str, float, float, float, float]]:
         fraction(level, "level")
@@ -201,14 +238,21 @@ class RegressionFit(Saved):
             )
         return rows
 
+    @property
+    def _times(self) -> dict[Any, Parameter | Cycle]:
+        """The rows that are dates or durations."""
+        every: dict[str, Parameter | Cycle] = {own.name: own for own in self._plan.parameters}
+        every |= {cycle.names[1]: cycle for cycle in self._cycles.found}
+        return {name: own for name, own in every.items() if own.kind != "number"}
+
     def table(self, level: float = 0.95) -> Any:
         """A DataFrame of alpha, the fixed effects and the hyperparameters: mean, sd and interval.
 
         The row of an alpha that is a date or a duration holds those.
         """
         pd, rows = pandas(), [list(row) for row in self._rows(level)]
-        for row, own in zip(rows, self._plan.parameters, strict=False):
-            if own.kind != "number":
+        for row in rows:
+            if (own := self._times.get(row[0])) is not None:
                 mean, _, low, high = own.clock.shown(np.array(row[1:]), own.kind)
                 row[1:] = mean, own.clock.shown(np.array(row[2:3]), "duration")[0], low, high
         names = [row.pop(0) for row in rows]
@@ -222,13 +266,18 @@ class RegressionFit(Saved):
             f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}, from "
             f"{len(self.history)} evaluations; {'' if status.converged else 'not '}converged"
         ]
-        for place, mass in posterior.modes[:_MODES_LISTED] if len(posterior.modes) > 1 else ():
+        listed = posterior.modes[:_MODES_LISTED] if posterior.modes[0][1] < 1 - 1e-9 else ()
+        for place, mass in listed:
             where = [
                 f"{p.name} = {_in_words(p, x, sd)}"
-                for p, x, sd in zip(parameters, place, posterior.sd, strict=True)
+                for p, x, sd in zip(parameters, place, posterior._widths_near(place), strict=True)
             ]
             lines.append(f"A mode with {mass:.1%} of the mass is at {', '.join(where)}.")
-        if status.hiding_width:
+        if (rest := 1 - sum(mass for _, mass in listed)) > 0.005 and listed:
+            lines.append(f"Lesser modes hold {rest:.1%}.")
+        if status.guide_fault:
+            lines.append(f"The scan of alpha {status.guide_fault}, so the search did without it.")
+        if status.hiding_width and not status.is_guided:
             width = (
                 f"narrower than {100 * status.hiding_width:.2g}% of alpha's range"
                 if status.hiding_width < 1
@@ -240,11 +289,9 @@ class RegressionFit(Saved):
     def summary(self, level: float = 0.95) -> str:
         """The table, the evidence, the priors and every warning."""
         rows = [["", "mean", "sd", *interval_labels(level)]]
-        for (name, mean, sd, *ends), own in itertools.zip_longest(
-            self._rows(level), self._plan.parameters
-        ):
+        for name, mean, sd, *ends in self._rows(level):
             rows.append(summary_row(name, sd, [mean], ends))
-            if own and own.kind != "number":
+            if (own := self._times.get(name)) is not None:
                 middle, low, high = (_in_words(own, x, sd) for x in (mean, *ends))
                 rows[-1][1:] = middle, f"{rows[-1][2]} days", low, high
         parts = [
@@ -257,6 +304,10 @@ class RegressionFit(Saved):
         lines += [
             f"Note: {doubt}" for doubt, near in self._doubts_of_evaluations.items() if not near
         ]
+        if self.posterior is not None:
+            lines += [
+                f"Note: {doubt}" for doubt in doubts.of_close_kinks(self._plan, self.posterior)
+            ]
         return Report("\n\n".join([*parts, "\n".join(lines)]).rstrip())
 
     def __repr__(self) -> str:
@@ -289,7 +340,7 @@ class RegressionFit(Saved):
         """The rows, with the columns that those terms and `more` need; and the terms' sum there."""
         plan = self._plan
         rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
-        found = readouts.readouts(plan, self._nodes, rows, terms, whole=whole)
+        found = readouts.readouts(plan, self._row_nodes, rows, terms, whole=whole)
         if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
             issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
         return rows, found
@@ -328,20 +379,21 @@ class RegressionFit(Saved):
     def plot_terms(self, *, level: float = 0.95, figure: Any = None) -> Any:
         """A panel for each term and each alpha. Terms of the same columns are summed."""
         with self._listening():
-            return plots.terms(self._plan, self._nodes, self.posterior, level, figure)
+            return plots.terms(self._plan, self._row_nodes, self.posterior, level, figure)
 
     def plot_fit(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """The mean response over the data; with several covariates, observed against fitted."""
         with self._listening():
-            return plots.fit(self._plan, self._nodes, level, ax)
+            return plots.fit(self._plan, self._row_nodes, level, ax)
 
     @cached_property
     def _fine(self) -> RegressionFit:
-        return (
-            self
-            if self._is_fine or self._sampler is None
-            else averaged(self.model, self._sampler, None, fine=True)
-        )
+        if self._is_fine or self._sampler is None:
+            return self
+        fine = _over(self.model, self._sampler, None, _SPREAD_NODES)
+        known = {(doubt.kind, doubt.about) for doubt in self._mixed._doubts}
+        issue(*(doubt for doubt in fine._mixed._doubts if (doubt.kind, doubt.about) not in known))
+        return fine
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:
         """n joint draws of alpha, hyperparameters and effects, with the pointwise log likelihood.
@@ -351,4 +403,6 @@ class RegressionFit(Saved):
         """
         rng, n = np.random.default_rng(seed), whole_number(n, "n")
         with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
-            return draws.to_arviz(self._plan, self._fine._nodes, self.model._index, n, rng)
+            return draws.to_arviz(
+                self._plan, self._fine._nodes, self._cycles, self.model._index, n, rng
+            )

@@ -20,6 +20,7 @@ from boss_asktell._base.tables import Report, interval_labels, summary_row, tabl
 from boss_asktell._base.types import Array, Seed
 
 from .._fitting.alpha import Parameter
+from .._fitting.order import Order
 
 _CELLS = 4000  # in all, over which the prior's shape within the stretches is tabulated
 _DRAWS = 20_000  # for correlations, to 0.007
@@ -30,10 +31,13 @@ class StepPosterior(Posterior):
 
     _counted: Posterior
     _parameters: Sequence[Parameter]
+    _order: Order
     _owner: Any
 
-    def __init__(self, counted: Posterior, parameters: Sequence[Parameter], owner: Any) -> None:
-        vars(self).update(_counted=counted, _parameters=parameters, _owner=owner)
+    def __init__(self, counted: Posterior, order: Order, owner: Any) -> None:
+        vars(self).update(
+            _counted=counted, _parameters=order.parameters, _order=order, _owner=owner
+        )
         vars(self).update({f.name: getattr(counted, f.name) for f in attrs.fields(Posterior)})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,24 +56,27 @@ class StepPosterior(Posterior):
         )
         if own.edges is None:
             return counted
-        places = np.arange(len(own.edges) - 1)
+        places = own.first + np.arange(len(own.edges) - 1)
         parts = np.ceil((masses := counted.pdf(places)) * _CELLS + 1e-9).astype(int)
-        edges = np.append(0, np.cumsum(np.repeat(1 / parts, parts)))
+        edges = own.first + np.append(0, np.cumsum(np.repeat(1 / parts, parts)))
         return tabulate(own.value(edges, 0), np.repeat(masses / parts, parts))
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         counted = self._counted.sample(n, rng := np.random.default_rng(seed))
-        return self._values(counted, rng.random(counted.shape))
+        return self._order.sorted(self._values(counted, rng.random(counted.shape)))
 
     def logpdf(self, points: ArrayLike) -> Array:
         at = self._box.points(points, "points")
-        within = np.zeros(len(at))
+        within = np.where(self._order.holds(at), 0.0, -np.inf)
         for j, own in enumerate(self._parameters):
             if own.edges is not None:
                 place = own.searched(at[:, j])
                 within += own.log_prior(at[:, j]) - own.log_mass(place)
                 at[:, j] = place
-        return self._counted.logpdf(at) + within
+        return self._counted.logpdf(at) + within - self._order.log_ties(at)
+
+    def _widths_near(self, place: Array) -> Array:
+        return self.sd
 
     def predict(self, points: ArrayLike) -> Any:
         raise TypeError("A step's posterior has no smooth surrogate. Use logpdf().")

@@ -62,8 +62,8 @@ class FixedEffects:
             taken[unused(label, taken)] = None
         self.labels = list(taken)[len(scopes[0].alpha) :]
         self.owners = np.repeat(range(len(products)), list(map(len, coding.labels))).astype(int)
-        self._varying = [i for i, p in enumerate(products) if any(e.parameters for e in p)]
-        self.varies = bool(self._varying)
+        self.varying = [i for i, p in enumerate(products) if any(e.parameters for e in p)]
+        self.varies = bool(self.varying)
         self._priors, self._hidden = priors, int(relative)
         self._stated = {
             j: _normal(prior, label)
@@ -71,16 +71,16 @@ class FixedEffects:
             if (prior := priors.stated(label, name_of(products[self.owners[j]]), EVERY_COEFFICIENT))
             is not None
         }
-        self._varies = np.isin(self.owners, self._varying)
+        self.moves = np.isin(self.owners, self.varying)
         self._constant = np.zeros((scopes[0].n_rows, len(self.labels)))
-        steady = [i for i in range(len(products)) if i not in self._varying]
-        self._constant[:, ~self._varies] = coding.columns(scopes[0], steady)
+        steady = [i for i in range(len(products)) if i not in self.varying]
+        self._constant[:, ~self.moves] = coding.columns(scopes[0], steady)
         default = self.is_default
-        candidates = np.flatnonzero(default & ~self._varies)
+        candidates = np.flatnonzero(default & ~self.moves)
         kept, self._basis, self._to_basis = orthonormal(self._constant[:, candidates])
-        self._first, self._moving = candidates[kept], np.flatnonzero(default & self._varies)
+        self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
-        self._mixing = self._learn_scales(across(self.columns, scopes, self._varying))
+        self._mixing = self._learn_scales(across(self.columns, scopes, self.varying))
         self.shown = np.sort(np.append(self._first[self._hidden :], self._others))
         if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
             finding = "The earlier columns determine {about}, so that is left out."
@@ -94,7 +94,7 @@ class FixedEffects:
                 yield self.coding.flag_doubt(i, flag)
         if strata is None and not self._stated:
             return
-        steady = np.array([*self._first, *(j for j in self._stated if not self._varies[j])], int)
+        steady = np.array([*self._first, *(j for j in self._stated if not self.moves[j])], int)
         own, sizes = columns[:, steady], root_mean_square(columns[:, steady], 0)
         if strata is not None:
             codes = encode(strata, in_order(strata), "strata", "")
@@ -113,7 +113,7 @@ class FixedEffects:
 
     def columns(self, scope: Scope) -> Array:
         columns = self._constant.copy()
-        columns[:, self._varies] = self.coding.columns(scope, self._varying)
+        columns[:, self.moves] = self.coding.columns(scope, self.varying)
         return columns
 
     def _remainder(self, columns: Array) -> tuple[Array, Array]:

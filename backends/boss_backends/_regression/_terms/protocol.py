@@ -82,6 +82,15 @@ class Effect(abc.ABC):
     def derived_rows(self, term: Any, values: dict[str, float]) -> dict[str, float]:
         return {}
 
+    @property
+    def cycle(self) -> tuple[Expression, Expression, int] | None:
+        """If it is nearly a sum of harmonics: its covariate, its period, and how many."""
+        return None
+
+    def cycle_sds(self, scale: Scale, hyperparameters: dict[str, float]) -> Array:
+        """Of each of those harmonics' coefficients. Before any fit, there are no hyperparameters."""
+        raise NotImplementedError
+
     def overlap(self, term: Any) -> tuple[Matrix, str] | None:
         """Columns of its own; and what only the prior informs, if the fixed effects span them."""
         return None
@@ -110,7 +119,9 @@ class Called(Effect):
         super().__init__(call.text, [call], priors)
         self._call = call
         with blaming(self.name):
-            self._learn([x for x, _ in across(self._read, scopes, self.varies)])
+            read = across(self._read, scopes, self.varies)
+            self._learn([x for x, _ in read])
+        self._first_options = read[0][1]
 
     def _read(self, scope: Scope) -> tuple[Any, dict[str, Any]]:
         """Its covariates, and its options by name."""
@@ -131,6 +142,10 @@ class Called(Effect):
 
     def _learn(self, samples: list[Any]) -> None:
         self._extent = typical(np.ptp(x, axis=0).max() for x in samples)
+
+    def _cycle(self, harmonics: int) -> tuple[Expression, Expression, int] | None:
+        period = self._call.argument(1, "period")
+        return None if period is None else (self._call.arguments[0], period, harmonics)
 
     def _as_fitted(self, scope: Scope) -> tuple[Any, dict[str, Any]]:
         """What `_read` gives on the data."""

@@ -15,6 +15,7 @@ from ... import lgm
 from ...lgm._checks import Matrix, refuse
 from ...lgm._terms.protocol import Term
 from .._columns.scope import Scope
+from .._language.expression import Expression
 from .._language.names import within_limit
 from .._priors import HORIZON, Scale, coefficient_sd, term_sd
 from .protocol import Called
@@ -79,6 +80,13 @@ class Smooth(_Wiener):
 
 
 class Seasonal(_Wiener):
+    @property
+    def cycle(self) -> tuple[Expression, Expression, int] | None:
+        return self._cycle(self._first_options.get("harmonics", 1))
+
+    def cycle_sds(self, scale: Scale, hyperparameters: dict[str, float]) -> Array:
+        return np.full(self._first_options.get("harmonics", 1), coefficient_sd(scale))
+
     def _unit(self, x: Array, options: dict[str, Any]) -> float:
         sizes = {key: options[key] for key in ("period", "harmonics") if key in options}
         return float(

@@ -69,6 +69,11 @@ class Readout:
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
 
+    def gaussians(self, weights: Array) -> Iterator[tuple[float, Array, Array]]:
+        """For a few values: the weight, means and covariance at each node that has any weight."""
+        for i, rows, at in self.conditionals(weights > 0):
+            yield weights[i], rows @ at.mode + self.offset, rows @ at.factor.solve(to_dense(rows).T)
+
     def components(self, weights: Array) -> Iterator[tuple[Array, float, Array, Array]]:
         """Given the nodes' weights, each Gaussian in this mixture: theta, weight, means and SDs."""
         if self.known is not None:

@@ -1,0 +1,157 @@
+"""A fit without its columns that hold alpha, as a quadratic to which any columns can be added.
+
+About the fit, adding w to the predictor and refitting the rest gains r'w - w'Mw / 2 in the log
+joint, where M = W - W Z inv(H) Z'W is a Schur complement. The wide default priors are taken as flat.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from boss_asktell._base.types import Array, Mask
+
+from ...lgm import Fit, PCPrior
+from ...lgm._algebra.layout import Hyperparameters
+from ...lgm._checks import to_dense
+from ...lgm._terms.protocol import prior_mean
+
+_MOST_DENSE = 300  # latent values, beyond which a sparse design stays so
+_FLAT = 1e-6  # of a default prior's precision, which keeps H invertible
+
+
+class Base:
+    def __init__(self, fit: Fit, moving: Mapping[str, Mask]) -> None:
+        """`moving` marks, by term, the coefficients to leave out."""
+        model, nodes, likelihood = fit.model, fit._nodes, fit.model.likelihood
+        engine, n, theta = model._engine("laplace"), likelihood.n_rows, nodes.centres[0]
+        at, layout = engine.condition(theta, nodes.latent[np.argmax(nodes.weights)]), engine.layout
+        self.hyperparameters = own = Hyperparameters(likelihood, model.terms)
+        self.theta = theta
+        designs = {name: model.terms[name]._design() for name in layout.slices}
+        left_out = np.concatenate(
+            [moving.get(name, np.zeros(d.shape[1], bool)) for name, d in designs.items()]
+        )
+        is_dense = (layout.size <= _MOST_DENSE and n * layout.size < 2e7) or not any(
+            map(sparse.issparse, designs.values())
+        )
+        design: Any = (
+            np.hstack(list(map(to_dense, designs.values())))
+            if is_dense
+            else sparse.hstack([sparse.csc_array(d) for d in designs.values()], format="csc")
+        )
+        means = np.concatenate(
+            [
+                np.zeros(d.shape[1]) if (m := model.terms[k]._mean) is None else m
+                for k, d in designs.items()
+            ]
+        )
+        eta = model.offset + prior_mean(model.terms, designs) + design @ at.mode
+        gradient, self.curvature = likelihood.derivatives(eta, **own.values(None, theta))
+        self.is_diagonal = np.ndim(self.curvature) == 1 and isinstance(self.curvature, np.ndarray)
+        if self.is_diagonal and self.curvature.min() < 0:  # as for outliers: take the expected one
+            self.curvature = np.full(n, max(self.curvature.mean(), self.curvature.max() / 4))
+        is_flat = layout.is_default & ~left_out
+        diagonal = np.where(is_flat, _FLAT, 1) * at.precision.diagonal
+        linked = sparse.csr_array(
+            (at.precision.linked, (layout.rows, layout.columns)), (layout.size,) * 2
+        )
+        kept = np.flatnonzero(~left_out)
+        prior, latent = (linked + sparse.diags_array(diagonal))[kept][:, kept], at.mode[kept]
+        removed, self.design = design @ ((at.mode + means) * left_out), design[:, kept]
+        self._weighted = self.weigh(self.design)
+        self._solve = _solver(self.design.T @ self._weighted + prior)
+        pull = gradient + self.weigh(removed[:, None])[:, 0]
+        force = self.design.T @ pull - prior @ latent
+        move = self._solve(force)
+        self.residual = pull - self._weighted @ move
+        self.n_free, self.squares, self.rate = n - int(is_flat.sum()), None, 0.0
+        if likelihood._noise_scale() and "likelihood.sd" in own.names:
+            # The noise's SD changes greatly with alpha, so it is found afresh at each.
+            self.squares = float(
+                pull**2 @ (1 / self.curvature) + latent @ (prior @ latent) - move @ force
+            )
+            if isinstance(noise := own.priors[j := own.names.index("likelihood.sd")], PCPrior):
+                self.rate = 1 + 2 * noise._slopes(theta[j])[0]
+
+    def weigh(self, columns: Any) -> Any:
+        if not self.is_diagonal:
+            return self.curvature @ to_dense(columns)
+        return (
+            sparse.diags_array(self.curvature) @ columns
+            if sparse.issparse(columns)
+            else self.curvature[:, None] * columns
+        )
+
+    @cached_property
+    def probes(self) -> Array | None:
+        """(n, 1 + p): r, and then P with M = W - P P'. None if that would be too large."""
+        if not self.is_diagonal or sparse.issparse(self.design):
+            return None
+        p = self.design.shape[1]
+        values, axes = (
+            np.linalg.eigh(self._solve(np.eye(p))) if p else (np.empty(0), np.empty((0, 0)))
+        )
+        return np.column_stack(
+            [self.residual, self._weighted @ (axes * np.sqrt(np.maximum(values, 0)))]
+        )
+
+    def sums(self, columns: Array) -> tuple[Array, Array]:
+        """From (m, n, k) columns C: C'r (k, m) and C'MC (k, k, m)."""
+        m, n, k = columns.shape
+        flat = columns.transpose(1, 2, 0).reshape(n, k * m)
+        weighted, crossed = self.weigh(flat), self._weighted.T @ flat
+        parts = [(flat, weighted), (-crossed, self._solve(crossed))]
+        gram = sum(
+            np.einsum("nim,njm->ijm", a.reshape(-1, k, m), b.reshape(-1, k, m)) for a, b in parts
+        )
+        return (self.residual @ flat).reshape(k, m), np.asarray(gram)
+
+    def gain(self, pulls: Array, gram: Array) -> Array:
+        """(m,): in the log evidence, from `sums` of columns whose coefficients are N(0, 1).
+
+        The last column has the coefficient 1.
+        """
+        known = 2 * pulls[-1] - gram[-1, -1]
+        pulls, gram, k = pulls[:-1] - gram[:-1, -1], gram[:-1, :-1], len(pulls) - 1
+        variance = np.ones(gram.shape[-1])  # of the noise, over that of the fit
+        for _ in range(2):
+            beta, log_det = _solved(gram + np.eye(k)[:, :, None] * variance, pulls)
+            explained, penalty = known + (beta * pulls).sum(axis=0), (beta**2).sum(axis=0)
+            if self.squares is None:
+                return np.asarray(explained - log_det) / 2
+            left = np.maximum(self.squares - explained - variance * penalty, 1e-15 * self.squares)
+            variance = left / (freedom := max(self.n_free - k - 1, 1))
+        return np.asarray(
+            -(freedom * np.log(variance) + penalty + log_det) / 2 - self.rate * np.sqrt(variance)
+        )
+
+
+def _solver(matrix: Any) -> Callable[[Array], Array]:
+    if sparse.issparse(matrix):
+        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0).solve  # type: ignore[no-any-return]
+    sizes = np.sqrt(np.diagonal(matrix))
+    inverse = (
+        linalg.pinvh(matrix / np.outer(sizes, sizes), rtol=1e-14) / np.outer(sizes, sizes)
+        if len(sizes)
+        else matrix
+    )
+    return lambda right: inverse @ right
+
+
+def _solved(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """(k, k, m) small positive systems together: their solutions and log determinants."""
+    k, right, sizes = len(right), right.copy(), np.einsum("iim->im", matrices).copy()
+    for i in range(k):
+        matrices[i, i] = np.maximum(matrices[i, i], 1e-14 * np.abs(sizes[i]))  # against rounding
+        factors = matrices[i + 1 :, i] / matrices[i, i]
+        matrices[i + 1 :, i + 1 :] -= factors[:, None] * matrices[i, i + 1 :]
+        right[i + 1 :] -= factors * right[i]
+    for i in reversed(range(k)):
+        right[i] = (right[i] - (matrices[i, i + 1 :] * right[i + 1 :]).sum(axis=0)) / matrices[i, i]
+    return right, np.log(np.einsum("iim->im", matrices)).sum(axis=0)
