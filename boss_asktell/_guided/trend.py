@@ -62,6 +62,7 @@ class Trend:
     slope: float
     shift: Array  # (d,)
     error: float = np.inf  # the SD of what is left, at the top
+    rival: Trend | None = None  # with a shift that fits about as well, if it has a shift
     known: list[tuple[Array, Array]] = attrs.field(factory=list, init=False)  # points and values
 
     def of_guide(self, values: Array) -> Array:
@@ -79,10 +80,14 @@ class Trend:
         return self.known[-1][1]
 
     def doubts(self, unit: Array) -> Array:
-        """(n,): the SD that comes of a shift that reaches beyond the bounds."""
+        """(n,): the SD that comes of a shift: it is uncertain, and may reach beyond the bounds."""
         moved, found = unit.clip(0, 1) + self.shift, np.zeros(len(unit))
         if (outside := (moved != moved.clip(0, 1)).any(axis=1)).any():
             found[outside] = self.slope * _continued(self.atlas, moved[outside])[1]
+        if self.rival is not None:
+            with np.errstate(invalid="ignore"):
+                gaps = np.nan_to_num(np.abs(self.rival(unit) - self(unit)), posinf=_MOST_DOUBT)
+            found = np.hypot(found, np.minimum(gaps, _MOST_DOUBT))
         return found
 
     @classmethod
@@ -155,7 +160,7 @@ class _Problem:
         sds, weights = np.linalg.norm(atlas.root, axis=1)[free], self._weights
         nudges = (_NUDGE * np.diag(1 / np.linalg.norm(atlas.whiten_top, axis=1)))[free]
         nudged = (data.points + np.vstack([0 * start, nudges])[:, None]).reshape(-1, len(start))
-        best = self.solved(start, 1e6)[0]
+        best, jacobian = self.solved(start, 1e6)[0], None
         for _ in range(_STEPS):
             if not LEAST_SD / 2 < (noise := best.error / 3) * 3 < np.inf:
                 break
@@ -174,12 +179,25 @@ class _Problem:
             priors = noise * np.diag([0, 1 / SLOPE_SD, *np.ones(len(sds))])[1:]
             wanted = np.append(rest, -noise * best.shift[free] / sds)
             move = np.zeros(len(start))
-            move[free] = sds * np.linalg.lstsq(np.vstack([columns, priors]), wanted)[0][2:]
+            move[free] = (
+                sds * np.linalg.lstsq(jacobian := np.vstack([columns, priors]), wanted)[0][2:]
+            )
             for length in (1, 0.3, 0.1, 0.02):
                 trial = self.solved(np.clip(best.shift + length * move, -0.25, 0.25), noise)
                 if (gain := 1 - cost(*trial) / cost(best, rest)) > 0:
                     best = trial[0]
                     break
-            if gain < 0.02:
+            if gain < 0.01:
                 break
-        return best
+        return (
+            best if jacobian is None else attrs.evolve(best, rival=self._rival(best, jacobian, sds))
+        )
+
+    def _rival(self, best: Trend, jacobian: Array, sds: Array) -> Trend:
+        """Two standard errors away, along the shift that the values pin down least."""
+        covariance = np.linalg.pinv(jacobian.T @ jacobian) * best.error**2
+        sizes, axes = np.linalg.eigh(covariance[2:, 2:])
+        step = 2 * covariance[:, 2:] @ axes[:, -1] / np.sqrt(sizes[-1] + 1e-300)
+        shift = best.shift.copy()
+        shift[self.atlas.window.box.is_free] += sds * step[2:]
+        return Trend(self.atlas, best.level + step[0], best.slope + step[1], shift)

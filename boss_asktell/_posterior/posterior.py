@@ -418,7 +418,7 @@ class Posterior(metaclass=PublicName):
             points, weights = self._rule_by_mode(k, method)
             doubts = (
                 []
-                if k == 1 or method == "spread" or self._has_moments(points, weights)
+                if k == 1 or method != "moments" or self._has_moments(points, weights)
                 else [
                     Doubt(
                         "rule",
@@ -436,6 +436,15 @@ class Posterior(metaclass=PublicName):
             weights = np.bincount(where.ravel(), weights).astype(float)
         kept = weights > 0
         return QuadratureRule(points[kept], weights[kept] / weights[kept].sum()), tuple(doubts)
+
+    def _in_heaviest_mode(self, points: Array) -> Mask:
+        """In one dimension."""
+        own = self._basins == np.argmax(
+            np.bincount(self._basins - REST, self._integral.weights)[1:]
+        )
+        nodes = self._nodes[own, 0]
+        at = self._window.unwrap(points)[:, 0]
+        return np.asarray((at >= nodes.min()) & (at <= nodes.max()))
 
     def _has_moments(self, points: Array, weights: Array) -> bool:
         """To 0.02 SD in the mean, and 0.05 in the scaled covariance."""
@@ -472,6 +481,10 @@ class Posterior(metaclass=PublicName):
             own = masses[member] / share
             if method == "spread":  # a light mode gets more than its share, to keep its shape
                 where, how_much = spread_rule(nodes, own, int(np.ceil(k * share**0.5)), rng)
+            elif method == "graded":  # likewise, in one dimension
+                size = max(int(np.ceil(k * share**0.5)), 2)
+                gauss = None if basin == REST else self._on_line(nodes, own, size)
+                where, how_much = gauss or spread_rule(nodes, own, 3 * size, rng)
             else:
                 where, how_much = self._on_line(nodes, own, k) or moment_rule(nodes, own, k, rng)
             points.append(where)

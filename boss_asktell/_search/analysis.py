@@ -198,7 +198,11 @@ class Analysis:
             if reported is None
             else plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
         )
-        edges = edge_masses(survey, self.observations.cell_widths) * self.window.cut
+        has_lobes = self.corrected is not None and box.dimension == 1
+        edges = (
+            edge_masses(survey, self.observations.cell_widths, has_lobes=has_lobes)
+            * self.window.cut
+        )
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
         moved, min_in_bulk = hindsight(ensemble, survey), 2 * box.dimension + 2
         if self.observations.is_lattice:  # mass that is told exactly needs no test

@@ -74,10 +74,12 @@ def hindsight(ensemble: Ensemble, survey: Survey) -> float:
     )
 
 
-def edge_masses(survey: Survey, cell_widths: Array) -> Array:
+def edge_masses(survey: Survey, cell_widths: Array, *, has_lobes: bool = False) -> Array:
     """(d, 2): the mass in each bound's cell, or within a quarter of an SD and 2% of the width."""
     weights, points = survey.masses, survey.points
     reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
+    if has_lobes:  # then only the lobe that a bound cuts is against it
+        reach = np.minimum(reach, np.linalg.norm(survey.peaks[0].root, axis=1) / 4)
     reach = np.maximum(reach, cell_widths)
     return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])
 

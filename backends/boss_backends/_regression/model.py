@@ -25,6 +25,7 @@ _RESTATED = (
     "budget",
     "evaluations",
     "flat",
+    "dropped guide",
 )  # doubts of `run` that the result has in its own words
 _SAME_VALUE = 0.01  # of a log posterior, on another machine or in another release
 

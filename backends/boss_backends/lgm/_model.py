@@ -8,8 +8,8 @@ from boss_asktell._base.checks import one_of, whole_number
 from boss_asktell._base.doubts import issue, texts
 from boss_asktell._base.progress import counted
 from boss_asktell._base.threads import single_threaded
-from boss_asktell._base.types import Array
 
+from ._inference.gaussian import GaussianEngine
 from ._inference.integration import integrate, starting_points
 from ._inference.specification import Specification
 from ._results.fit import Fit
@@ -44,15 +44,16 @@ class LGM(Specification):
         return fit
 
     @single_threaded
-    def _fit(
-        self, k: int, design: str, approximation: str, starts: list[Array] | None = None
-    ) -> Fit:
+    def _fit(self, k: int, design: str, approximation: str, *, has_one_mode: bool = False) -> Fit:
         # Trial steps may overflow. They are rejected by their value, and a bad result is reported.
         with (
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
             counted("Fitting: {} values of the hyperparameters tried"),
         ):
             engine = self._engine(approximation, afresh=True)
-            starts = starts or starting_points(engine, self.likelihood)
+            if has_one_mode and isinstance(engine, GaussianEngine):
+                starts = [engine.least_squares_theta]
+            else:
+                starts = starting_points(engine, self.likelihood)
             total, doubts, nodes = integrate(engine, starts, k, design, approximation)
             return Fit(self, total, texts(doubts), nodes, doubts)

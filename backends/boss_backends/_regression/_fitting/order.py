@@ -17,7 +17,7 @@ _ATOMS = 20_000  # that stand for a prior. The region's mass then errs by about 
 
 def with_shared_edges(members: Sequence[Parameter]) -> list[Parameter]:
     """Steps count their stretches along one list, so that the counts are in order if they are."""
-    edges = np.unique(np.concatenate([own.edges for own in members]))  # type: ignore[misc]
+    edges = np.unique(np.concatenate([own.edges for own in members]))
     return [
         attrs.evolve(
             own,

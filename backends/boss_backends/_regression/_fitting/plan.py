@@ -32,6 +32,7 @@ from .meaning import doubt_the_response, refuse_bare_parameters
 from .order import Order, with_shared_edges
 from .response import Response, calls
 
+_MOST_KEPT = 1e6  # numbers in the maps
 _MENDS = {
     "default prior": "State one in priors=.",
     "cut": "Widen it in alpha=, unless the prior ends there.",
@@ -77,6 +78,7 @@ class Plan:
             Priors(given.priors),
             given.is_format_2,
         )
+        self._maps: dict[tuple[float, ...], dict[str, Array]] = {}
         if not self.is_format_2:
             refuse_bare_parameters(formula)
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
@@ -237,7 +239,14 @@ class Plan:
 
     def coefficients(self, scope: Scope) -> Coefficients:
         varies = self.response.is_transformed or self.fixed.varies
-        return scope.once("coefficients", varies, lambda: self.fixed.at(scope, self.scale(scope)))
+        found = scope.once("coefficients", varies, lambda: self.fixed.at(scope, self.scale(scope)))
+        if len(self._maps) * len(self.fixed.labels) ** 2 < _MOST_KEPT:
+            self._maps[tuple(scope.alpha.values())] = found.maps
+        return found
+
+    def maps(self, alpha: Array) -> dict[str, Array]:
+        """Those of `coefficients`, which are small enough to keep from when it was fitted."""
+        return self._maps.get(tuple(alpha)) or self.coefficients(self.scope(alpha)).maps
 
     def likelihood(self, scope: Scope, scale: Scale) -> Likelihood:
         taken = {*self.fixed.labels, *(p.name for p in self.parameters)}

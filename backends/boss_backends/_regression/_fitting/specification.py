@@ -23,7 +23,7 @@ from .._language.names import composed, nearest, within_limit
 from .alpha import MOST_PARAMETERS
 from .plan import Arguments, Plan
 
-NODES = 4  # an axis, for the hyperparameters
+_NODES = 4  # an axis, for the hyperparameters
 
 
 def _mapping(value: Any, name: str) -> dict[str, Any]:
@@ -185,14 +185,12 @@ class Specification(Saved):
         with listening(lambda _: None):  # making the plan issued them
             return self._plan.model(self._plan.scope(alpha))
 
-    def _fit_at(self, alpha: Array, near: Fit | None = None) -> Fit:
-        """`near` is a fit at another alpha. A lone hyperparameter is sought only from where it was."""
-        is_simple = (
-            near is not None and near._nodes.centres.shape == (1, 1) and not self._plan.effects
-        )
-        return self._model_at(alpha)._fit(
-            NODES, "auto", "auto", list(near._nodes.centres) if near and is_simple else None
-        )
+    def _fit_at(self, alpha: Array) -> Fit:
+        return self._fitted(self._model_at(alpha))
+
+    def _fitted(self, model: LGM) -> Fit:
+        is_plain = not self._plan.effects and self._plan.fixed.is_default.all()
+        return model._fit(_NODES, "auto", "auto", has_one_mode=bool(is_plain))
 
     def _log_evidence(self, alpha: Array, fit: Fit) -> float:
         jacobians = self._plan.response.log_jacobians(self._plan.scope(alpha))

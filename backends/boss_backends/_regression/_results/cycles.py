@@ -11,7 +11,6 @@ from scipy import special
 
 from boss_asktell import Marginal
 from boss_asktell._base.marginal import from_sample
-from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
 from ...lgm import Estimate
@@ -30,7 +29,8 @@ _LEAST_DRAWS = 4
 class Cycle:
     """One harmonic of one term."""
 
-    call: Expression
+    x: Expression
+    period: Expression
     harmonic: int
     places: list[int]  # of its cosine and its sine, among the table's coefficients
     kind: Kind
@@ -39,16 +39,15 @@ class Cycle:
     @property
     def names(self) -> tuple[str, str]:
         return (
-            f"{self.call.text}[amplitude{self.harmonic}]",
-            f"{self.call.text}[peak{self.harmonic}]",
+            f"{self.x.text}[amplitude{self.harmonic}]",
+            f"{self.x.text}[peak{self.harmonic}]",
         )
 
     def timing(self, scope: Scope) -> tuple[float, float]:
         """Its period, and the middle of the data."""
-        x, period = self.call.argument(0, "x"), self.call.argument(1, "period")
-        assert x is not None
-        assert period is not None
-        return float(scope.numbers(period)) / self.harmonic, float(np.mean(scope.numbers(x)))
+        return float(scope.numbers(self.period)) / self.harmonic, float(
+            np.mean(scope.numbers(self.x))
+        )
 
     def values(self, coefficients: Array, period: float, near: float) -> tuple[Array, Array]:
         """From the table's (k, m) coefficients."""
@@ -68,7 +67,7 @@ def cycles(plan: Plan) -> Iterator[Cycle]:
             labels = [f"{call.text}[{wave}{j}]" for wave in ("cos", "sin")]
             if set(labels) <= set(shown):
                 kind = column.kind if column.kind in ("date", "duration") else "number"
-                yield Cycle(call, j, list(map(shown.index, labels)), kind, Clock.of([column]))
+                yield Cycle(x, period, j, list(map(shown.index, labels)), kind, Clock.of([column]))
 
 
 @cache
@@ -86,52 +85,52 @@ class Cycles:
     centres: list[float]  # the peak round which each is wrapped: that of the heaviest fit
 
     @classmethod
-    @single_threaded
     def of(cls, plan: Plan, nodes: Sequence[Node], coefficients: Estimate) -> Cycles:
         if not (found := list(cycles(plan))):
             return cls(plan, [], [])
         top = int(np.argmax([node.weight for node in nodes]))
-        means = next(coefficients._readouts[top].gaussians(coefficients._weights[top]))[1][:, None]
-        scope = plan.scope(nodes[top].alpha)
-        return cls(plan, found, [float(c.values(means, *c.timing(scope))[1][0]) for c in found])
+        weights, scope = coefficients._weights[top], plan.scope(nodes[top].alpha)
+        readout = coefficients._readouts[top]
+        assert readout.known is not None
+        means = weights @ (readout.known[0] + readout.offset)
+        return cls(
+            plan, found, [float(c.values(means[:, None], *c.timing(scope))[1][0]) for c in found]
+        )
 
     def rows(self, alpha: Array, coefficients: Array) -> dict[str, Array]:
         """From the table's (k, m) coefficients at one alpha."""
-        scope, found = self.plan.scope(alpha), {}
+        scope, found = self.plan.scope(alpha), dict[str, Array]()
         for cycle, centre in zip(self.found, self.centres, strict=True):
             values = cycle.values(coefficients, cycle.timing(scope)[0], centre)
             found |= zip(cycle.names, values, strict=True)
         return found
 
-    @single_threaded
-    def marginals(self, nodes: Sequence[Node], coefficients: Estimate) -> dict[str, Marginal]:
+    def marginals(
+        self, nodes: Sequence[Node], coefficients: Estimate, covariances: Sequence[Array]
+    ) -> dict[str, Marginal]:
         if not self.found:
             return {}
         parts, weights, used = list[dict[str, Array]](), [], 0
-        for node, readout, shares in zip(
-            nodes, coefficients._readouts, coefficients._weights, strict=True
+        for node, readout, shares, own in zip(
+            nodes, coefficients._readouts, coefficients._weights, covariances, strict=True
         ):
-            drawn = []
-            for share, means, covariance in readout.gaussians(shares):
-                n = max(int(_DRAWS * share), _LEAST_DRAWS)
-                normals = np.take(_normals(), np.arange(used, used + n), axis=1, mode="wrap")
-                used += n
-                drawn.append(np.repeat(means[:, None], n, axis=1))
-                for cycle in self.found:
-                    drawn[-1][cycle.places] += (
-                        _root(covariance[cycle.places][:, cycle.places]) @ normals
-                    )
-                weights.append(np.full(n, share / n))
-            parts += [self.rows(node.alpha, np.hstack(drawn))] if drawn else []
+            assert readout.known is not None
+            counts = np.maximum(_DRAWS * shares, _LEAST_DRAWS).astype(int) * (shares > 0)
+            which = np.repeat(range(len(shares)), counts)
+            normals = np.take(_normals(), used + np.arange(len(which)), axis=1, mode="wrap")
+            drawn, used = (readout.known[0] + readout.offset)[which].T, used + len(which)
+            for i, j in (cycle.places for cycle in self.found):
+                first = np.sqrt(own[which, i, i])
+                shared = own[which, i, j] / first
+                drawn[i] += first * normals[0]
+                drawn[j] += (
+                    shared * normals[0]
+                    + np.sqrt(np.maximum(own[which, j, j] - shared**2, 0)) * normals[1]
+                )
+            parts.append(self.rows(node.alpha, drawn))
+            weights.append(shares[which] / counts[which])
         pooled = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return {
             name: from_sample(v, np.concatenate(weights), v.min(), v.max())
             for name, v in pooled.items()
         }
-
-
-def _root(covariance: Array) -> Array:
-    """Cholesky's, of a 2 x 2 matrix that may be singular."""
-    first = np.sqrt(covariance[0, 0])
-    shared = covariance[1, 0] / first
-    return np.array([[first, 0], [shared, np.sqrt(max(covariance[1, 1] - shared**2, 0))]])

@@ -117,7 +117,7 @@ def _of_labels(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
 
 
 def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
-    """Two kinks that nearly meet can take any large and opposite slopes, which a wide prior rewards.
+    """Kinks that nearly meet can take any large and opposite slopes, which a wide prior rewards.
 
     The likelihood alone has no such reward: its weight lacks 1 / the volume of their columns.
     """
@@ -146,7 +146,9 @@ def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     pieces = np.array_split(draws, _DRAWS * plan.data.n_rows // 2**20 + 1)
     volumes = np.concatenate(
         [
-            np.abs(np.linalg.qr(remainder(basis, moving(p)), "r").diagonal(0, 1, 2)).prod(axis=1)
+            np.abs(np.diagonal(np.linalg.qr(remainder(basis, moving(p)), "r"), 0, 1, 2)).prod(
+                axis=1
+            )
             for p in pieces
             if len(p)
         ]

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
 from ...lgm import Estimate, Fit
@@ -39,7 +40,7 @@ def _level(effect: Effect, fit: Fit) -> Array:
 
 def coefficient_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
     """The intercept takes the level of each smooth, so that those average 0."""
-    shown, maps = plan.fixed.shown, plan.coefficients(plan.scope(node.alpha)).maps
+    shown, maps = plan.fixed.shown, plan.maps(node.alpha)
     blocks = {name: values[shown] for name, values in maps.items()}
     is_intercept = np.array([plan.fixed.labels[j] == "Intercept" for j in shown])
     for effect in plan.effects:
@@ -48,12 +49,23 @@ def coefficient_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
     return blocks
 
 
-def coefficients(plan: Plan, nodes: Sequence[Node]) -> Estimate:
+@single_threaded
+def coefficients(plan: Plan, nodes: Sequence[Node]) -> tuple[Estimate, list[Array]]:
+    """And their covariance at each value of the hyperparameters, if the table needs that."""
     labels = tuple(plan.fixed.labels[j] for j in plan.fixed.shown)
     zero = np.zeros(len(labels))
-    return Estimate(
+    found = Estimate(
         tuple(n.fit._readout(n.weight, coefficient_blocks(plan, n), zero) for n in nodes), labels
     )
+    if not any(e.function == "harmonics" for product in plan.formula.fixed for e in product):
+        return found, []
+    parts, covariances = [], []
+    for readout, weights in zip(found._readouts, found._weights, strict=True):
+        means, own = readout.gaussians(weights)
+        known = np.array([means - readout.offset, np.sqrt(np.maximum(own.diagonal(0, 1, 2), 0))])
+        parts.append(attrs.evolve(readout, known=known))
+        covariances.append(own)
+    return Estimate(tuple(parts), labels), covariances
 
 
 def term_names(plan: Plan) -> list[str]:
@@ -77,7 +89,7 @@ def blocks_at(
     columns = fixed.coding.columns(scope, chosen)
     if centred:
         columns = columns - fixed.coding.columns(data, chosen).mean(axis=0)
-    maps = plan.coefficients(data).maps if chosen else {}
+    maps = plan.maps(node.alpha) if chosen else {}
     blocks = {
         name: columns @ values[np.isin(fixed.owners, chosen)] for name, values in maps.items()
     }

@@ -33,56 +33,29 @@ from . import doubts, draws, plots, readouts
 from .cycles import Cycle, Cycles
 from .marginals import marginals
 from .readouts import Node
+from .rules import FEW, FINE, Size, choose_rule, size_for
 from .steps import StepPosterior
 
-# The sizes of a rule, in one dimension and above.
-_GAUSS_NODES = 8, 4  # the nodes of each mode; and the degree
-_LATTICE_NODES = 32, 48  # where alpha is whole, so that no estimate is smooth in it
-_SPREAD_NODES = 100, 200  # an interval's ends then err by about 0.1 SD, however alpha fixes them
-_LUMPY = 0.6  # the share of a variance between a few nodes at which their mixture shows gaps
 _ROWS_CHECKED = 100
 _MODES_LISTED = 8
 
 
 def _over(
-    model: Specification, sampler: BossSampler, n_jobs: int | None, sizes: tuple[int, int]
+    model: Specification, sampler: BossSampler, n_jobs: int | None, size: Size
 ) -> RegressionFit:
-    posterior = sampler._posterior()
-    rule, heard = posterior._rule(
-        sizes[len(model.names) > 1], "moments" if sizes is _GAUSS_NODES else "spread"
-    )
+    rule, is_fine, heard = choose_rule(sampler._posterior(), size)
     with counted("Averaging: {} values of the hyperparameters tried"):
-        near = (
-            None
-            if model._plan.effects
-            else model._fit_at(model._from_search(rule.points[np.argmax(rule.weights)]))
-        )
-        fits = at_nodes(
-            rule, lambda searched: model._fit_at(model._from_search(searched), near), n_jobs
-        )
-    is_fine = sizes is _SPREAD_NODES or (
-        sizes is _LATTICE_NODES
-        and np.exp(posterior.logpdf(rule.points)).sum() > 0.999
-        and posterior._box.integer.all()
-    )
+        fits = at_nodes(rule, lambda searched: model._fit_at(model._from_search(searched)), n_jobs)
     return RegressionFit(
-        model, sampler, rule.points, rule.weights, tuple(fits), bool(is_fine), list(heard)
+        model, sampler, rule.points, rule.weights, tuple(fits), is_fine, heard, size
     )
 
 
 def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> RegressionFit:
-    """Over a few nodes, unless alpha so nearly fixes a coefficient that its tails need many."""
-    few = _over(
-        model, sampler, n_jobs, _LATTICE_NODES if sampler._state.box.integer.any() else _GAUSS_NODES
-    )
-    if few._is_fine or not len(few._plan.fixed.shown) or not _is_lumpy(few.coefficients):
-        return few
-    return _over(model, sampler, n_jobs, _SPREAD_NODES)
-
-
-def _is_lumpy(estimate: Estimate) -> bool:
-    mixture = estimate._mixture
-    return bool((mixture.weights @ mixture.sds**2 < (1 - _LUMPY) * mixture.sd**2).any())
+    """Over a few nodes, unless alpha so nearly fixes a coefficient that its tails need more."""
+    few = _over(model, sampler, n_jobs, FEW)
+    size = few._size_for(few.coefficients) if len(few._plan.fixed.shown) else FEW
+    return few if few._is_fine or size == FEW else _over(model, sampler, n_jobs, size)
 
 
 def _in_words(own: Parameter | Cycle, x: float, sd: float) -> str:
@@ -105,6 +78,7 @@ class RegressionFit(Saved):
     _fits: tuple[Fit, ...]
     _is_fine: bool = True
     _heard: list[Doubt] = attrs.Factory(list)  # while it was made, and each time it was used since
+    _size: Size = FEW
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -190,10 +164,18 @@ class RegressionFit(Saved):
         """Every doubt issued for it: of the data, the fit, and its tables and predictions."""
         return texts([*self.model._all_doubts, *map(self._plan.voice, self._heard), *self._doubts])
 
-    @cached_property
+    @property
     def coefficients(self) -> Estimate:
         """The fixed effects, in the order of the table."""
+        return self._coefficients[0]
+
+    @cached_property
+    def _coefficients(self) -> tuple[Estimate, list[Array]]:
         return readouts.coefficients(self._plan, self._nodes)
+
+    def _size_for(self, estimate: Estimate) -> Size:
+        assert self._sampler is not None
+        return size_for(self._sampler._posterior(), self._points, estimate)
 
     @cached_property
     def _row_nodes(self) -> list[Node]:
@@ -206,7 +188,7 @@ class RegressionFit(Saved):
             whole = readouts.readouts(
                 plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
             )
-            if not _is_lumpy(Estimate(tuple(readout.at(rows) for readout in whole))):
+            if self._size_for(Estimate(tuple(readout.at(rows) for readout in whole))) <= self._size:
                 return self._nodes
         return self._fine._nodes
 
@@ -218,7 +200,7 @@ class RegressionFit(Saved):
     def _marginals(self) -> dict[str, Marginal]:
         with self._listening():
             return marginals(self._plan, self._nodes) | self._cycles.marginals(
-                self._nodes, self.coefficients
+                self._nodes, *self._coefficients
             )
 
     def _rows(self, level: float) -> list[tuple[str, float, float, float, float]]:
@@ -390,7 +372,7 @@ class RegressionFit(Saved):
     def _fine(self) -> RegressionFit:
         if self._is_fine or self._sampler is None:
             return self
-        fine = _over(self.model, self._sampler, None, _SPREAD_NODES)
+        fine = _over(self.model, self._sampler, None, FINE)
         known = {(doubt.kind, doubt.about) for doubt in self._mixed._doubts}
         issue(*(doubt for doubt in fine._mixed._doubts if (doubt.kind, doubt.about) not in known))
         return fine

@@ -1,7 +1,7 @@
 """A fit without its columns that hold alpha, as a quadratic to which any columns can be added.
 
 About the fit, adding w to the predictor and refitting the rest gains r'w - w'Mw / 2 in the log
-joint, where M = W - W Z inv(H) Z'W is a Schur complement. The wide default priors are taken as flat.
+joint, where M = W - W Z inv(H) Z'W is a Schur complement. Default priors are taken as flat.
 """
 
 from __future__ import annotations
@@ -134,7 +134,7 @@ class Base:
 
 def _solver(matrix: Any) -> Callable[[Array], Array]:
     if sparse.issparse(matrix):
-        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0).solve  # type: ignore[no-any-return]
+        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0).solve
     sizes = np.sqrt(np.diagonal(matrix))
     inverse = (
         linalg.pinvh(matrix / np.outer(sizes, sizes), rtol=1e-14) / np.outer(sizes, sizes)

@@ -14,7 +14,7 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Gaussian
 from .._fitting.alpha import sampler_options
-from .._fitting.specification import NODES, Specification
+from .._fitting.specification import Specification
 from . import waves
 from .scan import Moving, Scan
 
@@ -45,7 +45,7 @@ class Guide:
         return self._log_posterior(self._scans, searched)
 
     def _log_posterior(self, scans: Sequence[Callable[[Array], Array]], searched: Array) -> Array:
-        """Each scan holds the hyperparameters where they suit some alphas, so the highest counts."""
+        """Each scan's hyperparameters suit some alphas, so the highest counts."""
         values = self._plan.log_mass(searched)
         if (allowed := np.isfinite(values)).any():
             alphas = self._plan.from_search(searched[allowed])
@@ -58,7 +58,7 @@ class Guide:
         alpha = np.array(list(plan.central.alpha.values()))
         central = self._model._model_at(alpha)
         is_gaussian = type(central.likelihood) is Gaussian
-        first = Scan(moving, moving.without(central)._fit(NODES, "auto", "auto"), None)
+        first = Scan(moving, self._model._fitted(moving.without(central)), None)
         if (
             is_gaussian and not plan.effects and not plan.response.varies
         ):  # then it is all but exact

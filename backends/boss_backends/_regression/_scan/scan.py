@@ -109,7 +109,7 @@ class Scan:
         parts = [
             prior.maps[name][rows] * np.sqrt(term.variance) for name, term in prior.terms.items()
         ]
-        roots = [np.linalg.qr(np.hstack(parts).T, "r").T] if rows.any() else []
+        roots = [np.transpose(np.linalg.qr(np.hstack(parts).T, "r"))] if rows.any() else []
         for effect in moving.lent:
             known = (
                 self._base.hyperparameters.values(effect.name, self._base.theta)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -59,7 +60,7 @@ class Wave:
         )
         if low == 0:  # where a period has no end of lobes
             low = float(own.quantile(1e-4))
-        spaced = [
+        spaced: list[Any] = [
             np.linspace(low, high, _TABULATED),
             np.geomspace(low, high, _TABULATED) if low > 0 else [],
         ]

@@ -88,7 +88,7 @@ class Effect(abc.ABC):
         return None
 
     def cycle_sds(self, scale: Scale, hyperparameters: dict[str, float]) -> Array:
-        """Of each of those harmonics' coefficients. Before any fit, there are no hyperparameters."""
+        """Of those harmonics' coefficients. Before any fit, there are no hyperparameters."""
         raise NotImplementedError
 
     def overlap(self, term: Any) -> tuple[Matrix, str] | None:

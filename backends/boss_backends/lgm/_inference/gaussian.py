@@ -58,6 +58,16 @@ class GaussianEngine:
             return math.exp(theta[self._noise[0]])
         return float(self.layout.hyperparameters.values(None, theta)["sd"] ** -2)
 
+    @property
+    def least_squares_theta(self) -> Array:
+        """The noise at the size of a rough fit's residuals, and the rest at their priors' modes."""
+        theta, freedom = (
+            self.layout.hyperparameters.modes(),
+            max(len(self._y) - self.layout.size, 1),
+        )
+        theta[self._noise] = np.log(freedom / max(self._squares, 1e-20 * self._y.var(), 1e-60))
+        return theta
+
     def _residual_squares(self, u: Array) -> float:
         shift = u - self._pilot
         squares = self._squares + float(shift @ (self._gram @ shift - 2 * self._moment))

@@ -69,10 +69,14 @@ class Readout:
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
 
-    def gaussians(self, weights: Array) -> Iterator[tuple[float, Array, Array]]:
-        """For a few values: the weight, means and covariance at each node that has any weight."""
+    def gaussians(self, weights: Array) -> tuple[Array, Array]:
+        """For a few values: their means (nodes, m) and covariances; 0 where there is no weight."""
+        means = np.zeros((len(weights), len(self.offset)))
+        covariances = np.zeros((*means.shape, len(self.offset)))
         for i, rows, at in self.conditionals(weights > 0):
-            yield weights[i], rows @ at.mode + self.offset, rows @ at.factor.solve(to_dense(rows).T)
+            means[i] = rows @ at.mode + self.offset
+            covariances[i] = rows @ at.factor.solve(to_dense(rows).T)
+        return means, covariances
 
     def components(self, weights: Array) -> Iterator[tuple[Array, float, Array, Array]]:
         """Given the nodes' weights, each Gaussian in this mixture: theta, weight, means and SDs."""
@@ -148,12 +152,22 @@ class Estimate(Saved):
 
     @cached_property
     @single_threaded
-    def _mixture(self) -> NormalMixture:
+    def _parts(self) -> tuple[Array, ...]:
+        places = {readout: i for i, readout in enumerate(self._readouts)}
         parts = [
-            (weight, means + self._shift(readout, theta), sds)
+            (places[readout], weight, means + self._shift(readout, theta), sds)
             for readout, theta, weight, means, sds in self._components()
         ]
-        return NormalMixture(*(np.array(part) for part in zip(*parts, strict=True)))
+        return tuple(np.array(part) for part in zip(*parts, strict=True))
+
+    @property
+    def _owners(self) -> Any:
+        """The readout that each component of the mixture is from."""
+        return self._parts[0]
+
+    @cached_property
+    def _mixture(self) -> NormalMixture:
+        return NormalMixture(*self._parts[1:])
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
