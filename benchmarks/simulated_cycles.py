@@ -169,8 +169,11 @@ def brute_force(case: Simulation, model: Regression) -> np.ndarray:
     sds = [
         float(text.split(", ")[1][:-1]) for text in model.priors.values() if text.startswith("norm")
     ][2:]
-    level = np.log(y.sum() + 0.5) - np.log(
-        len(y) if family == "poisson" else len(y) - y.sum() + 0.5
+    level = (
+        0
+        if family == "gaussian"
+        else np.log(y.sum() + 0.5)
+        - np.log(len(y) if family == "poisson" else len(y) - y.sum() + 0.5)
     )
     values = []
     for part in np.array_split(case.grid, len(case.grid) // 1000 + 1):

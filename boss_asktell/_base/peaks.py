@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+
 import attrs
 import numpy as np
 
-from .types import Array, LogDensity
+from .types import Array, Indices, LogDensity
 
 _WIDEST = 0.3  # the SD of a flat direction, about that of the uniform distribution
 
@@ -72,3 +74,24 @@ def joined(function: LogDensity, a: Peak, b: Peak) -> bool:
     """Whether the density stays above half the lower peak on the line between two peaks."""
     line = a.point + np.linspace(0, 1, 17)[1:-1, None] * (b.point - a.point)
     return bool(function(line).min() > min(a.height, b.height) - np.log(2))
+
+
+def _tops(heights: Array) -> Indices:
+    """The peaks that are twice as high as the valley on each side, before any higher ground."""
+    slopes = np.diff(heights, prepend=-np.inf, append=-np.inf) > 0
+    turns = np.flatnonzero(slopes[1:] != slopes[:-1])
+    tops, extreme, is_rising = [], int(turns[0]), True
+    for i, height in zip(turns.tolist(), heights[turns].tolist(), strict=True):
+        if (change := (height - heights[extreme]) * (1 if is_rising else -1)) > 0:
+            extreme = i
+        elif change < -np.log(2):
+            tops += [extreme] * is_rising
+            extreme, is_rising = i, not is_rising
+    return np.array(tops + [extreme] * is_rising)
+
+
+def valleys(heights: Array) -> list[int]:
+    """Where to cut a log density on a line into its lobes."""
+    return [
+        a + int(np.argmin(heights[a:b])) for a, b in itertools.pairwise(_tops(heights).tolist())
+    ]

@@ -22,6 +22,7 @@ from .trend import FLOOR, LEAST_SD, SLOPE_SD, Trend, near_depth, scales
 
 # The broad part's size, in errors of the trend, and its length; and the local part's size.
 _BROAD, _LOCAL = ((1, 0.7), (3, 1.5), (12, 4.0)), (1, 0.3, 0.03)
+_BEND = 6.0  # in log units
 _AS_LIKELY = 1.5  # in log likelihood. Of fits this near the best, the least sure is taken.
 
 Place = tuple[Array, Array, Array]  # points, the trend there, and the trend's own doubt
@@ -79,7 +80,9 @@ class Correction:
 
     @staticmethod
     def _basis(at: Place) -> Array:
-        return np.column_stack([np.ones(len(at[1])), np.maximum(at[1], -FLOOR)])
+        """A level, a slope, and a bend in the slope near the top."""
+        bend = np.expm1(np.minimum(at[1], 0) / _BEND) * _BEND
+        return np.column_stack([np.ones(len(at[1])), np.maximum(at[1], -FLOOR), bend])
 
     @cached_property
     def _told(self) -> Place:
@@ -92,7 +95,10 @@ class Correction:
             self.noise_variance(told[1], 0.0) + data.noise**2
         )
         return Regression.fit(
-            covariance, self._basis(told), np.array([10, SLOPE_SD]), data.values - told[1]
+            covariance,
+            self._basis(told),
+            np.array([10, SLOPE_SD, self.broad / 2]),
+            data.values - told[1],
         )
 
     def predict(self, unit: Array) -> tuple[Array, Array]:

@@ -170,7 +170,7 @@ class Guidance:
             few = self.atlas.cloud.thinned(
                 self.atlas.cloud.weights(), _SURVEYED, self._generator()
             )[0]
-            if few.weights() @ (trend.doubts(few.points) > 1) > state.tolerance / 2:
+            if few.weights() @ (trend.overhangs(few.points) > 1) > state.tolerance / 2:
                 raise GuideError("is shifted so far that the bounds cut off part of its mass")
         top = np.nanmax(state.values) - near_depth(d)
         for point in state.points[~window.contains(state.points) & (state.values > top)]:

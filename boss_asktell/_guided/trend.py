@@ -79,11 +79,16 @@ class Trend:
         del self.known[_REMEMBERED // 2 : -_REMEMBERED // 2]
         return self.known[-1][1]
 
-    def doubts(self, unit: Array) -> Array:
-        """(n,): the SD that comes of a shift: it is uncertain, and may reach beyond the bounds."""
+    def overhangs(self, unit: Array) -> Array:
+        """(n,): the SD where the shift reaches beyond the bounds."""
         moved, found = unit.clip(0, 1) + self.shift, np.zeros(len(unit))
         if (outside := (moved != moved.clip(0, 1)).any(axis=1)).any():
             found[outside] = self.slope * _continued(self.atlas, moved[outside])[1]
+        return found
+
+    def doubts(self, unit: Array) -> Array:
+        """(n,): that, and the SD that comes of doubt about the shift."""
+        found = self.overhangs(unit)
         if self.rival is not None:
             with np.errstate(invalid="ignore"):
                 gaps = np.nan_to_num(np.abs(self.rival(unit) - self(unit)), posinf=_MOST_DOUBT)

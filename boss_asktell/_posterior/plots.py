@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from .._base.checks import optional_import
 from .._base.marginal import Marginal
+from .._base.needles import draw_needles
 from .._base.plotting import literal, pyplot
 from .._base.types import Array
 from .._history.box import Box
@@ -101,6 +102,9 @@ def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[floa
 
 def _density(posterior: Drawn, ax: Any, axis: int) -> None:
     ends, marginal = _bulk(posterior, axis), posterior.marginal(axis)
+    if draw_needles(ax, marginal):
+        ax.set_xlabel(literal(posterior._box.names[axis]))
+        return
     line = posterior._window.along(axis)
     quantiles = line.unwrap(marginal.quantile(np.linspace(0.003, 0.997, 400))[:, None])
     x = np.union1d(_spaced(posterior, axis, ends, 400), quantiles)
@@ -118,7 +122,7 @@ def _density(posterior: Drawn, ax: Any, axis: int) -> None:
     ax.set(ylabel="probability" if whole else "density", ylim=(0, None))
 
 
-def _log_surrogate(posterior: Drawn, ax: Any) -> None:
+def _log_surrogate(posterior: Drawn, ax: Any, scale: str) -> None:
     state = posterior._state
     told, values, bulk = _told(posterior)[:, 0], state.values, _bulk(posterior, 0)
     x = np.unique(
@@ -127,6 +131,11 @@ def _log_surrogate(posterior: Drawn, ax: Any) -> None:
                 _spaced(posterior, 0, _whole(posterior, 0), 800),
                 _spaced(posterior, 0, bulk, 200),
                 told,
+                posterior._window.spread(
+                    posterior._integral.points[:: len(posterior._integral.points) // 20_000 + 1]
+                )[:, 0]
+                if posterior._state.guide
+                else [],
             ]
         )
     )
@@ -136,7 +145,13 @@ def _log_surrogate(posterior: Drawn, ax: Any) -> None:
     ax.fill_between(
         x, mean - 2 * sd, mean + 2 * sd, color="C0", alpha=0.2, linewidth=0, label="± 2 SD"
     )
-    ax.plot(x, mean, color="C0", linewidth=1, label="GP mean")
+    ax.plot(
+        x,
+        mean,
+        color="C0",
+        linewidth=1,
+        label="GP mean" if state.guide is None else "corrected guide",
+    )
     ax.plot(told, values, "o", color=_POINTS, markersize=3.5, label="evaluations")
     top = np.nanmax(values)
     depth = np.clip(top - np.min(values[np.isfinite(values)]), 2, 300)
@@ -154,6 +169,9 @@ def _log_surrogate(posterior: Drawn, ax: Any) -> None:
                 transform=ax.get_xaxis_transform(),
             )
     _set_axis(posterior, ax, "x", 0, _whole(posterior, 0))
+    if scale == "log" and x[0] > 0:  # as the density beside it has
+        ax.set_xscale(scale)
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.set(ylabel="log posterior", ylim=(top - 1.12 * depth, top + 0.25 * depth))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(loc="upper left", ncols=3, fontsize="small", frameon=False)
@@ -215,7 +233,7 @@ def posterior(posterior: Drawn, ax: Any, figure: Any) -> Any:
     if d == 1:
         left, right = figure.subplots(1, 2)
         _density(posterior, left, 0)
-        _log_surrogate(posterior, right)
+        _log_surrogate(posterior, right, left.get_xscale())
         return figure
     grid = figure.add_gridspec(d, d)
     for row in range(d):

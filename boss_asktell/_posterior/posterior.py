@@ -482,7 +482,7 @@ class Posterior(metaclass=PublicName):
             if method == "spread":  # a light mode gets more than its share, to keep its shape
                 where, how_much = spread_rule(nodes, own, int(np.ceil(k * share**0.5)), rng)
             elif method == "graded":  # likewise, in one dimension
-                size = max(int(np.ceil(k * share**0.5)), 2)
+                size = max(int(np.ceil(k * share**0.25)), 2)
                 gauss = None if basin == REST else self._on_line(nodes, own, size)
                 where, how_much = gauss or spread_rule(nodes, own, 3 * size, rng)
             else:

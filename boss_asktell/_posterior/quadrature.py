@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 from .._base.checks import as_floats, read_only
 from .._base.cube import equal_parts
 from .._base.labels import warn_of_indexes
-from .._base.peaks import Peak
+from .._base.peaks import Peak, valleys
 from .._base.pickling import Saved
 from .._base.tables import table
 from .._base.types import Array, Indices
@@ -75,26 +75,10 @@ class QuadratureRule(Saved):
         )
 
 
-def _tops(heights: Array) -> Indices:
-    """The peaks that are twice as high as the valley on each side, before any higher ground."""
-    slopes = np.diff(heights, prepend=-np.inf, append=-np.inf) > 0
-    turns = np.flatnonzero(slopes[1:] != slopes[:-1])
-    tops, extreme, is_rising = [], int(turns[0]), True
-    for i, height in zip(turns.tolist(), heights[turns].tolist(), strict=True):
-        if (change := (height - heights[extreme]) * (1 if is_rising else -1)) > 0:
-            extreme = i
-        elif change < -np.log(2):
-            tops += [extreme] * is_rising
-            extreme, is_rising = i, not is_rising
-    return np.array(tops + [extreme] * is_rising)
-
-
 def basins_on_line(log_density: Array, weights: Array) -> Indices:
     """Label the cells of a grid by mode, cutting at valleys under half the height of both sides."""
     heights = np.maximum(log_density, log_density.max() - 700)
-    cuts = [
-        a + int(np.argmin(heights[a:b])) for a, b in itertools.pairwise(_tops(heights).tolist())
-    ]
+    cuts = valleys(heights)
     masses = np.add.reduceat(weights, [0, *cuts])
     lobes, heavy = (
         np.searchsorted(cuts, np.arange(len(weights)), side="right"),

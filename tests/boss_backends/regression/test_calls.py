@@ -38,7 +38,7 @@ from frames import D, assert_same, fit
 @pytest.mark.filterwarnings("ignore:The earlier columns determine")
 def test_two_spellings_agree(typed, plain):
     ours, theirs = (Regression(f"y ~ {right}", D).fit() for right in (typed, plain))
-    assert len(ours.table()) == len(theirs.table())
+    assert len(ours.coefficients.mean) == len(theirs.coefficients.mean)
     assert_same(ours.predict(D[20:23]), theirs.predict(D[20:23]))
 
 

@@ -53,6 +53,11 @@ class Column:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def ndim(self) -> int:
+        """Without it, NumPy would find out by taking every row in turn."""
+        return int(self.values.ndim)
+
     def __getitem__(self, rows: Any) -> Column:
         missing, exact = (None if v is None else v[rows] for v in (self.missing, self.exact))
         missing = missing if missing is not None and missing.any() else None

@@ -147,7 +147,7 @@ def waves(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
 def harmonics(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
     """The sine of half a cycle a step is 0, and its rounding must not pass for a column."""
     found = waves(x, period, k, clock=clock)
-    if np.ndim(period) == 0 and not isinstance(period, Column):
+    if np.ndim(period) == 0:
         largest = 2 * np.pi * k * np.nanmax(np.abs(x.numbers), initial=0) / numeric(period, clock)
         found.values[
             :, np.nanmax(np.abs(found.values), axis=0, initial=0) < _ROUNDING * largest

@@ -57,7 +57,7 @@ def _read(call: Expression, reader: Reader, scope: Scope) -> Data:
         for name, value in bound.arguments.items():
             if (own := signature.parameters[name]).kind is own.VAR_POSITIONAL:
                 bound.arguments[name] = tuple(map(scope.by_row, value))
-            elif own.default is own.empty or np.ndim(getattr(value, "values", value)):
+            elif own.default is own.empty or np.ndim(value):
                 bound.arguments[name] = scope.by_row(value)
         return reader(*bound.args, **bound.kwargs)
 

@@ -36,6 +36,7 @@ from .readouts import Node
 from .rules import FEW, FINE, Size, choose_rule, size_for
 from .steps import StepPosterior
 
+_NEGLIGIBLE = 1e-3  # of the weight: a doubtful fit with less can move no interval
 _ROWS_CHECKED = 100
 _MODES_LISTED = 8
 
@@ -149,12 +150,17 @@ class RegressionFit(Saved):
     def _doubts_of_evaluations(self) -> dict[Doubt, bool]:
         return {} if self._sampler is None else doubts.of_evaluations(self._sampler)
 
+    @property
+    def _doubts_of_fits(self) -> list[Doubt]:
+        least = 0 if self._plan.is_format_2 else _NEGLIGIBLE
+        return [doubt for doubt in self._mixed._doubts if doubt.figures.get("share", 1) >= least]
+
     @cached_property
     def _doubts(self) -> list[Doubt]:
         """Of the posterior of alpha, the fits and the evaluations."""
         plan, posterior = self._plan, self.posterior
         found = [] if posterior is None else doubts.of_alpha(plan, posterior)
-        found = list(map(plan.voice, [*found, *self._mixed._doubts]))
+        found = list(map(plan.voice, [*found, *self._doubts_of_fits]))
         if not plan.is_format_2:
             found += doubts.of_coefficients(plan, self._nodes, [*self.model._all_doubts, *found])
         return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
@@ -373,8 +379,8 @@ class RegressionFit(Saved):
         if self._is_fine or self._sampler is None:
             return self
         fine = _over(self.model, self._sampler, None, FINE)
-        known = {(doubt.kind, doubt.about) for doubt in self._mixed._doubts}
-        issue(*(doubt for doubt in fine._mixed._doubts if (doubt.kind, doubt.about) not in known))
+        known = {(doubt.kind, doubt.about) for doubt in self._doubts_of_fits}
+        issue(*(doubt for doubt in fine._doubts_of_fits if (doubt.kind, doubt.about) not in known))
         return fine
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:

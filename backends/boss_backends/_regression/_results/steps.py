@@ -15,6 +15,7 @@ from boss_asktell import Marginal, Posterior
 from boss_asktell._base.checks import optional_import
 from boss_asktell._base.doubts import Voice
 from boss_asktell._base.marginal import tabulate
+from boss_asktell._base.needles import draw_needles
 from boss_asktell._base.plotting import literal, pyplot
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.types import Array, Seed
@@ -125,15 +126,18 @@ class StepPosterior(Posterior):
 
 
 def density(ax: Any, marginal: Marginal, parameter: Parameter) -> None:
-    edges = marginal._edges
-    low, high = np.interp([1e-4, 1 - 1e-4], marginal._cumulative, edges)
     show = parameter.clock.on_the_wall if parameter.kind == "date" else np.asarray
+    if draw_needles(ax, marginal, show):
+        label_x(ax, parameter.name, parameter.kind)
+        return
+    edges = marginal._edges
+    low, high = np.interp([1e-3, 1 - 1e-3], marginal._cumulative, edges)
     ax.fill_between(
         show(edges), np.append(marginal._density, 0), step="post", alpha=0.6, linewidth=0
     )
     label_x(ax, parameter.name, parameter.kind)
     ax.set(ylabel="posterior", ylim=(0, None))
-    ax.set_xlim(show([low - (high - low) / 20, high + (high - low) / 20]))
+    ax.set_xlim(show([low - (high - low) / 10, high + (high - low) / 10]))
 
 
 def label_x(ax: Any, name: str, kind: str) -> None:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from boss_asktell._base.clouds import Explorer
+from boss_asktell._base.clouds import Cloud, Explorer
 from boss_asktell._base.lines import trace
 from boss_asktell._base.types import Array
+from boss_asktell._base.weights import resample
 
 from ...lgm import Gaussian
 from .._fitting.alpha import sampler_options
@@ -18,9 +20,21 @@ from .._fitting.specification import Specification
 from . import waves
 from .scan import Moving, Scan
 
-_RESCANS = 6
+Scanner = Callable[[Array], Array]  # from (m, d) alphas to log likelihoods
+_RESCANS, _SPOT_CHECKS = 6, 4
 _RIGHT = 0.1  # in log units: a scan so near the exact value at its top needs no other
-_WEAK = 6.0  # the gain up to which the fit without alpha is a sound base in any family
+_NEAR = 2.0  # likewise, for the scan without alpha
+_IDLE = 4.0  # about what columns that explain nothing cost the evidence
+_WEAK = 6.0  # a gap in log units that tells a weak signal from a strong one
+
+
+def _blended(first: Scan, other: Scanner, top: float, alphas: Array) -> Array:
+    """The first scan where alpha's columns do little; the other where they do most, at `top`."""
+    weak, strong = first(alphas), other(alphas)
+    share = np.clip(1 + (weak - top) / (max(top - first.level, 0) + _IDLE), 0, 1)
+    with np.errstate(invalid="ignore"):
+        share = np.maximum(share, np.clip((strong - weak) / _WEAK - 1, 0, 1))
+        return np.nan_to_num(weak + share * (strong - weak), nan=-np.inf, neginf=-np.inf)
 
 
 class Guide:
@@ -44,7 +58,7 @@ class Guide:
     def __call__(self, searched: Array) -> Array:
         return self._log_posterior(self._scans, searched)
 
-    def _log_posterior(self, scans: Sequence[Callable[[Array], Array]], searched: Array) -> Array:
+    def _log_posterior(self, scans: Sequence[Scanner], searched: Array) -> Array:
         """Each scan's hyperparameters suit some alphas, so the highest counts."""
         values = self._plan.log_mass(searched)
         if (allowed := np.isfinite(values)).any():
@@ -53,7 +67,7 @@ class Guide:
         return values
 
     @cached_property
-    def _scans(self) -> list[Callable[[Array], Array]]:
+    def _scans(self) -> list[Scanner]:
         plan, moving = self._plan, self._moving
         alpha = np.array(list(plan.central.alpha.values()))
         central = self._model._model_at(alpha)
@@ -64,35 +78,50 @@ class Guide:
         ):  # then it is all but exact
             return [first]
 
-        def where_weak(alphas: Array) -> Array:
-            return np.minimum(first(alphas), first.level + _WEAK)
+        if is_gaussian:
+            return self._added_to([first])
 
-        scans: list[Callable[[Array], Array]] = [first]
-        others, highest = (
-            [] if moving.has_offset else [first if is_gaussian else where_weak],
-            -np.inf,
-        )
+        return [self._moved_on(first)]
+
+    def _tried(
+        self, scans: Sequence[Scanner], searched: Array
+    ) -> tuple[float, float, Callable[[], Scan]]:
+        """The exact value at a point, the scans' error there, and a way to scan from that fit."""
+        fit = self._model._fit_at(alpha := self._model._from_search(searched))
+        exact = fit.log_marginal_likelihood + self._plan.log_mass(searched[None])[0]
+        error = exact - self._log_posterior(scans, searched[None])[0]
+        return exact, error, functools.partial(Scan, self._moving, fit, alpha)
+
+    def _added_to(self, scans: list[Scanner]) -> list[Scanner]:
+        """A Gaussian scan is too low where other hyperparameters suit, so more can only help."""
         for _ in range(_RESCANS):
-            searched = self._top(scans)
-            alpha = plan.from_search(searched[None])[0]
-            fit = self._model._fit_at(alpha)
-            exact = fit.log_marginal_likelihood + plan.log_mass(searched[None])[0]
-            if (
-                exact < highest
-                or abs(exact - self._log_posterior(scans, searched[None])[0]) < _RIGHT
-            ):
+            tried = [self._tried(scans, point) for point in self._high_points(scans, _SPOT_CHECKS)]
+            top = max(exact for exact, *_ in tried)
+            _, error, rescan = max(tried, key=lambda t: t[1] / (1 + (top - t[0]) / _WEAK))
+            if error < 3 * _RIGHT:
                 break
-            scans, is_settled, highest = (
-                [Scan(moving, fit, alpha), *others],
-                exact < highest + 1,
-                exact,
-            )
-            if is_settled:
-                break
+            scans.append(rescan())
         return scans
 
-    def _top(self, scans: Sequence[Callable[[Array], Array]]) -> Array:
-        """Where they are highest, roughly."""
+    def _moved_on(self, first: Scan) -> Scanner:
+        """Any other is a quadratic approximation, which is right only near its own fit."""
+        scan: Scanner = first
+        highest, is_blended = -np.inf, not self._moving.has_offset
+        for _ in range(_RESCANS):
+            exact, error, rescan = self._tried([scan], point := self._high_points([scan], 0)[0])
+            # The first errs by a smooth function of its height, which the sampler learns at once.
+            if exact < highest or abs(error) < (_NEAR if scan is first and is_blended else _RIGHT):
+                break
+            scan, is_settled, highest = rescan(), exact < highest + 1, exact
+            if is_blended:
+                top = first(self._model._from_search(point)[None])[0]
+                scan = functools.partial(_blended, first, scan, top)
+            if is_settled:
+                break
+        return scan
+
+    def _high_points(self, scans: Sequence[Scanner], n: int) -> Array:
+        """(1 + n, d): roughly their top, and others across their mass and its outskirts."""
         declared = sampler_options(self._plan.parameters, self._model._given.kinds)
         ranges = (declared["bounds"] | declared["plausible"]).items()
         whole, logged = (
@@ -119,11 +148,14 @@ class Guide:
             line = trace(
                 lambda x: function(x[:, None]), knots.get(0, np.empty(0)), rng, grain=grains[0] / 2
             )
-            return place(line.knots[None, [np.argmax(line.values)]])[0]
-        explorer = Explorer(function, grains, rng)
-        first = explorer.scatter()
-        top, lines = explorer.sweep(first.points[np.argmax(first.values)], knots)
-        explorer.cross(lines)
-        cloud = explorer.sharpened(first, 1.0, 0)
-        points = np.array([top, cloud.points[np.argmax(cloud.values)]])
-        return place(points[[np.argmax(function(points))]])[0]
+            cloud = Cloud(line.knots[:, None], line.log_volumes, line.values)
+            tops = cloud.points[[np.argmax(cloud.values)]]
+        else:
+            explorer = Explorer(function, grains, rng)
+            first = explorer.scatter()
+            top, lines = explorer.sweep(first.points[np.argmax(first.values)], knots)
+            explorer.cross(lines)
+            cloud = explorer.sharpened(first, 1.0, 0)
+            tops = np.array([top, cloud.points[np.argmax(cloud.values)]])
+        others = cloud.points[resample(cloud.weights(0.4), n, rng)]
+        return place(np.vstack([tops[np.argmax(function(tops))], others]))

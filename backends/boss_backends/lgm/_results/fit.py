@@ -307,7 +307,9 @@ class AveragedFit(_Results):
                 shares[doubt] = shares.get(doubt, 0) + weight
         return tuple(
             attrs.evolve(
-                doubt, finding=f"At nodes with {100 * share:.3g}% of the weight: {doubt.finding}"
+                doubt,
+                finding=f"At nodes with {100 * share:.3g}% of the weight: {doubt.finding}",
+                figures=doubt.figures | {"share": share},
             )
             for doubt, share in shares.items()
         )
