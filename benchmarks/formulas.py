@@ -14,6 +14,7 @@ from scipy import stats
 from boss_backends import Regression
 from boss_backends.lgm import PCPrior
 from regressions import load
+from released import RELEASE, worker
 from shared_files import SHARED
 
 NAMES = ("sleepstudy", "sids", "coal", "ohio", "nile", "slope", "hinge", "rat42", "misra1a", "enso")
@@ -83,11 +84,19 @@ def overhead() -> tuple[float, float]:
     return (middle - began) / 50, (time.process_time() - middle) / 50
 
 
+def timed(name: str) -> tuple[int, float]:
+    began = time.process_time()
+    result = model(name).fit(seed=0)
+    result.table()
+    return len(result.history) or 1, time.process_time() - began
+
+
 if __name__ == "__main__":
-    print_header(["analysis", "evaluations", "seconds, to the table"])
-    for name in NAMES:
-        began = time.process_time()
-        result = model(name).fit(seed=0)
-        result.table()
-        print_row(name, len(result.history) or 1, f"{time.process_time() - began:.1f}")
+    print_header(["analysis", "evaluations", "seconds, to the table", RELEASE, "ratio"])
+    with worker() as new, worker(RELEASE) as old:
+        for pool in (new, old):
+            pool.submit(timed, "slope").result()  # the imports
+        for name in NAMES:
+            (count, ours), (_, theirs) = (pool.submit(timed, name).result() for pool in (new, old))
+            print_row(name, count, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
     print("\nThe formula adds {:.2f} ms to a fit of {:.1f} ms.".format(*1e3 * np.array(overhead())))

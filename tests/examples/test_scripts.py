@@ -62,12 +62,25 @@ def test_galaxy_finds_the_faint_one(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["quickstart", *map(slow, ["custom_loop", "parallel", "statsmodels_fitter", "r_fitter"])],
+    [
+        "quickstart",
+        "guided_ode",
+        *map(slow, ["custom_loop", "parallel", "statsmodels_fitter", "r_fitter"]),
+    ],
 )
 def test_a_short_example_converges(name):
     if name == "r_fitter" and not shutil.which("Rscript"):
         pytest.skip("needs R")
     assert "evaluations, converged" in python(EXAMPLES / f"{name}.py")
+
+
+@pytest.mark.slow
+def test_aliases_and_breaks_prints_both(tmp_path):
+    printed = python(EXAMPLES / "aliases_and_breaks.py", cwd=tmp_path)
+    assert (tmp_path / "aliases_and_breaks.png").stat().st_size > 10_000
+    assert "of the mass is at period = 3.3" in printed
+    means = {row[0]: row[1] for row in map(str.split, printed.splitlines()) if len(row) == 5}
+    assert [float(means["start"]), float(means["turn"])] == pytest.approx([1975, 2000], abs=1.5)
 
 
 def test_the_quickstart_is_short():

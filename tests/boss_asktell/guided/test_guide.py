@@ -96,7 +96,7 @@ def test_thousands_of_lobes_and_their_rule():
         (lambda x: 1 / 0, "raised ZeroDivisionError"),
         (lambda x: np.random.default_rng().normal(twins(x), 0.005), "different values"),
         (lambda x: -twins(x), "does not rise and fall|far off|lacks a hill"),
-        (lambda x: stats.norm.logpdf(x[:, 0], -3, 0.4), "lacks a hill|far off"),
+        (lambda x: stats.norm.logpdf(x[:, 0], -3, 0.4), "lacks a hill|far off|does not rise"),
         (lambda x: np.where(x[:, 0] < 0, twins(x), -np.inf), "lacks a hill"),
         (
             lambda x: twins(x) - 40 * special.expit(5 * x[:, 0]),

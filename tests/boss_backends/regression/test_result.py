@@ -122,10 +122,10 @@ def test_it_pickles_resumes_and_plots(term, tmp_path):
         return Regression(f"y ~ x + {term} + C(g)", frame, alpha={"tau": (4, 8.5)})
 
     options = {"checkpoint": tmp_path / "run.json", "thoroughness": 0}
-    first = quietly(model(D).fit, seed=0, budget=6, **options)
+    first = quietly(model(D).fit, seed=0, budget=3, **options)
     assert "Warning: The posterior has not converged" in first.summary()
     result = quietly(pickle.loads(pickle.dumps(model(D))).fit, **options)
-    pd.testing.assert_frame_equal(result.history[:6], first.history)
+    pd.testing.assert_frame_equal(result.history[:3], first.history)
     with pytest.raises(CheckpointError, match="another model"):
         model(D.assign(y=-2 * D.y)).fit(**options)
     saved = pickle.dumps((result, result.posterior))

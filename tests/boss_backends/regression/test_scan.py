@@ -124,12 +124,12 @@ def test_ordered_steps_with_no_signal_keep_the_ordered_prior():
         "ordered": ["a", "b", "c"],
         "priors": tiny,
     }
-    data = {"t": np.arange(5), "y": np.zeros(5)}
+    data = {"t": np.arange(5), "y": np.array([1, -1, 0, 1, -1.0])}
     result = quietly(
         Regression("y ~ step(t, a) + step(t, b) + step(t, c)", data, **options).fit, seed=0
     )
     draws = np.random.default_rng(0).uniform(0, [3, 4, 4], (400_000, 3))
-    assert result.log_evidence == pytest.approx(5 * stats.norm.logpdf(0), abs=0.01)
+    assert result.log_evidence == pytest.approx(stats.norm.logpdf(data["y"]).sum(), abs=0.01)
     assert result.posterior.sample(20_000, 0).mean(0) == pytest.approx(
         draws[(np.diff(draws) >= 0).all(1)].mean(0), abs=0.03
     )

@@ -19,7 +19,8 @@ from .._scan.stacking import Batch
 from .._scan.waves import count_lobes
 from .readouts import Node, coefficient_blocks
 
-_FAR = 20.0  # below the top, where a doubtful evaluation earns a note and not a warning
+# Below the top, a density of 3e-7 of it, where a doubtful evaluation earns a note and no warning.
+_FAR = 15.0
 _CONFLICT = 1e-3  # the prior's probability of so unlikely a value: 3.3 SDs of a normal
 # Of a default prior's SD. Two terms that share one effect keep about 0.7; one row of data leaves
 # 0.2.
