@@ -135,7 +135,7 @@ class Posterior(metaclass=PublicName):
             return self._guided.peaks
         surface = self._analysis.surface
         function = surface.smooth if self._box.integer.any() else self._function
-        return find_peaks(function, surface.observations, most=10)
+        return find_peaks(function, surface.observations)
 
     @cached_property
     @single_threaded

@@ -71,7 +71,7 @@ class Survey:
     ) -> Survey:
         """`known` is a rule and the peaks, if a guide has shown where the mass is."""
         data = ensemble.observations
-        peaks = find_peaks(ensemble.smooth, data, most=4) if known is None else known[1]
+        peaks = find_peaks(ensemble.smooth, data) if known is None else known[1]
         in_support = ensemble.support.contains(peaks[0].point[None])[0]
         ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
 

@@ -11,6 +11,9 @@ from .._base.peaks import Peak, climb, joined
 from .._base.types import Array, LogDensity
 from .._history.observations import Observations
 
+# The survey and the report climb from the same ones, or a peak could be reported untested.
+_STARTS = 10
+
 
 class Surface(Protocol):
     """A fitted log density on the cube, relative to `observations.offset`."""
@@ -38,13 +41,13 @@ def _climb(function: LogDensity, start: Array, data: Observations) -> Peak:
     return Peak(way[np.argmax(heights)], float(heights.max()), peak.root)
 
 
-def find_peaks(function: LogDensity, data: Observations, most: int) -> list[Peak]:
+def find_peaks(function: LogDensity, data: Observations) -> list[Peak]:
     """Distinct peaks, highest first, from evaluations that no near neighbour exceeds."""
     best = np.argsort(-data.values, kind="stable")[:300]
     points = data.points[best]
     neighbours = np.argsort(cdist(points, points), axis=1)[:, : data.dimension + 2]
     leading = neighbours.min(axis=1) >= np.arange(len(points))
-    starts = points[leading & (data.values[best] > -40)][:most]
+    starts = points[leading & (data.values[best] > -40)][:_STARTS]
     peaks: list[Peak] = []
     for peak in sorted(
         (_climb(function, start, data) for start in starts), key=lambda p: -p.height
