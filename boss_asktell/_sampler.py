@@ -21,6 +21,7 @@ from ._base.threads import single_threaded
 from ._base.types import Array, Seed
 from ._history import checkpoint, lock, store, telling
 from ._history.box import Box
+from ._history.gradients import Audit
 from ._history.guide import Guide
 from ._history.state import MAX_EVALUATIONS, Evaluation, State
 from ._posterior.posterior import Posterior
@@ -28,7 +29,7 @@ from ._posterior.quadrature import QuadratureRule
 from ._search import plots
 from ._search.analysis import Analysis
 from ._search.asking import ask_one, default_design_size
-from ._search.diagnostics import LOST_GUIDE, Diagnostics, dropped_guide
+from ._search.diagnostics import LOST_GUIDE, Diagnostics, dropped_gradients, dropped_guide
 from .paper import PaperStrategy
 
 Bounds = Mapping[str, Sequence[float]] | ArrayLike
@@ -194,18 +195,22 @@ class BossSampler(metaclass=PublicName):
         *,
         noise_sd: ArrayLike = 0.0,
         extras: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        gradient: Any = None,
     ) -> None:
         """Record log p(y | alpha) + log p(alpha) at a point (d,), or at points (n, d).
 
         The points need not have been asked, and may be rounded. -inf is zero density; NaN is a
         failed evaluation. `noise_sd` declares Monte Carlo error, and `extras` are small outputs to
-        keep in the history. Bad input raises, and nothing of the batch is recorded.
+        keep in the history. `gradient` is that of `logpost` in the user's units, shaped like alpha,
+        with None or NaN where it is unknown. Bad input raises, and none of the batch is recorded.
 
         The same result told twice counts once. A different value at the same point replaces the
         old one with a warning, unless both declare noise: then both are kept. A failure never
         replaces a value.
         """
-        self._record(telling.read_results(self._state.box, alpha, logpost, noise_sd, extras))
+        self._record(
+            telling.read_results(self._state.box, alpha, logpost, noise_sd, extras, gradient)
+        )
 
     def fail(self, alpha: Points, reason: str) -> None:
         """Tell NaN, with a reason to keep in the history."""
@@ -218,7 +223,10 @@ class BossSampler(metaclass=PublicName):
         )
 
     def _record(self, results: Sequence[Evaluation]) -> None:
-        self._state, notes = telling.record(self._state, results)
+        before = self._state
+        self._state, notes = telling.record(before, results)
+        if before.checks and (fault := Audit.of(self._state).fault) and not Audit.of(before).fault:
+            notes += dropped_gradients(fault)
         issue(*notes, stacklevel=3)
 
     def give_up(self, alpha: Points) -> None:

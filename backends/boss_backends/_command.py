@@ -40,7 +40,8 @@ class CommandBackend(Saved):
     output, a non-zero exit or a time-out (in seconds) raises `CommandError`. `env` adds to the
     environment. `threads` limits BLAS and OpenMP in the program; under `run`, it inherits its
     worker's share of the cores by default. The program and `cwd` must exist here, unless `check`
-    is False or joblib's Dask backend is active.
+    is False or joblib's Dask backend is active. With `gradient`, that line holds the log posterior
+    and then its derivatives, and both are returned, for `run(..., gradient=True)`.
     """
 
     command: Sequence[Any] = attrs.field(converter=_arguments)
@@ -57,6 +58,7 @@ class CommandBackend(Saved):
         validator=validator(whole_number),
     )
     check: bool = attrs.field(default=True, kw_only=True, repr=False)
+    gradient: bool = attrs.field(default=False, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not self.check or dask_client() is not None:
@@ -73,8 +75,14 @@ class CommandBackend(Saved):
             **(self.env or {}),
         }
 
-    def __call__(self, alpha: ArrayLike) -> float:
+    def __call__(self, alpha: ArrayLike) -> Any:
         values = [as_argument(value) for value in as_floats(alpha, "alpha").ravel()]
         return run_program(
-            self.command, values, self._environment(), self.timeout, self.cwd, CommandError
+            self.command,
+            values,
+            self._environment(),
+            self.timeout,
+            self.cwd,
+            CommandError,
+            gradient=self.gradient,
         )

@@ -66,6 +66,21 @@ def parse_log_posterior(line: str) -> float | None:
     return None if value == np.inf else value
 
 
+def parse_derivative(word: str) -> float | None:
+    """Likewise. An infinite one is as good as unknown."""
+    return np.nan if word.lower().lstrip("+") in ("inf", "infinity") else parse_log_posterior(word)
+
+
+def _with_gradient(line: str, dimension: int) -> tuple[float, list[float] | None] | None:
+    first, *rest = line.strip().removeprefix("[1]").split() or [""]
+    value, slopes = parse_log_posterior(first), [parse_derivative(word) for word in rest]
+    if value is None or None in slopes:
+        return None
+    if not slopes and not np.isfinite(value):
+        return value, None
+    return (value, [s for s in slopes if s is not None]) if len(slopes) == dimension else None
+
+
 def require_program(
     program: str, cwd: Any, environment: Mapping[str, str], otherwise: str = ""
 ) -> None:
@@ -163,8 +178,13 @@ def run_program(
     timeout: float | None,
     cwd: Any = None,
     error: type[Exception] = RuntimeError,
-) -> float:
-    """In a process group of its own, none of which outlives this call or this process."""
+    *,
+    gradient: bool = False,
+) -> Any:
+    """The log posterior, or that and its gradient.
+
+    It runs in a process group of its own, none of which outlives this call or this process.
+    """
     process = subprocess.Popen(
         [*command, *values],
         bufsize=0,
@@ -190,9 +210,12 @@ def run_program(
     if status == 0:
         lines = re.split(r"[\r\n]", output)
         whole = len(lines) > 1 or not stdout.cut
-        if whole and (value := parse_log_posterior(lines[-1])) is not None:
-            return value
-        problem = "did not print a log posterior (a number, -Inf or NA) alone on its last line"
+        last = lines[-1] if whole else ""
+        found = _with_gradient(last, len(values)) if gradient else parse_log_posterior(last)
+        if found is not None:
+            return found
+        rest = f"and then {len(values)} derivatives" if gradient else "alone"
+        problem = f"did not print a log posterior (a number, -Inf or NA) {rest} on its last line"
     raise error(
         f"{command[0]} {problem} at alpha = {' '.join(values)}.\n"
         f"End of stdout: {output[-_QUOTED_CHARACTERS:]!r}\n"

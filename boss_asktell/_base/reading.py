@@ -213,7 +213,7 @@ def _parse(
     results: Sequence[str],
     optional: Sequence[str],
 ) -> dict[str, Any]:
-    wanted = [*numbers, *text, *results]
+    wanted = [*numbers, *text, *(name for name in results if name not in optional)]
     start, header = _find_header(lines, wanted)
     wanted += [name for name in optional if _places(header, name, [*wanted, name])]
     places = {name: _places(header, name, wanted) for name in wanted}

@@ -53,6 +53,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     ranges: dict[str, Any] = {"action": "append", "type": _named_range, "metavar": "NAME=LOW:HIGH"}
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
     noise: dict[str, Any] = {"type": float, "default": 0.0, "help": "of a Monte Carlo estimate"}
+    slopes = {"action": "store_true", "help": "the log posterior is followed by its derivatives"}
 
     add = command("init", "Start a run. The parameters keep the order of their --bound.")
     add("--bound", required=True, help="a parameter; an end may be -inf or inf", **ranges)
@@ -83,6 +84,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     add("--table", type=Path, metavar="CSV", help="with a column a parameter, and logpost")
     add("--column", help="the table's name for logpost")
     add("--noise-sd", **noise)
+    add("--gradient", **slopes)
 
     add = command("give-up", "Forget pending points, whose jobs have died.")
     add("values", nargs="*", metavar="VALUE", help="one point")
@@ -103,6 +105,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     add("--time-budget", type=float, metavar="SECONDS", help="after which none is started")
     add("--retries", type=int, default=0, help="of a point that fails")
     add("--noise-sd", **noise)
+    add("--gradient", **slopes)
 
     add = command("summary", "Print the posterior, with its warnings.")
     add("--json", action="store_true")

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from .._base.doubts import Doubt, issue
-from .._base.programs import parse_log_posterior
+from .._base.programs import parse_derivative, parse_log_posterior
 from .._base.reading import parse_table, read_lines
 from .._base.types import Array
 from .._history import lock, store, telling
@@ -30,32 +30,48 @@ def _change(path: Path, change: Callable[[State], tuple[State, list[Doubt]]]) ->
     issue(*notes)
 
 
-def _numbers(given: list[str], box: Box, *, result: bool) -> Array:
+def _numbers(given: list[str], box: Box, *, result: bool, gradient: bool = False) -> Array:
     """A point may come as one argument, as it does from "$point"."""
     words = [word for part in given for word in part.split() if word != "[1]"]
     names = [*box.names, *["the log posterior"] * result]
+    if gradient:  # which a result that is not finite may lack
+        is_bare = len(words) == len(names) and not np.isfinite(parse_log_posterior(words[-1]) or 0)
+        words += ["NA"] * box.dimension * is_bare
+        names += box.gradient_names
     if len(words) != len(names):
         raise ValueError(
             f"Give {len(names)} values ({', '.join(names)}); got {len(words)}: {' '.join(words)}"
         )
-    values = list(map(parse_log_posterior, words))
+    split = box.dimension + 1
+    values = [*map(parse_log_posterior, words[:split]), *map(parse_derivative, words[split:])]
     for i, (name, word, value) in enumerate(zip(names, words, values, strict=True)):
         if value is None or (i < box.dimension and not np.isfinite(value)):
-            others = ", -inf or NA" * (i == box.dimension)
+            others = ", -inf or NA" * (i >= box.dimension)
             raise ValueError(f"{name} must be a finite number{others}; got {word!r}.")
     return np.array(values, dtype=float)
 
 
-def _from_table(path: Path, box: Box, column: str | None, noise_sd: float) -> list[Evaluation]:
+def _from_table(
+    path: Path, box: Box, column: str | None, noise_sd: float, *, has_gradient: bool
+) -> list[Evaluation]:
     # As the history names them, if a parameter has taken the name.
     value, noise = (name + "_" * (name in box.names) for name in ("logpost", "noise_sd"))
-    lines = read_lines(path)
+    lines, slopes = read_lines(path), box.gradient_names * has_gradient
     if (n_rows := len(set(lines)) - 1) > _SURELY_TOO_LONG:
         telling.require_room(n_rows)
-    table = parse_table(path, lines, box.names, results=[column or value], optional=[noise])
+    table = parse_table(
+        path, lines, box.names, results=[column or value, *slopes], optional=[noise, *slopes]
+    )
+    gradient = {
+        n: table[g]
+        for n, g in zip(box.names, box.gradient_names, strict=True)
+        if g in table and has_gradient
+    }
+    if has_gradient and not gradient:
+        raise ValueError(f"{path} has no gradient. Name its columns {', '.join(slopes)}.")
     points = np.column_stack([table[name] for name in box.names])
     return telling.read_results(
-        box, points, table[column or value], table.get(noise, noise_sd), None
+        box, points, table[column or value], table.get(noise, noise_sd), None, gradient
     )
 
 
@@ -73,10 +89,15 @@ def tell(arguments: argparse.Namespace) -> int:
 
     box = store.read(arguments.file).state.box  # others need not wait while the input is read
     if table is None:
-        *alpha, logpost = _numbers(values, box, result=True)
-        results = telling.read_results(box, alpha, logpost, arguments.noise_sd, None)
+        numbers = _numbers(values, box, result=True, gradient=arguments.gradient)
+        alpha, (logpost, *slopes) = np.split(numbers, [box.dimension])
+        results = telling.read_results(
+            box, alpha, logpost, arguments.noise_sd, None, slopes or None
+        )
     else:
-        results = _from_table(table, box, arguments.column, arguments.noise_sd)
+        results = _from_table(
+            table, box, arguments.column, arguments.noise_sd, has_gradient=arguments.gradient
+        )
 
     def change(state: State) -> tuple[State, list[Doubt]]:
         if state.box.names != box.names:

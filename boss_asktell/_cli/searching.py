@@ -85,11 +85,13 @@ def run(arguments: argparse.Namespace) -> int:
     timeout = None if arguments.timeout is None else positive(arguments.timeout, "--timeout")
     require_program(arguments.program[0], None, environment)
 
-    def evaluate(alpha: Array) -> float:
-        return run_program(arguments.program, as_words(box, alpha), environment, timeout)
+    def evaluate(alpha: Array) -> Any:
+        words, gradient = as_words(box, alpha), arguments.gradient
+        return run_program(arguments.program, words, environment, timeout, gradient=gradient)
 
     same = {
-        name: getattr(arguments, name) for name in ("budget", "time_budget", "retries", "noise_sd")
+        name: getattr(arguments, name)
+        for name in ("budget", "time_budget", "retries", "noise_sd", "gradient")
     }
     with joblib.parallel_config(backend="threading"):  # each thread only waits for its program
         loop.run(sampler, evaluate, n_jobs=jobs, checkpoint=arguments.file, **same)

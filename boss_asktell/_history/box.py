@@ -220,6 +220,11 @@ class Box:
     def bounds(self) -> tuple[Pair, ...]:
         return tuple(parameter.bounds for parameter in self.parameters)
 
+    @property
+    def gradient_names(self) -> list[str]:
+        """Of a table's columns."""
+        return [f"gradient_{name}" for name in self.names]
+
     def each(self, field: str) -> Any:
         """That field of every parameter, as an array."""
         return np.array([getattr(parameter, field) for parameter in self.parameters])

@@ -97,6 +97,7 @@ def to_document(state: State) -> dict[str, Any]:
         "ordered": [list(chain) for chain in state.box.ordered],
         "guided": state.is_guided,
         "guide_fault": state.guide_fault,
+        "checks": [[list(point) for point in ends] for ends in state.checks],
         "former_bounds": [_bounds(bounds) for bounds in state.former_bounds],
         "strategy": strategy,
         "seed": str(state.seed),  # other languages' JSON readers would round it
@@ -115,6 +116,7 @@ def to_document(state: State) -> dict[str, Any]:
                 if e.logpost == -math.inf
                 else e.logpost,
                 "noise_sd": e.noise_sd,
+                **({"gradient": list(e.gradient)} if e.gradient else {}),
                 "asked": e.asked,
                 "attempts": e.attempts,
                 "message": e.message,
@@ -232,6 +234,9 @@ def _evaluation(field: _Field, box: Box) -> Evaluation:
         field["message"].text(),
         clean_extras(extras),
         field["asked"].flag(),
+        field["gradient"].each(lambda f: None if f.value is None else f.number(), box.dimension)
+        if "gradient" in field.value
+        else (),
     )
 
 
@@ -266,6 +271,10 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
         former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(box.dimension)),
         is_guided=root["guided"].flag(),
         guide_fault=root["guide_fault"].text(),
+        checks=tuple(
+            (start, end)
+            for start, end in root["checks"].each(lambda f: f.each(lambda p: p.point(box), 2))
+        ),
     )
 
 
@@ -281,7 +290,7 @@ def _upgraded(document: dict[str, Any], version: int) -> dict[str, Any]:
         }
         document = document | {"thoroughness": 1.0} | {key: [v] * d for key, v in kinds.items()}
     if version < 3:
-        document = document | {"ordered": [], "guided": False, "guide_fault": ""}
+        document = document | {"ordered": [], "guided": False, "guide_fault": "", "checks": []}
     return document
 
 

@@ -44,6 +44,7 @@ def resumed(state: State, saved: State) -> State:
         is_guided=state.is_guided or saved.is_guided,
         guide_fault=state.guide_fault or saved.guide_fault,
         guide=state.guide,
+        checks=tuple(dict.fromkeys(saved.checks + state.checks)),
         evaluations=evaluations,
         pending=tuple(p for p in dict.fromkeys(lead.pending + state.pending) if p not in settled),
     )
@@ -66,8 +67,13 @@ def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]
     evaluations, notes, inherited = list(theirs.evaluations), [], set(map(id, base.evaluations))
     last = {e.point: i for i, e in enumerate(evaluations)}
     added = [e for e in ours.evaluations if id(e) not in inherited]
-    held = {(e.point, e.logpost) for e in evaluations if e.logpost is not None}
-    for new in (e for e in added if (e.point, e.logpost) not in held):
+    held = {
+        (e.point, e.logpost, g)
+        for e in evaluations
+        if e.logpost is not None
+        for g in ((), e.gradient)
+    }
+    for new in (e for e in added if (e.point, e.logpost, e.gradient) not in held):
         same, size = last.get(new.point), len(evaluations)
         notes += settle(evaluations, same, new)
         if same is not None and len(evaluations) == size:  # both counts include the base's attempts
@@ -101,4 +107,5 @@ def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]
         n_asked=lead.n_asked,
         warm_start=lead.warm_start,
         guide_fault=ours.guide_fault or theirs.guide_fault,
+        checks=tuple(dict.fromkeys(theirs.checks + ours.checks)),
     ), notes

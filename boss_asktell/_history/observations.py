@@ -8,10 +8,29 @@ import attrs
 import numpy as np
 
 from .._base.cube import sobol
-from .._base.types import Array, Mask
+from .._base.types import Array, Indices, Mask
 
 # Hyperparameters from the last ask, by name. Only a hint: any entry may be missing or stale.
 WarmStart = dict[str, list[float]]
+
+
+@attrs.frozen(eq=False)
+class Slopes:
+    """Derivatives of the values, each along one axis of the cube."""
+
+    owners: Indices  # (m,), the point of each
+    tangents: Array  # (m, d), that axis as the points now see it
+    values: Array  # (m,)
+
+    @classmethod
+    def of(cls, gradients: Array) -> Slopes:
+        """From (n, d), with NaN where one is unknown."""
+        owners, axes = np.nonzero(np.isfinite(gradients))
+        return cls(owners, np.eye(gradients.shape[1])[axes], gradients[owners, axes])
+
+    def at(self, points: Mask) -> Slopes:
+        kept = points[self.owners]
+        return Slopes(self.owners[kept], self.tangents[kept], self.values[kept])
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +48,7 @@ class Observations:
     origins: Array  # (d,), where a positive parameter would be 0; NaN for the others
     cells: Array  # (d,), the whole numbers on each axis; 0 if it is continuous
     turns: Array  # (d,), the phase at which each periodic axis starts; NaN for the others
+    slopes: Slopes
     allows: Callable[[Array], Mask] | None = None  # whether points are in order, if there is one
     sorts: Callable[[Array], Array] | None = None  # and what puts them in it
 
@@ -75,16 +95,24 @@ class Observations:
     def embedded(self) -> Observations:
         """For a GP, which still takes new points in the cube."""
         added = (0, int(np.isfinite(self.turns).sum()))
+        points, circular = self.embed(self.points), np.isfinite(self.turns)
+        at, along = points[self.slopes.owners] - 0.5, self.slopes.tangents.copy()
+        turning = 2 * np.pi * along[:, circular]
+        along[:, circular] = -turning * at[:, self.dimension :]
+        along = np.hstack([along, turning * at[:, : self.dimension][:, circular]])
         return attrs.evolve(
             self,
-            points=self.embed(self.points),
+            points=points,
+            slopes=attrs.evolve(self.slopes, tangents=along),
             origins=np.pad(self.origins, added, constant_values=np.nan),
             cells=np.pad(self.cells, added),
         )
 
     def subset(self, keep: Mask) -> Observations:
+        slopes = self.slopes.at(keep)
         return attrs.evolve(
             self,
+            slopes=attrs.evolve(slopes, owners=(np.cumsum(keep) - 1)[slopes.owners]),
             points=self.points[keep],
             values=self.values[keep],
             noise=self.noise[keep],

@@ -11,13 +11,14 @@ from .._base.types import Array
 from ..paper import PaperStrategy
 from .box import Box
 from .guide import Guide
-from .observations import Observations, WarmStart
+from .observations import Observations, Slopes, WarmStart
 from .window import Window
 
 MAX_EVALUATIONS = 2000
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Point = tuple[float, ...]
+Gradient = tuple[float | None, ...]  # empty if no component is known
 
 
 @attrs.frozen
@@ -29,6 +30,7 @@ class Evaluation:
     message: str = ""  # why it failed, or what it warned of
     extras: dict[str, Any] = attrs.field(factory=dict)
     asked: bool = False
+    gradient: Gradient = ()
 
 
 @attrs.frozen
@@ -48,6 +50,7 @@ class State:
     is_guided: bool = False  # a checkpoint holds this, and not the guide itself
     guide_fault: str = ""  # why it was dropped, if it was
     guide: Guide | None = None
+    checks: tuple[tuple[Point, Point], ...] = ()  # the ends of steps that test the gradients
 
     def stack(self, points: Any) -> Array:
         return np.array(points, dtype=float).reshape(-1, self.box.dimension)
@@ -83,7 +86,8 @@ class State:
         """Whether every point of a lattice has been told or is pending."""
         return len({*self.pending, *(e.point for e in self.evaluations)}) >= self.box.n_points
 
-    def observations(self, window: Window) -> Observations:
+    def observations(self, window: Window, gradients: Array | None = None) -> Observations:
+        """`gradients` (n, d) are those to use, in the user's units, and NaN elsewhere."""
         points, values = self.points, self.values
         order = np.lexsort((values, *points.T))
         order = order[window.contains(points[order])]
@@ -98,6 +102,8 @@ class State:
         # Points that were never asked, such as an old grid, have no order in time. Scatter them.
         asked = np.array([e.asked for e in self.evaluations], dtype=bool)[order]
         recency = np.where(asked, order + 1, np.arange(len(order)) * _GOLDEN_RATIO % 1)
+        slopes = np.nan * points if gradients is None else gradients[order]
+        slopes = slopes * window.stretch(points) + window.log_jacobian_slope
         return Observations(
             unit[finite],
             relative - shift,
@@ -110,6 +116,7 @@ class State:
             window.origins,
             window.cells,
             window.turns,
+            Slopes.of(slopes[finite]),
             *((window.allows, window.sorts) if self.box.ordered else ()),
         )
 
@@ -117,12 +124,16 @@ class State:
         values = self.values
         columns: dict[str, Any] = dict(zip(self.box.names, self.points.T, strict=True))
         keys = dict.fromkeys(key for e in self.evaluations for key in e.extras)
+        gradients = [e.gradient or [None] * self.box.dimension for e in self.evaluations]
+        has_gradients = any(e.gradient for e in self.evaluations)
+        slopes = zip(self.box.gradient_names, self.stack(gradients).T, strict=True)
         for name, column in [
             ("logpost", values),
             ("noise_sd", np.array([e.noise_sd for e in self.evaluations])),
             ("failed", np.isnan(values)),
             ("attempts", np.array([e.attempts for e in self.evaluations], dtype=int)),
             ("message", [e.message for e in self.evaluations]),
+            *(slopes if has_gradients else ()),
             *((key, [e.extras.get(key) for e in self.evaluations]) for key in keys),
         ]:
             free = name

@@ -15,10 +15,11 @@ from .._base.doubts import Doubt
 from .._base.labels import warn_of_indexes
 from .._base.types import Array
 from .box import Box
-from .state import MAX_EVALUATIONS, Evaluation, Point, State
+from .state import MAX_EVALUATIONS, Evaluation, Gradient, Point, State
 
 MAX_EXTRAS_CHARACTERS = 10_000
 MAX_MESSAGE_CHARACTERS = 3_000
+_STEEPEST = 1e100  # a larger derivative is as good as infinite, and so unknown
 
 
 def _rounding(values: Array) -> Array:
@@ -78,8 +79,39 @@ def shorten(message: str) -> str:
     return f"{message[:1000]}\n[...]\n{message[1007 - MAX_MESSAGE_CHARACTERS :]}"
 
 
+def read_gradients(names: Sequence[str], gradient: Any, n: int) -> list[Gradient]:
+    """One for each of n points, in any form that alpha may take. None or NaN is unknown."""
+    d, labels = len(names), getattr(gradient, "columns", getattr(gradient, "index", ()))
+    if gradient is None:
+        return [()] * n
+    if not callable(labels) and set(labels) & set(names):  # a frame, or a row of one
+        gradient = {name: gradient[name] for name in labels}
+    if isinstance(gradient, list | tuple) and len(gradient) == n:  # one item a point
+        return [read_gradients(names, row, 1)[0] for row in gradient]
+    if isinstance(gradient, Mapping):
+        if unknown := [name for name in gradient if name not in names]:
+            raise ValueError(f"gradient names {unknown}, but the parameters are {list(names)}.")
+        columns = [_floats(gradient.get(name, [None] * n)).ravel() for name in names]
+        rows = np.transpose(columns) if {len(c) for c in columns} == {n} else np.empty(0)
+    else:
+        rows = _floats(gradient)
+    if rows.shape != (n, d) and not (rows.size == n * d and 1 in (n, d)):
+        raise ValueError(
+            f"gradient must hold {d} values a point, in the order of alpha, with None where one is "
+            f"unknown; got {gradient!r:.80}."
+        )
+    usable = np.where(np.abs(rows) < _STEEPEST, rows, np.array(None)).reshape(n, d).tolist()
+    return [tuple(row) if any(x is not None for x in row) else () for row in usable]
+
+
+def _floats(values: Any) -> Array:
+    if isinstance(values, list | tuple):
+        values = [np.nan if value is None else value for value in values]
+    return as_floats(np.nan if values is None else values, "gradient")
+
+
 def read_results(
-    box: Box, alpha: Any, logpost: Any, noise_sd: Any, extras: Any
+    box: Box, alpha: Any, logpost: Any, noise_sd: Any, extras: Any, gradient: Any = None
 ) -> list[Evaluation]:
     points, values = box.points(alpha, "alpha"), as_floats(logpost, "logpost")
     n = len(points)
@@ -112,11 +144,18 @@ def read_results(
         values.ravel().tolist(),
         np.broadcast_to(noise, n).tolist(),
         each,
+        read_gradients(box.names, gradient, n),
         strict=True,
     )
     return [
-        Evaluation(tuple(point), None if np.isnan(value) else value, sd, extras=clean_extras(extra))
-        for point, value, sd, extra in results
+        Evaluation(
+            tuple(point),
+            None if np.isnan(value) else value,
+            sd,
+            extras=clean_extras(extra),
+            gradient=slopes,
+        )
+        for point, value, sd, extra, slopes in results
     ]
 
 
@@ -160,6 +199,8 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[Dou
         if asked is not None:
             del pending[asked]
         elif twin is not None and _find(box, told, known[twin : twin + 1], 1e-4) is not None:
+            if result.gradient:  # it may come later than its value
+                evaluations[twin] = attrs.evolve(evaluations[twin], gradient=result.gradient)
             continue
         new = attrs.evolve(result, point=tuple(point.tolist()), asked=asked is not None)
         notes += settle(evaluations, int(same[-1]) if len(same) else None, new)

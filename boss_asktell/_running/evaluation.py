@@ -21,7 +21,8 @@ import numpy as np
 from .._base.checks import BossWarning, as_floats
 from .._base.doubts import listening
 from .._base.types import Array
-from .._history.telling import clean_extras
+from .._history.state import Gradient
+from .._history.telling import clean_extras, read_gradients
 from .signals import Terminated
 
 Evaluate = Callable[..., Any]
@@ -35,6 +36,7 @@ class Job:
     alpha: Array
     seed: np.random.SeedSequence  # of its own random numbers
     is_noisy: bool = False
+    gradient_in: tuple[str, ...] = ()  # the parameters' names, if a gradient is to come
 
 
 @attrs.frozen
@@ -44,10 +46,26 @@ class Outcome:
     extras: dict[str, Any] = attrs.field(factory=dict)
     used_copy: bool = False  # of one of the user's random generators
     cause: str = ""  # the error, without its traceback
+    gradient: Gradient = ()
 
 
 def timed_out(timeout: float | None) -> Outcome:
     return Outcome(None, f"The evaluation timed out after {timeout:g} s.")
+
+
+def _with_gradient(result: Any, names: tuple[str, ...]) -> Outcome:
+    if not (isinstance(result, tuple) and len(result) in (2, 3)):
+        if np.size(result) == 1 and not np.isfinite(as_floats(result, "evaluate's result")).all():
+            return _interpret(result)
+        raise ValueError(
+            "With gradient=True, evaluate must return (number, gradient), or (number, gradient, "
+            f"extras); got {result!r:.80}. The gradient may be None."
+        )
+    outcome = _interpret(result[::2] if len(result) == 3 else result[0])
+    try:
+        return attrs.evolve(outcome, gradient=read_gradients(names, result[1], 1)[0])
+    except (TypeError, ValueError) as error:  # no reason to lose the value
+        return attrs.evolve(outcome, message=f"{outcome.message} The gradient was dropped: {error}")
 
 
 def _interpret(result: Any) -> Outcome:
@@ -58,6 +76,11 @@ def _interpret(result: Any) -> Outcome:
         except ValueError as error:  # no reason to lose the value
             message = f"The extras were dropped: {error}"
         result = result[0]
+    elif isinstance(result, tuple) and len(result) == 2 and np.ndim(result[1]):
+        raise ValueError(
+            "evaluate must return one number, or (number, extras). If the second is a gradient, "
+            "pass gradient=True."
+        )
     value = as_floats(result, "evaluate's result")
     if value.size != 1:
         raise ValueError(
@@ -115,7 +138,9 @@ def attempt(evaluate: Evaluate, job: Job) -> Outcome:
     token = _doubts.set(doubts := list[str]())
     try:
         with listening(None):
-            outcome = _interpret(call(evaluate, job, np.array(job.alpha)))
+            result = call(evaluate, job, np.array(job.alpha))
+            names = job.gradient_in
+            outcome = _with_gradient(result, names) if names else _interpret(result)
     except Terminated:
         raise
     except (Exception, SystemExit) as error:

@@ -58,6 +58,7 @@ class _Loop:
     checkpoint: Path | None
     retries: int
     noise_sd: float
+    gradient: bool
     stop_when_converged: bool
     callback: Callable[[BossSampler], Any] | None
     progress: Progress
@@ -117,8 +118,9 @@ class _Loop:
         self.others.discard(point)
         worker = self.idle.pop() if self.idle else self.pool.hire()
         self.busy[worker] = point
+        seed, names = _seed(self.sampler._state, point), self.sampler.names * self.gradient
         with self.interrupts.allowed():
-            worker.start(Job(np.array(point), _seed(self.sampler._state, point), self.noise_sd > 0))
+            worker.start(Job(np.array(point), seed, self.noise_sd > 0, names))
 
     def keep(self, worker: Worker, outcome: Outcome) -> None:
         point = self.busy.pop(worker)
@@ -127,9 +129,8 @@ class _Loop:
         self.outcomes[point] = outcome
         self.tries[point] += 1
         message = telling.shorten(outcome.message)
-        self.sampler._record(
-            [Evaluation(point, outcome.logpost, self.noise_sd, 1, message, outcome.extras)]
-        )
+        result = Evaluation(point, outcome.logpost, self.noise_sd, 1, message, outcome.extras)
+        self.sampler._record([attrs.evolve(result, gradient=outcome.gradient)])
         if outcome.logpost is None and self.tries[point] <= self.retries:
             self.sampler._reopen([point])
         self.save()
@@ -283,6 +284,7 @@ def run(
     stop_when_converged: bool = True,
     callback: Callable[[BossSampler], Any] | None = None,
     progress: bool | None = None,
+    gradient: bool = False,
 ) -> BossSampler:
     """Evaluate the sampler's asks until it converges, and return it. See its `stop_reason`.
 
@@ -311,6 +313,8 @@ def run(
         Called with the sampler once each result is saved. Returning True stops the run.
     progress
         Whether to show a bar. By default it is shown on a terminal and in a notebook.
+    gradient
+        True if `evaluate` returns (log posterior, gradient), with any extras third. See `tell`.
     """
     if not isinstance(sampler, BossSampler):
         raise TypeError(f"sampler must be a BossSampler; got {type(sampler).__name__}.")
@@ -318,6 +322,8 @@ def run(
         raise TypeError(
             "evaluate must be a function of alpha, and callback a function of the sampler or None."
         )
+    if not isinstance(gradient, bool | np.bool_):
+        raise TypeError("gradient must be True or False. Have evaluate return (logpost, gradient).")
     if whole_number(budget, "budget") > MAX_EVALUATIONS:
         raise ValueError(
             f"budget must be at most {MAX_EVALUATIONS:,}, the most points that a sampler holds."
@@ -343,6 +349,7 @@ def run(
             checkpoint=path,
             retries=retries,
             noise_sd=noise_sd,
+            gradient=bool(gradient),
             stop_when_converged=stop_when_converged,
             callback=callback,
             progress=Progress(budget, progress),

@@ -13,6 +13,7 @@ from .._base.types import Array, LogDensity
 from .._base.weights import resample
 from .._guided.guidance import Guidance
 from .._history.box import SIDES
+from .._history.gradients import Audit
 from .._history.guide import GuideError
 from .._history.observations import Observations, WarmStart
 from .._history.state import State
@@ -69,7 +70,36 @@ class Analysis:
 
     @cached_property
     def observations(self) -> Observations:
-        return self.state.observations(self.window)
+        trusted = np.where(self._audit.trusted, self._audit.given, np.nan)
+        return self.state.observations(self.window, trusted if self._takes_gradients else None)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return Audit.of(self.state)
+
+    @property
+    def _takes_gradients(self) -> bool:
+        return self.guidance is None and self.state.strategy is None
+
+    @property
+    def gradient_fault(self) -> str:
+        return self._audit.fault if self._takes_gradients else ""
+
+    @property
+    def _needs_last_check(self) -> bool:
+        return self._takes_gradients and self._audit.needs_last_check and self._leads is not None
+
+    def gradient_check(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """The ends of a step that tests the gradients, if one is due."""
+        if self._takes_gradients and self._audit.needs_first_check:
+            return self._audit.step(self.window, None, rng)
+        if self._needs_last_check:
+            return self._audit.step(self.window, self._survey.peaks[0].root, rng)
+        return None
+
+    @property
+    def _warm_key(self) -> list[float]:
+        return self.window.key + [1.0] * bool(len(self.observations.slopes.owners))
 
     @property
     def _is_complete(self) -> bool:
@@ -96,7 +126,7 @@ class Analysis:
         """It also judges the paper's surrogate, whose own SD is too readily sure."""
         if self.corrected is not None:
             return self.corrected.ensemble
-        warm, key = self.state.warm_start, self.window.key
+        warm, key = self.state.warm_start, self._warm_key
         return Ensemble.fit(
             self.observations, warm if warm.get("window", key) == key else {}, self.generator(_FIT)
         )
@@ -114,7 +144,7 @@ class Analysis:
 
     @property
     def warm_start(self) -> WarmStart:
-        return self._fitted.warm_start | {"window": self.window.key}
+        return self._fitted.warm_start | {"window": self._warm_key}
 
     @cached_property
     def _survey(self) -> Survey:
@@ -159,7 +189,7 @@ class Analysis:
                 "n_leads": len(guided.tests),
                 "min_evaluations": int(min(box.dimension + 4, box.n_points)),
             }
-        leads = self._leads
+        leads, n_slopes = self._leads, len(self.observations.slopes.owners)
         return {
             "widest_gap": float(self._gaps.widths(visited).max()),
             "allowed_gap": allowed_gap(
@@ -170,16 +200,19 @@ class Analysis:
             "open_tails": tuple(
                 f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
             ),
-            "min_evaluations": int(min(_least_to_converge(box.dimension), box.n_points)),
+            "min_evaluations": int(min(_least_to_converge(box.dimension, n_slopes), box.n_points)),
+            "n_slopes": n_slopes,
+            "has_unchecked_slopes": self._needs_last_check,
         }
 
     @property
-    def _of_guide(self) -> dict[str, Any]:
+    def _of_aids(self) -> dict[str, Any]:
         is_lost = self.state.is_guided and self.state.guide is None and not self.guide_fault
         return {
             "is_guided": self.guidance is not None,
             "guide_fault": self.guide_fault,
             "lacks_guide": is_lost,
+            "gradient_fault": self.gradient_fault,
         }
 
     @property
@@ -221,7 +254,7 @@ class Analysis:
             min_in_bulk=min_in_bulk,
             n_evaluations=self.n_usable,
             **self._coverage(),
-            **self._of_guide,
+            **self._of_aids,
         )
         if self._is_complete:
             exact: dict[str, Any] = {
@@ -241,7 +274,7 @@ class Analysis:
                 tolerance=self.state.tolerance,
                 n_evaluations=self.n_usable,
                 min_evaluations=least,
-                **self._of_guide,
+                **self._of_aids,
             )
         return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
 
@@ -279,6 +312,6 @@ class Analysis:
         )
 
 
-def _least_to_converge(dimension: int) -> int:
-    """Enough to fix a quadratic and then to test it."""
-    return (dimension + 1) * (dimension + 2) // 2 + 2 * dimension + 5
+def _least_to_converge(dimension: int, n_slopes: int = 0) -> int:
+    """Enough to fix a quadratic and then to test it. Half of the derivatives repeat others."""
+    return max((dimension + 1) * (dimension + 2) // 2 - n_slopes // 2, 0) + 2 * dimension + 5

@@ -100,12 +100,16 @@ def ask_one(state: State, analysis: Analysis) -> State:
 
     queued, warm = [point for point in state.queued if is_new(np.array(point))], state.warm_start
     is_designed = state.n_asked < state.n_initial != default_design_size(state.box.dimension)
+    checks, is_checking = state.checks, any(end in state.pending for _, end in state.checks)
     if queued:
         point = np.array(queued.pop(0))
     elif analysis.guidance is not None and not (is_designed and len(taken) < state.n_initial):
         point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
     elif max(state.n_asked, len(taken)) < state.n_initial:
         point = Window.start(state.box).from_unit(_starting_design(state)[state.n_asked])
+    elif not is_checking and (check := analysis.gradient_check(rng)) and is_new(check[1]):
+        point = state.box.put_in_order(check[1])
+        checks += ((tuple(check[0].tolist()), tuple(point.tolist())),)
     elif analysis.has_enough:
         point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
         warm = analysis.warm_start
@@ -127,4 +131,5 @@ def ask_one(state: State, analysis: Analysis) -> State:
         n_asked=state.n_asked + 1,
         warm_start=warm,
         guide_fault=analysis.guide_fault,
+        checks=checks,
     )

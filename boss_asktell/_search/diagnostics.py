@@ -30,6 +30,11 @@ def dropped_guide(fault: str) -> list[Doubt]:
     return [Doubt("dropped guide", finding)] * bool(fault)
 
 
+def dropped_gradients(fault: str) -> list[Doubt]:
+    finding = f"The gradients {fault}. The search goes on without them."
+    return [Doubt("dropped gradients", finding)] * bool(fault)
+
+
 @attrs.frozen(kw_only=True, repr=False, slots=False)
 class Diagnostics(Saved):
     """The tests behind `converged`. docs/diagnostics.md explains each, and what none can see.
@@ -59,6 +64,9 @@ class Diagnostics(Saved):
     is_guided: bool = False
     guide_fault: str = ""
     lacks_guide: bool = False
+    n_slopes: int = 0
+    has_unchecked_slopes: bool = False
+    gradient_fault: str = ""
 
     def _tests(self) -> list[tuple[str, float, float]]:
         return [
@@ -99,7 +107,8 @@ class Diagnostics(Saved):
             "is improper: give that parameter a prior or a bound)"
             for tail in self.open_tails
         ]
-        return (*tails, *large, *unclimbed, *few)
+        unchecked = ["the gradients are still to be checked near the top"]
+        return (*tails, *large, *unclimbed, *unchecked * self.has_unchecked_slopes, *few)
 
     @property
     def converged(self) -> bool:
@@ -113,6 +122,7 @@ class Diagnostics(Saved):
     @property
     def _doubts(self) -> tuple[Doubt, ...]:
         found = [LOST_GUIDE] * self.lacks_guide + dropped_guide(self.guide_fault)
+        found += dropped_gradients(self.gradient_fault)
         if self.reasons:
             finding = f"The posterior has not converged: {'; '.join(self.reasons)}."
             found.append(Doubt("not converged", finding, "Evaluate more points."))
@@ -152,6 +162,15 @@ class Diagnostics(Saved):
             ["leads still to follow", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
         )
         rows += [[f"density as {tail}", "open", "", "no"] for tail in self.open_tails]
+        if self.n_slopes:
+            rows.append(
+                [
+                    "derivatives trusted",
+                    str(self.n_slopes),
+                    "",
+                    "no" if self.has_unchecked_slopes else "ok",
+                ]
+            )
         cut = self.bound_mass > _NOTABLE_BOUND_MASS
         rows.append(
             [

@@ -17,6 +17,11 @@ from .warps import bend_axes
 
 _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
 _MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
+# Derivatives in a fit and in a prediction, for the same reason; but at least so many whole
+# gradients for each dimension, as a quadratic needs one.
+_FITTING_SLOPES, _PREDICTING_SLOPES = (260, 1.6), (640, 3.0)
+# Slopes below this depth are mostly cliffs, over which a GP overshoots and invents mass.
+_STEEP_DEPTH = 100.0
 _HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
 _STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
 _CORNERED = 20.0  # a log amplitude near its ceiling
@@ -139,7 +144,7 @@ class _Fitter:
     def fresh(self, rng: np.random.Generator) -> Model:
         def calibrated(settings: Settings) -> Model:
             model = self.model(settings)
-            shift = np.log(model.regression.misfit / len(self.data.values) + 1e-6) / 2
+            shift = np.log(model.regression.misfit / len(model.regression.weights) + 1e-6) / 2
             return max(
                 model, self.model(_amplified(model.settings, shift), model.chart), key=self.score
             )
@@ -154,6 +159,21 @@ def _amplified(settings: Settings, shift: float) -> Settings:
         trend=settings.trend + shift,
         rough=settings.rough + shift,
     )
+
+
+def _with_few_slopes(data: Observations, most: int, per_dimension: float) -> Observations:
+    """Of those near the top, or else at the highest points; the more of them the higher."""
+    d, depths = data.dimension, np.sort(-data.values)
+    deepest = max(_STEEP_DEPTH, depths[: 2 * d + 2][-1])
+    most, slopes = max(most, int(per_dimension * d**2)), data.slopes.at(data.values >= -deepest)
+    if len(slopes.owners) <= most:
+        return attrs.evolve(data, slopes=slopes)
+    owners = np.unique(slopes.owners)
+    owners = owners[np.argsort(-data.values[owners], kind="stable")]
+    count = len(owners) * most // len(slopes.owners)
+    ranks = np.arange(count) + (len(owners) - count) * np.linspace(0, 1, count) ** 2
+    chosen = np.isin(np.arange(len(data.values)), owners[ranks.astype(int)])
+    return attrs.evolve(data, slopes=slopes.at(chosen))
 
 
 def _thinned(data: Observations) -> Observations:
@@ -225,7 +245,8 @@ def fit_models(
     when the top moves, when new values surprise them, and with every seventh part more; and each
     also starts afresh with every fifth part more.
     """
-    n, few = len(data.values), _thinned(data)
+    n, few = len(data.values), _with_few_slopes(_thinned(data), *_FITTING_SLOPES)
+    data = _with_few_slopes(data, *_PREDICTING_SLOPES)
     fitters = [_Fitter(family, few, Prior.of(family, few)) for family in _families(data)]
     recalled = [_recalled(fitter, warm) for fitter in fitters]
     models = [

@@ -4,7 +4,8 @@
 
 s is a linear map of the bent axes, and a is a product of their powers: if one parameter is the
 noise's SD, the rest of a log posterior is divided by its square. The noise has a declared part, an
-undeclared part, and a part that grows with the depth below the highest value.
+undeclared part, and a part that grows with the depth below the highest value. Derivatives of z
+are further observations: see `slopes`.
 """
 
 from __future__ import annotations
@@ -19,13 +20,16 @@ from .._base.types import Array
 from .._history.observations import Observations
 from .regression import Regression
 from .settings import Chart, Settings, upper_pairs
-from .warps import bend_axes, warp_depths
+from .slopes import Rows, through_products
+from .warps import bend_axes, bend_slopes, warp_depths
 
 PLAUSIBLE_SDS = 1.5  # the half-width of a plausible range
 _RELATIVE_JITTER = 1e-13  # about the rounding of a Cholesky factor
 _LEVEL_SD = 30.0  # of the constant, in units of the other coefficients plus 1
 _MOST_FADED = 0.3  # of a value. With more, a steep warp would gain by turning all into noise.
 _LOG_SCALE_LIMIT = 30.0  # keeps products of a clear of overflow
+# A derivative's noise is that of its value, over this share of the prior's length; and its digits.
+_NOISE_LENGTH, _SLOPE_DIGITS = 0.3, 1e-5
 _STEP = 1e-6  # for differences of the warps
 
 
@@ -34,6 +38,10 @@ class Family:
     name: str
     local: bool  # whether its frame is the shape of the highest evaluations, and not the box
     rough: bool
+
+    def length(self, dimension: int) -> float:
+        """The kernel's, a priori: in SDs, or in widths of the box."""
+        return float(np.sqrt(dimension) * (3.0 if self.local else 0.25))
 
 
 FAMILIES = (
@@ -118,25 +126,71 @@ class Model:
         points = self.observations.points
         return self._features_of(*bend_axes(points, self.chart.centre, self.settings.bends))
 
+    def _rates(self, bends: Array) -> Array:
+        """(..., m, d): how fast the bent axes move in each derivative."""
+        data = self.observations
+        at = data.points[data.slopes.owners]
+        return data.slopes.tangents * bend_slopes(at, self.chart.centre, bends)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        settings, chart = self.settings, self.chart
+        rates = self._rates(settings.bends)
+        moves = rates / bend_slopes(chart.centre, chart.centre, settings.bends)
+        return Rows(
+            self._told.coordinates,
+            self.observations.slopes.owners,
+            rates @ settings.scaling,
+            moves @ (settings.metric @ chart.frame).T,
+        )
+
+    def _rough(self, squared: Array, n_orders: int) -> list[Array]:
+        """Rational quadratic: a mixture of squared exponentials, so it spans many scales."""
+        width = 2 * np.exp(2 * self.settings.ratio)
+        found = [self._variances[1] * width / (spread := width + squared)]
+        for order in range(1, n_orders):
+            found.append(2 * order * found[-1] / spread)
+        return found
+
     def _smooth(self, squared: Array) -> Array:
         # The clip keeps clear of subnormal numbers, which are a hundred times slower.
         return self._variances[0] * np.exp(-0.5 * np.minimum(squared, 200))
 
-    def _rough(self, squared: Array) -> Array:
-        """Rational quadratic: a mixture of squared exponentials, so it spans many scales."""
-        width = 2 * np.exp(2 * self.settings.ratio)
-        return np.asarray(self._variances[1] * width / (width + squared))
-
-    def _kernel(self, a: _Features, b: _Features) -> Array:
+    def _kernels(self, a: _Features, b: _Features, n_orders: int) -> list[Array]:
+        """The kernel, and the further k_r of `slopes`. The smooth part's are all the same."""
         squared = cdist(a.coordinates, b.coordinates, "sqeuclidean")
-        kernel = self._smooth(squared)
+        parts = [self._smooth(squared)]
         if self.family.rough:
-            kernel += self._rough(squared)
-        kernel *= a.scale[:, None]
-        kernel *= b.scale
-        return kernel
+            parts = [parts[0] + rough for rough in self._rough(squared, n_orders)]
+        for part in parts:
+            part *= a.scale[:, None]
+            part *= b.scale
+        return parts * (n_orders // len(parts))
+
+    def _cross(self, new: _Features) -> Array:
+        kernels = self._kernels(new, self._told, min(self._rows.n_orders, 2))
+        return self._rows.cross(new.coordinates, kernels)
+
+    def _by_row(self, variances: Array) -> Array:
+        """From the noise of the values (..., n) to that of the rows."""
+        slopes, d = self.observations.slopes, self.observations.dimension
+        paces = slopes.tangents @ self.chart.frame.T / (_NOISE_LENGTH * self.family.length(d))
+        return np.concatenate([variances, variances[..., slopes.owners] * (paces**2).sum(1)], -1)
+
+    def _observed(self, z: Array, log_slope: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """By row: what is observed, the log Jacobian of its warp, and its noise."""
+        slopes = self.observations.slopes
+        log_slopes = log_slope[..., slopes.owners]
+        warped = slopes.values * np.exp(log_slopes)
+        rounding = np.concatenate([0 * z, _SLOPE_DIGITS * warped], -1)
+        return (
+            np.concatenate([z, warped], -1),
+            np.concatenate([log_slope, log_slopes], -1),
+            self._by_row(noise) + rounding**2,
+        )
 
     def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> Regression:
+        basis = self._rows.basis(basis)
         trend_sd = np.full(basis.shape[1], self.unit * np.exp(self.settings.trend))
         trend_sd[:3] = _LEVEL_SD * (1 + trend_sd[0])
         covariance = kernel + np.diag(noise + _RELATIVE_JITTER * kernel.diagonal())
@@ -147,16 +201,18 @@ class Model:
         data, told = self.observations, self._told
         z, log_slope = self._warp(data.values)
         measured, fading, _ = self._noise_variance(data.values, z, log_slope, data.noise)
-        return self._regress(self._kernel(told, told), told.basis, z, measured + fading)
+        z, _, noise = self._observed(z, log_slope, measured + fading)
+        kernel = self._rows.covariance(self._kernels(told, told, self._rows.n_orders))
+        return self._regress(kernel, told.basis, z, noise)
 
     def warped_mean(self, unit: Array) -> Array:
         new = self._features(unit)
-        return self.regression.mean(self._kernel(new, self._told), new.basis)
+        return self.regression.mean(self._cross(new), new.basis)
 
     def predict_warped(self, unit: Array) -> tuple[Array, Array]:
         """Mean and SD of z."""
         new = self._features(unit)
-        cross, variance = self._kernel(new, self._told), sum(self._variances) * new.scale**2
+        cross, variance = self._cross(new), sum(self._variances) * new.scale**2
         return self.regression.mean(cross, new.basis), self.regression.sd(
             cross, new.basis, variance
         )
@@ -166,7 +222,10 @@ class Model:
         regression, depths = self.regression, -self._warp(self.observations.values)[0]
         precisions = regression.weights**2 - regression.sensitivity()[0].diagonal()
         misses = regression.weights / np.maximum(precisions, 1e-14 * regression.weights**2 + 1e-250)
-        return float(np.linalg.norm(misses / (depths + np.median(depths) + 1)) / len(depths) ** 0.5)
+        return float(
+            np.linalg.norm(misses[: len(depths)] / (depths + np.median(depths) + 1))
+            / len(depths) ** 0.5
+        )
 
     def _in_log_units(self, z: Array, sd: Array) -> tuple[Array, Array]:
         """The median, and the smaller of the SDs by the warp's tangent and by its upward secant."""
@@ -180,8 +239,8 @@ class Model:
     def predict_jointly(self, unit: Array) -> tuple[Array, Array]:
         """Centre and covariance of the log density."""
         new = self._features(unit)
-        cross = self._kernel(new, self._told)
-        covariance = self.regression.covariance(cross, new.basis, self._kernel(new, new))
+        cross = self._cross(new)
+        covariance = self.regression.covariance(cross, new.basis, self._kernels(new, new, 1)[0])
         warped_sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-20))
         mean, sd = self._in_log_units(self.regression.mean(cross, new.basis), warped_sd)
         return mean, covariance * np.outer(sd / warped_sd, sd / warped_sd)
@@ -189,7 +248,11 @@ class Model:
     @cached_property
     def log_likelihood(self) -> float:
         """Of the values themselves, not of z, so that warps can be compared."""
-        return float(self.regression.log_likelihood + self._warp(self.observations.values)[1].sum())
+        data = self.observations
+        log_slope = self._warp(data.values)[1]
+        return float(
+            self.regression.log_likelihood + log_slope.sum() + log_slope[data.slopes.owners].sum()
+        )
 
     def log_likelihood_and_gradient(self) -> tuple[float, Settings]:
         """The GP's part is analytic. The warps are cheap, so theirs is by differences."""
@@ -201,28 +264,34 @@ class Model:
         depths, log_slopes = warp_depths(np.append(-data.values, chart.depth), stretches, knees)
         units, zs, log_slopes = depths[:, -1], -depths[:, :-1], log_slopes[:, :-1]
         measured, fading, faded = self._noise_variance(data.values, zs, log_slopes, data.noise)
-        bents, slopes = bend_axes(data.points, chart.centre, settings.bends + nudges)
-        told = self._features_of(bents[0], slopes[0])
+        zs, log_slopes, variances = self._observed(zs, log_slopes, measured + fading)
+        told, rows, n = self._told, self._rows, len(data.values)
         s, scales = told.coordinates, np.outer(told.scale, told.scale)
         squared = cdist(s, s, "sqeuclidean")
-        kernel = steepness = smooth = self._smooth(squared) * scales
+        kernels = [smooth := self._smooth(squared) * scales] * (rows.n_orders + 1)
         if self.family.rough:
-            rough = self._rough(squared) * scales
-            rough_steepness = rough / (np.exp(2 * settings.ratio) + squared / 2)
-            kernel, steepness = smooth + rough, steepness + rough_steepness
-        regression = self._regress(kernel, told.basis, zs[0], measured[0] + fading[0])
+            rough = [part * scales for part in self._rough(squared, rows.n_orders + 1)]
+            kernels = [smooth + part for part in rough]
+        regression = self._regress(rows.covariance(kernels), told.basis, zs[0], variances[0])
         sensitivity, to_basis, beta_squares = regression.sensitivity()
         to_noise = sensitivity.diagonal().copy()
-        sensitivity.flat[:: len(s) + 1] *= 1 + _RELATIVE_JITTER
+        sensitivity.flat[:: len(to_noise) + 1] *= 1 + _RELATIVE_JITTER
+        to_kernels, to_basis, to_s, to_log_scale = rows.backwards(
+            sensitivity, to_basis, kernels, told.basis
+        )
 
-        to_smooth, to_rough, to_ratio = float(np.vdot(sensitivity, smooth)), 0.0, 0.0
-        if self.family.rough:
-            to_rough = float(np.vdot(sensitivity, rough))
-            to_ratio = float(np.vdot(sensitivity, rough_steepness * squared)) / 2
+        to_smooth = to_rough = to_ratio = 0.0
+        for order, to_kernel in enumerate(to_kernels):
+            to_smooth += float(np.vdot(to_kernel, smooth))
+            if self.family.rough:
+                to_rough += (own := float(np.vdot(to_kernel, rough[order])))
+                to_ratio += float(np.vdot(to_kernel, rough[order + 1] * squared)) / 2 - order * own
+            pull = to_kernel * kernels[order + 1]
+            to_s[:n] += pull @ s - pull.sum(axis=1)[:, None] * s
+            to_log_scale[:n] += np.einsum("ij,ij->i", to_kernel, kernels[order])
         trend = self.unit * np.exp(settings.trend)
         levels = (beta_squares[:3] / (_LEVEL_SD * (1 + trend)) ** 2 - 1).sum()
         to_trend = levels * trend / (1 + trend) + (beta_squares[3:] / trend**2 - 1).sum()
-        variances = measured + fading
         to_stretch, to_knee = (
             (log_slopes[1:] - log_slopes[0]).sum(axis=1)
             - (zs[1:] - zs[0]) @ regression.weights
@@ -230,30 +299,27 @@ class Model:
             + np.log(units[1:] / units[0]) * (to_smooth + to_rough + to_trend)
         ) / _STEP
 
-        pull, (i, j), axes = sensitivity * steepness, upper_pairs(d, 0), np.eye(d)
-        to_products = to_basis[:, 3 + d :]
-        to_s = pull @ s - pull.sum(axis=1)[:, None] * s
-        to_s += told.scale[:, None] * (
-            to_basis[:, 3 : 3 + d]
-            + to_products * s[:, j] @ axes[i]
-            + to_products * s[:, i] @ axes[j]
+        to_s[:n] += told.scale[:, None] * (
+            to_basis[:, 3 : 3 + d] + through_products(to_basis[:, 3 + d :], s)
         )
-        to_log_scale = (
-            np.einsum("ij,ij->i", sensitivity, kernel)
-            + np.einsum("ij,ij->i", to_basis[:, 2:], told.basis[:, 2:])
-            + to_basis[:, 1]
-        ) * (np.abs(told.basis[:, 1]) < _LOG_SCALE_LIMIT)
+        to_log_scale[:n] += np.einsum("ij,ij->i", to_basis[:, 2:], told.basis[:, 2:])
+        to_log_scale[:n] += to_basis[:, 1]
+        to_log_scale[:n] *= np.abs(told.basis[:, 1]) < _LOG_SCALE_LIMIT
+        # A derivative's v and w follow from the axes' rates, as s and log a do from the axes.
+        bents, slopes = bend_axes(data.points, chart.centre, settings.bends + nudges)
+        bents = np.concatenate([bents, self._rates(settings.bends + nudges)], axis=1)
         straight = bents / slopes
         to_metric = to_s.T @ straight[0] @ chart.frame.T
         to_bends = (straight[1:] - straight[0]) * (to_s @ (settings.metric @ chart.frame))
         to_bends += (bents[1:] - bents[0]) * np.outer(to_log_scale, settings.scaling)
+        damping = np.exp(2 * np.minimum(log_slopes[0, :n], 0))
         gradient = Settings(
             smooth=to_smooth,
             trend=to_trend,
             rough=to_rough,
             ratio=to_ratio,
-            noise=self.undeclared_noise**2 * to_noise @ np.exp(2 * np.minimum(log_slopes[0], 0)),
-            fade=-2 * to_noise @ (fading[0] * (1 - faded[0])),
+            noise=self.undeclared_noise**2 * float(to_noise @ self._by_row(damping)),
+            fade=-2 * float(to_noise @ self._by_row(fading[0] * (1 - faded[0]))),
             stretch=to_stretch,
             knee=to_knee,
             lengths=-(to_metric * settings.metric).sum(axis=0),

@@ -34,7 +34,7 @@ class Prior:
             return np.array([np.log(np.clip(centre, low, high)), width, np.log(low), np.log(high)])
 
         least_stretch = 1.5 + 10 * data.noise.max()  # else noise would swamp the warped values
-        length = np.sqrt(d) * (3.0 if family.local else 0.25)  # in SDs, or in widths of the box
+        length = family.length(d)
         # Centre, width, low and high. A bend in one dimension costs more than it straightens.
         rows: dict[str, Any] = {
             "smooth": log_scale(0.7, 1.5, 1e-12, 1e10),

@@ -22,17 +22,27 @@ def warp_depths(depths: Array, stretch: Array | float, knee: Array | float) -> t
     return knee * (bent + (ratio - held)) + np.minimum(depths, 0), held - bent
 
 
+def _rates(centre: Array, bends: Array) -> tuple[Array, Array]:
+    rates = np.expm1(bends)
+    low, high = rates[..., :1, :], rates[..., 1:, :]
+    return low / (1 + low * centre), high / (1 + high * (1 - centre))
+
+
+def bend_slopes(unit: Array, centre: Array, bends: Array) -> Array:
+    """The derivative of `bend_axes` at points of the cube."""
+    low, high = _rates(centre, bends)
+    return low / (1 + low * (unit - centre)) + high / (1 - high * (unit - centre))
+
+
 def bend_axes(unit: Array, centre: Array, bends: Array) -> tuple[Array, Array]:
     """log(u + a) - log(1 - u + b) on each axis, less its value at the centre; and its slope there.
 
     `bends` (..., 2, d) are the ranges of the two logarithms over [0, 1]. Near 0 the axis stays
     straight; a large first one suits a scale or a rate, and both a probability.
     """
-    rates, inside = np.expm1(bends), unit.clip(0, 1)
-    low, high = rates[..., :1, :], rates[..., 1:, :]
-    low, high = low / (1 + low * centre), high / (1 + high * (1 - centre))
+    (low, high), inside = _rates(centre, bends), unit.clip(0, 1)
     offset = inside - centre
     bent = np.log1p(low * offset) - np.log1p(-high * offset)
     if (beyond := unit - inside).any():  # differences at a bound step just outside it
-        bent += beyond * (low / (1 + low * offset) + high / (1 - high * offset))
+        bent += beyond * bend_slopes(inside, centre, bends)
     return bent, low + high

@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 
 import pytest
 
@@ -81,6 +82,21 @@ def test_aliases_and_breaks_prints_both(tmp_path):
     assert "of the mass is at period = 3.3" in printed
     means = {row[0]: row[1] for row in map(str.split, printed.splitlines()) if len(row) == 5}
     assert [float(means["start"]), float(means["turn"])] == pytest.approx([1975, 2000], abs=1.5)
+
+
+@pytest.mark.slow
+def test_the_gradients_of_tmb_are_used():
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(TMB)"], check=False).returncode
+    ):
+        pytest.skip("needs R, with TMB")
+    printed = python(EXAMPLES / "tmb_fitter.py")
+    rows = {row[0]: row[1:] for row in map(str.split, printed.splitlines()) if row}
+    assert "evaluations, converged" in printed
+    assert int(rows["derivatives"][2]) == 4 * int(rows["Posterior"][1])
+    modes = [float(rows[name][0]) for name in ("asymptote", "midpoint", "scale", "sigma")]
+    assert modes == pytest.approx([192.1, 727.9, 348.1, 7.84], rel=0.01)  # as lme4's nlmer finds
 
 
 def test_the_quickstart_is_short():

@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import special, stats
 
+import guides
 from boss_asktell import BossSampler, BossWarning, run
 from helpers import quietly, slow, step
 
@@ -193,3 +194,11 @@ def test_real_posteriors_with_a_guide_that_is_flat_and_off(real, name):
         target.bounds, target._values, lambda x: 0.8 * target._values((x - shift).clip(low, high))
     )
     assert target.distance(quietly(sampler.surrogate).logpdf) < 0.05
+
+
+@pytest.mark.slow
+def test_a_peak_that_the_report_would_find_is_tested_before_the_stop(shared):
+    """After this guide is dropped, a GP raises a false peak beside a lesser summit."""
+    found = guides.stop("rat43", -1)
+    assert found["marks"] == " dropped"
+    assert found["distance"] < 0.05

@@ -37,13 +37,16 @@ def test_regression_agrees_with_plain_gaussian_conditioning():
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
-def test_the_likelihoods_gradient_agrees_with_differences(family):
+@pytest.mark.parametrize("share_known", [0, 0.6])
+def test_the_likelihoods_gradient_agrees_with_differences(share_known, family):
     rng = np.random.default_rng(1)
     x = rng.random((25, 3))
     y = -300 * ((x - 0.4) ** 2).sum(axis=1) ** 1.5
     sampler = BossSampler([(0, 1)] * 3)
     sampler.tell(x, y, noise_sd=0.3)
-    data = sampler._analysis.observations
+    slopes = -900 * np.linalg.norm(x - 0.4, axis=1, keepdims=True) * (x - 0.4)
+    slopes[rng.random(x.shape) >= share_known] = np.nan
+    data = sampler._state.observations(sampler._analysis.window, slopes)
     centre = Prior.of(family, data).centre
     start = Settings.of(centre + rng.uniform(0.1, 0.5, len(centre)), 3)
     start = attrs.evolve(start, noise=-1, fade=5, stretch=4, knee=5)
