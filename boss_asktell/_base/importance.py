@@ -12,6 +12,7 @@ from .types import Array, LogDensity
 from .weights import log_sum, normalised, resample
 
 _DEGREES_OF_FREEDOM = 6
+FINAL_SIZES = (4096, 4096, 8192, 65536)  # of the rounds behind a reported posterior
 
 
 @attrs.frozen(eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.clouds import Cloud
 from .._base.doubts import Doubt
-from .._base.importance import Mixture, adapt
+from .._base.importance import FINAL_SIZES, Mixture, adapt
 from .._base.lines import Line
 from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
@@ -128,7 +128,7 @@ def by_grid(function: LogDensity, peaks: list[Peak], told: Array, cells: Array) 
     return integral
 
 
-def _sampled(points: Array, log_volumes: Array, values: Array) -> Integral:
+def from_draws(points: Array, log_volumes: Array, values: Array) -> Integral:
     integral = _weighted(points, log_volumes, values)
     if (size := 1 / (integral.weights @ integral.weights)) < 1000:
         finding = f"The surrogate is hard to integrate ({size:.0f} useful draws)."
@@ -137,7 +137,7 @@ def _sampled(points: Array, log_volumes: Array, values: Array) -> Integral:
 
 
 def by_importance(function: LogDensity, peaks: list[Peak], rng: np.random.Generator) -> Integral:
-    return _sampled(*adapt(function, peaks, (4096, 4096, 8192, 65536), rng))
+    return from_draws(*adapt(function, peaks, FINAL_SIZES, rng))
 
 
 def from_map(mapped: Cloud | Line, cells: Array | None) -> Integral:
@@ -149,7 +149,7 @@ def from_map(mapped: Cloud | Line, cells: Array | None) -> Integral:
         )
     parts = mapped.points, mapped.log_volumes, mapped.values
     return (
-        _sampled(*parts)
+        from_draws(*parts)
         if cells is None
         else _weighted(*parts, tuple(np.arange(n + 1) / n for n in cells))
     )

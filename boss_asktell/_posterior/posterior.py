@@ -43,6 +43,7 @@ from .integrals import (
     by_importance,
     by_mcmc,
     by_sum,
+    from_draws,
     from_map,
 )
 from .quadrature import (
@@ -133,9 +134,9 @@ class Posterior(metaclass=PublicName):
     def _peaks(self) -> list[Peak]:
         if self._guided is not None:
             return self._guided.peaks
-        surface = self._analysis.surface
-        function = surface.smooth if self._box.integer.any() else self._function
-        return find_peaks(function, surface.observations)
+        if self._interpolant == "gp":
+            return self._analysis.peaks
+        return find_peaks(self._function, self._analysis.surface.observations)
 
     @cached_property
     @single_threaded
@@ -158,6 +159,8 @@ class Posterior(metaclass=PublicName):
             integral = by_grid(function, peaks, data.visited, data.cells)
             if self._method == "grid" or integral.doubt is None:
                 return integral
+        if self._interpolant == "gp":
+            return from_draws(*self._analysis.sample)
         return by_importance(function, peaks, rng)
 
     @cached_property

@@ -9,8 +9,10 @@ import attrs
 import numpy as np
 
 from .._base.cube import MIN_SEPARATION, nearest_distance, widest_gap
+from .._base.importance import FINAL_SIZES, adapt
+from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
-from .._base.weights import resample
+from .._base.weights import normalised, resample
 from .._guided.guidance import Guidance
 from .._history.box import SIDES
 from .._history.gradients import Audit
@@ -21,7 +23,7 @@ from .._history.window import Window
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.paper_gp import PaperGP
 from .._surrogate.support import without_sentinels
-from .._surrogate.surface import Surface
+from .._surrogate.surface import Surface, find_peaks
 from .acquisition import in_bulk, reduce_doubt
 from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
@@ -32,6 +34,7 @@ from .survey import Survey
 from .tails import Tail, open_tails
 
 _FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE, _LEADS = range(2, 9)  # streams of random numbers
+_ASKS_A_SAMPLE = 4  # once all else is passed. The sample takes as long as ten asks.
 
 
 @attrs.frozen(eq=False)
@@ -267,7 +270,35 @@ class Analysis:
         return found
 
     @cached_property
+    def peaks(self) -> list[Peak]:
+        """Of the surrogate that is reported."""
+        surface, is_whole = self.surface, self.state.box.integer.any()
+        return find_peaks(surface.smooth if is_whole else surface.log_density, surface.observations)
+
+    @cached_property
+    def sample(self) -> tuple[Array, Array, Array]:
+        """The large one by which it is reported: points, log volumes and log densities."""
+        return adapt(self.surface.log_density, self.peaks, FINAL_SIZES, self.generator(INTEGRAL))
+
+    @cached_property
+    def _phantom(self) -> Array | None:
+        """Where that sample finds mass above every peak that the smaller survey knows."""
+        state = self.state
+        if state.box.dimension < 3 or self.guidance or state.strategy or self._is_complete:
+            return None
+        points, log_volumes, heights = self.sample
+        share = normalised(heights + log_volumes) @ (heights > self._survey.ceiling + 1)
+        return points[np.argmax(heights)] if share > state.tolerance / 5 else None
+
+    @cached_property
     def diagnostics(self) -> Diagnostics:
+        status = self._status
+        is_doubted = status.converged and self._phantom is not None
+        return attrs.evolve(status, n_leads=1) if is_doubted else status
+
+    @cached_property
+    def _status(self) -> Diagnostics:
+        """Without the costly test that comes last."""
         if not self.has_enough:
             least = _least_to_converge(self.state.box.dimension)
             return Diagnostics(
@@ -288,7 +319,10 @@ class Analysis:
                 if point is None
                 else point
             )
-        parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self.diagnostics
+        is_due = self._status.converged and n_asked % _ASKS_A_SAMPLE == 0
+        if is_due and self._phantom is not None:
+            return self._phantom
+        parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self._status
         return Schedule(*parts, pending, rng).choose(n_asked)
 
     def _propose_by_guide(

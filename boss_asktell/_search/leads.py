@@ -29,7 +29,6 @@ _SUMMITS = 6  # the highest are climbed first; each costs a few milliseconds a p
 _WORTHWHILE_GAIN = 0.15  # of a summit's depth. With less to gain, it has topped out.
 _PLAUSIBLE, _FEW = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
 _CANDIDATES = 192
-_SWEEP = 2**13  # about as many as the final integral spreads over the box
 
 
 def _patience(dimension: int) -> int:
@@ -83,8 +82,6 @@ class Leads:
             point, score = scouting.best_hope(gaps.probes)
             if score > -_HOPE_SDS * thoroughness**0.25:
                 found.append(point)
-        if not found and data.dimension > 2:
-            found += scouting.phantoms()
         if data.dimension == 1:  # here the values show a valley for certain
             # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
             foreseen = np.interp(ensemble.scout.typical_miss(), [0.003, 0.03], [0.4, 1])
@@ -117,14 +114,6 @@ class _Scouting:
         chance = self.ensemble.support.chance(points) * success_chance(points, data)
         apart = nearest_distance(points, self._known) > _OWN_GROUND * np.sqrt(data.dimension)
         return (chance > 0.5) & apart & (nearest_distance(points, data.visited) > 1e-3)
-
-    def phantoms(self) -> list[Array]:
-        """A place where the surrogate tops its known peaks, which a small sample misses."""
-        data = self.ensemble.observations
-        points = data.snap(data.spread(_SWEEP, self.rng))
-        heights = self.ensemble.log_density(points)
-        high = points[np.argsort(-heights)[: np.sum(heights > self.survey.ceiling + 1)]][:16]
-        return list(high[self._usable(high)][:1]) if len(high) else []
 
     def untried(self, mirrors: Array) -> list[Array]:
         """Those that have no evaluation beside them."""

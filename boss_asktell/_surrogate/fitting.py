@@ -20,8 +20,8 @@ _MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
 # Derivatives in a fit and in a prediction, for the same reason; but at least so many whole
 # gradients for each dimension, as a quadratic needs one.
 _FITTING_SLOPES, _PREDICTING_SLOPES = (260, 1.6), (640, 3.0)
-# Slopes below this depth are mostly cliffs, over which a GP overshoots and invents mass.
-_STEEP_DEPTH = 100.0
+# Plus the dimension. Deeper slopes are often cliffs, over which a GP overshoots and invents mass.
+_STEEP_DEPTH = 8.0
 _HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
 _STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
 _CORNERED = 20.0  # a log amplitude near its ceiling
@@ -164,7 +164,7 @@ def _amplified(settings: Settings, shift: float) -> Settings:
 def _with_few_slopes(data: Observations, most: int, per_dimension: float) -> Observations:
     """Of those near the top, or else at the highest points; the more of them the higher."""
     d, depths = data.dimension, np.sort(-data.values)
-    deepest = max(_STEEP_DEPTH, depths[: 2 * d + 2][-1])
+    deepest = max(_STEEP_DEPTH + d, depths[: 2 * d + 2][-1])
     most, slopes = max(most, int(per_dimension * d**2)), data.slopes.at(data.values >= -deepest)
     if len(slopes.owners) <= most:
         return attrs.evolve(data, slopes=slopes)

@@ -68,7 +68,8 @@ def _of_lobes(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
         if count > _VISIBLE_LOBES[len(plan.parameters) > 1]:
             finding = (
                 f"The posterior of {{about}} has about {count:,.0f} lobes between its bounds, and "
-                "this model could not be scanned. The search may have missed the highest, even if "
+                "no scan of them holds for this model. The search may have missed the highest, "
+                "even if "
                 "it has converged."
             )
             mend = "Find the period with harmonics(...) as a fixed term; then narrow its bounds."
