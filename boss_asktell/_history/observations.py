@@ -7,7 +7,6 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from .._base.cube import sobol
 from .._base.types import Array, Indices, Mask
 
 # Hyperparameters from the last ask, by name. Only a hint: any entry may be missing or stale.
@@ -81,6 +80,8 @@ class Observations:
 
     def spread(self, n: int, rng: np.random.Generator) -> Array:
         """n quasi-random points of the cube, put in order."""
+        from .._base.cube import sobol  # SciPy would slow the command's tell
+
         points = sobol(n, self.dimension, rng)
         return points if self.sorts is None else self.sorts(points)
 

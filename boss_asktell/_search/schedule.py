@@ -23,6 +23,9 @@ from .tails import Tail
 _COARSE_GAP = 0.24
 _NOTABLE_DEPTH = 10.0  # a deeper peak would need a volume e^10 times the main one's to matter
 _AT_EDGE = 0.03  # of the window. With the best value there, it grows without waiting.
+# A GP nears a smooth top within so many points. If the third best is then still so deep, the top
+# is a kink at this scale.
+_CLOSED_IN_BY, _UNREACHED = 20, 1e3
 _BATCH_SPACING = 0.05  # a lead this near a pending point waits for its result
 
 Move = Callable[[], Array]
@@ -51,6 +54,9 @@ class Schedule:
         for tail in self._free_tails if len(data.values) >= self.status.min_evaluations else ():
             if abs(best[tail.axis] - tail.side) < _AT_EDGE + data.cell_widths[tail.axis]:
                 return [tail.point.copy]
+        is_late = data.dimension == 1 and len(data.values) > _CLOSED_IN_BY
+        if is_late and not data.cells.any() and np.sort(data.values)[-3] < -_UNREACHED:
+            return [self._close_in, self._reduce_doubt]
         several_hills = data.dimension == 1 and roughness > 0.3 and len(summits(data, 1))
         if several_hills and self._widths.max() > _COARSE_GAP:
             return [self._fill_gap]
@@ -102,6 +108,13 @@ class Schedule:
 
     def _fill_gap(self) -> Array:
         return np.asarray(self.gaps.probes[np.argmax(self._widths)])
+
+    def _close_in(self) -> Array:
+        """Halve the wider side of the best point on a line, which needs no GP."""
+        data = self.ensemble.observations
+        best, knots = data.points[np.argmax(data.values)], np.unique([0, 1, *self._taken[:, 0]])
+        sides = knots[(np.searchsorted(knots, best) + np.array([-1, 1])).clip(0, len(knots) - 1)]
+        return np.asarray((best + sides[np.argmax(np.abs(sides - best))]) / 2)
 
     def _look_near_top(self) -> Array:
         return np.asarray(self.gaps.probes[np.argmax(self.gaps.widths_near_top(self._taken))])
