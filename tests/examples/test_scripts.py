@@ -80,7 +80,11 @@ def test_aliases_and_breaks_prints_both(tmp_path):
     printed = python(EXAMPLES / "aliases_and_breaks.py", cwd=tmp_path)
     assert (tmp_path / "aliases_and_breaks.png").stat().st_size > 10_000
     assert "of the mass is at period = 3.3" in printed
-    means = {row[0]: row[1] for row in map(str.split, printed.splitlines()) if len(row) == 5}
+    means = {
+        row[0]: row[1]
+        for row in map(str.split, printed.splitlines())
+        if len(row) == 5 and row[1][0].isdigit()
+    }
     assert [float(means["start"]), float(means["turn"])] == pytest.approx([1975, 2000], abs=1.5)
 
 
@@ -94,7 +98,7 @@ def test_the_gradients_of_tmb_are_used():
     printed = python(EXAMPLES / "tmb_fitter.py")
     rows = {row[0]: row[1:] for row in map(str.split, printed.splitlines()) if row}
     assert "evaluations, converged" in printed
-    assert int(rows["derivatives"][2]) == 4 * int(rows["Posterior"][1])
+    assert int(rows["derivatives"][1]) == 4 * int(rows["Posterior"][1])
     modes = [float(rows[name][0]) for name in ("asymptote", "midpoint", "scale", "sigma")]
     assert modes == pytest.approx([192.1, 727.9, 348.1, 7.84], rel=0.01)  # as lme4's nlmer finds
 
