@@ -29,7 +29,8 @@ def settle(bounds, logpost, budget, **options):
         (stats.t(4), LINE, {"plausible": [(-3, 3)]}, 60),
         (stats.lognorm(1, scale=1e-3), HALF, {"plausible": [(1, 10)], "log_scale": [0]}, 60),
         (stats.norm(5, 1), (0, 1e10), {}, 60),
-        (stats.logistic(5, 1), (-1e10, 1e10), {}, 100),
+        # The default tolerance does not fix a quantile in so long a tail to 0.1 SD.
+        (stats.logistic(5, 1), (-1e10, 1e10), {"tolerance": 0.02}, 100),
     ],
 )
 def test_the_mass_is_followed_wherever_it_is(truth, bounds, options, budget):
