@@ -19,13 +19,13 @@ from shared_files import shared_module
 ANSWERS = Path(__file__).resolve().parents[1] / "out/truth"
 
 
-def _solved(problems: dict[str, tuple[Any, Callable[..., Any]]]) -> dict[str, Any]:
+def solved(problems: dict[str, tuple[Any, Callable[..., Any]]]) -> dict[str, Any]:
     ANSWERS.mkdir(parents=True, exist_ok=True)
-    solved = shared_module("truth").Solved
-    return {name: solved(*problem, ANSWERS / f"{name}.csv") for name, problem in problems.items()}
+    target = shared_module("truth").Solved
+    return {name: target(*problem, ANSWERS / f"{name}.csv") for name, problem in problems.items()}
 
 
-def _rows(log_density: Callable[..., Any]) -> Callable[..., Any]:
+def by_rows(log_density: Callable[..., Any]) -> Callable[..., Any]:
     """From the log density of each row, given each parameter as a column."""
     return lambda a: log_density(*a.T[:, :, None]).sum(axis=1)
 
@@ -57,7 +57,7 @@ def hard_targets() -> dict[str, Any]:
         stats.multivariate_t(centre, np.diag(sds) ** 2, df=12)
         for centre, sds in [((2, 7), (0.1, 0.2)), ((8, 6), (0.15, 0.05)), ((5, 1.5), (0.3, 0.3))]
     ]
-    return _solved(
+    return solved(
         {
             "decay_ratio": (
                 [(-3, 2), (-3, 3)],
@@ -67,7 +67,7 @@ def hard_targets() -> dict[str, Any]:
             "aliases": ([(0.05, 0.95)], regression(light, lambda f: _waves(nights, f))),
             "known_noise": (
                 [(1, 9), (0.3, 3)],
-                _rows(lambda c, r: normal(lines, _bump(x, c, 0.9) + _bump(x, c * r, 0.9), 0.05)),
+                by_rows(lambda c, r: normal(lines, _bump(x, c, 0.9) + _bump(x, c * r, 0.9), 0.05)),
             ),
             "three_hills": (
                 [(0, 10), (0, 10)],
@@ -79,7 +79,7 @@ def hard_targets() -> dict[str, Any]:
             ),
             "labels": (
                 [(-4, 5), (-6, 6), (0.05, 0.95)],
-                _rows(
+                by_rows(
                     lambda m, gap, w: np.logaddexp(
                         log(w) + normal(sample, m, 1), log(1 - w) + normal(sample, m + gap, 1)
                     )
@@ -87,7 +87,7 @@ def hard_targets() -> dict[str, Any]:
             ),
             "signs": (
                 [(-2, 4), (-1.2, 2), (-3, 5), (0.05, 2)],
-                _rows(lambda a, b, c, sd: normal(square, a + b * b * x + c * exp(-x / 2), sd)),
+                by_rows(lambda a, b, c, sd: normal(square, a + b * b * x + c * exp(-x / 2), sd)),
             ),
         }
     )
@@ -107,7 +107,7 @@ def held_out_targets() -> dict[str, Any]:
     peaks = noisy(_bump(x, 3.5, 0.8) + 0.8 * _bump(x, 6.2, 0.8), 0.06)
     waits, doses = 3 * rng.weibull(1.7, 70) * exp(0.1 * x), rng.normal(size=(3, 70))
     cured = rng.random(70) < special.expit(0.5 + np.array([1, -0.7, 0.3]) @ doses)
-    return _solved(
+    return solved(
         {
             "gompertz": (
                 [(0.5, 20), (0.05, 3)],
@@ -130,11 +130,11 @@ def held_out_targets() -> dict[str, Any]:
             ),
             "weibull": (
                 [(0.2, 6), (0.3, 15), (-0.5, 0.5)],
-                _rows(lambda k, s, b: stats.weibull_min.logpdf(waits, k, scale=s * exp(b * x))),
+                by_rows(lambda k, s, b: stats.weibull_min.logpdf(waits, k, scale=s * exp(b * x))),
             ),
             "logistic": (
                 [(-6, 6)] * 4,
-                _rows(
+                by_rows(
                     lambda a, *b: special.log_expit(
                         (2 * cured - 1) * (a + sum(map(np.multiply, b, doses)))
                     )
@@ -142,7 +142,7 @@ def held_out_targets() -> dict[str, Any]:
             ),
             "robust_line": (
                 [(-10, 10), (-2, 3), (-0.3, 0.3), (0.02, 3)],
-                _rows(lambda a, b, c, s: stats.t.logpdf(growth, 4, a + b * x + c * x * x, s)),
+                by_rows(lambda a, b, c, s: stats.t.logpdf(growth, 4, a + b * x + c * x * x, s)),
             ),
         }
     )

@@ -21,7 +21,8 @@ from own_targets import own_targets
 from shared_files import posteriors, real_posteriors
 
 GOAL = 0.05
-PEER_SECONDS = 40  # of processor time, after which a peer gets no more evaluations
+NOISE = 1  # with the seed, the stream of simulated noise
+PEER_SECONDS = 40  # of processor time, after which a peer by default gets no more evaluations
 
 
 @dataclass
@@ -130,8 +131,10 @@ def _peer(trace: Trace) -> Any:
         trace.ended_by = type(error).__name__
 
 
-def _with_deadline(target: Any, scoring: Sequence[float] = ()) -> Callable[[Any], float]:
-    deadline = time.process_time() + PEER_SECONDS
+def _with_deadline(
+    target: Any, seconds: float, scoring: Sequence[float] = ()
+) -> Callable[[Any], float]:
+    deadline = time.process_time() + seconds
 
     def logpost(alpha: Any) -> float:
         if time.process_time() > deadline + sum(scoring):
@@ -141,8 +144,10 @@ def _with_deadline(target: Any, scoring: Sequence[float] = ()) -> Callable[[Any]
     return logpost
 
 
-def gpry(target: Any, seed: int, budget: int) -> Trace:
-    """To its own stop. Its default acquisition takes 2 s a point, so this is its quicker one."""
+def gpry(
+    target: Any, seed: int, budget: int, seconds: float = PEER_SECONDS, *, is_quick: bool = True
+) -> Trace:
+    """To its own stop. Its default acquisition takes 2 s a point, so it has a quicker one."""
     with warnings.catch_warnings(action="ignore"):  # that it has no MPI
         from gpry import Runner
 
@@ -153,18 +158,19 @@ def gpry(target: Any, seed: int, budget: int) -> Trace:
         trace.distances[runner.surrogate.n_total] = distance(runner.logp)
         scoring.append(time.process_time() - began)
 
+    # That criterion is its documented default for that acquisition.
+    quick = {"gp_acquisition": "BatchOptimizer", "convergence_criterion": "CorrectCounter"}
     began = time.process_time()
     with _peer(trace):
         runner = Runner(
-            _with_deadline(target, scoring),
+            _with_deadline(target, seconds, scoring),
             np.array(target.bounds, dtype=float),
             params=[f"x{i}" for i in range(d)],
             callback=score,
-            gp_acquisition="BatchOptimizer",
-            convergence_criterion="CorrectCounter",  # its documented default for that
             options={"max_total": budget, "max_initial": min(budget, 30 * d)},
             seed=seed,
             verbose=0,
+            **(quick if is_quick else {}),
         )
         runner.run()
         if runner.has_converged:
@@ -174,7 +180,9 @@ def gpry(target: Any, seed: int, budget: int) -> Trace:
     return trace
 
 
-def pyvbmc(target: Any, seed: int, budget: int) -> Trace:
+def pyvbmc(
+    target: Any, seed: int, budget: int, seconds: float = PEER_SECONDS, noise_sd: float = 0.0
+) -> Trace:
     """With its defaults, to its own stop; the plausible box is the middle 90% of each side."""
     from pyvbmc import VBMC
 
@@ -183,8 +191,14 @@ def pyvbmc(target: Any, seed: int, budget: int) -> Trace:
     distance = scorer(target)
     margin, began, final = 0.05 * (high - low), time.process_time(), []
     box = (low + high) / 2, low, high, low + margin, high - margin
+    exact, rng = _with_deadline(target, seconds), np.random.default_rng([seed, NOISE])
+
+    def noisy(alpha: Any) -> tuple[float, float]:
+        return exact(alpha) + noise_sd * rng.standard_normal(), noise_sd
+
+    options = {"max_fun_evals": budget, "display": "off", "specify_target_noise": noise_sd > 0}
     with _peer(trace):
-        solver = VBMC(_with_deadline(target), *box, {"max_fun_evals": budget, "display": "off"})
+        solver = VBMC(noisy if noise_sd else exact, *box, options)
         with _peer(trace):
             posterior, results = solver.optimize()
             final.append((results["func_count"], posterior))

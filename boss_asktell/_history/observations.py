@@ -11,6 +11,7 @@ from .._base.types import Array, Indices, Mask
 
 # Hyperparameters from the last ask, by name. Only a hint: any entry may be missing or stale.
 WarmStart = dict[str, list[float]]
+_STEP = 1e-7  # for differences
 
 
 @attrs.frozen(eq=False)
@@ -50,6 +51,7 @@ class Observations:
     slopes: Slopes
     allows: Callable[[Array], Mask] | None = None  # whether points are in order, if there is one
     sorts: Callable[[Array], Array] | None = None  # and what puts them in it
+    lift: Callable[[Array], Array] | None = None  # a last coordinate, made of the embedded ones
 
     @property
     def dimension(self) -> int:
@@ -87,11 +89,11 @@ class Observations:
 
     def embed(self, unit: Array) -> Array:
         """As a GP sees them: each periodic axis is a cosine in its place and a sine at the end."""
-        if not (circular := np.isfinite(self.turns)).any():
-            return unit
-        angles, flat = 2 * np.pi * (unit[:, circular] + self.turns[circular]), unit.copy()
-        flat[:, circular] = (1 + np.cos(angles)) / 2
-        return np.hstack([flat, (1 + np.sin(angles)) / 2])
+        if (circular := np.isfinite(self.turns)).any():
+            angles, flat = 2 * np.pi * (unit[:, circular] + self.turns[circular]), unit.copy()
+            flat[:, circular] = (1 + np.cos(angles)) / 2
+            unit = np.hstack([flat, (1 + np.sin(angles)) / 2])
+        return unit if self.lift is None else np.column_stack([unit, self.lift(unit)])
 
     def embedded(self) -> Observations:
         """For a GP, which still takes new points in the cube."""
@@ -107,6 +109,21 @@ class Observations:
             slopes=attrs.evolve(self.slopes, tangents=along),
             origins=np.pad(self.origins, added, constant_values=np.nan),
             cells=np.pad(self.cells, added),
+        )
+
+    def lifted(self, lift: Callable[[Array], Array] | None) -> Observations:
+        """Embedded ones, with one more coordinate."""
+        if lift is None:
+            return self
+        at, along = self.points[self.slopes.owners], self.slopes.tangents
+        rates = (lift(at + _STEP * along) - lift(at - _STEP * along)) / (2 * _STEP)
+        return attrs.evolve(
+            self,
+            points=np.column_stack([self.points, lift(self.points)]),
+            slopes=attrs.evolve(self.slopes, tangents=np.column_stack([along, rates])),
+            origins=np.append(self.origins, np.nan),
+            cells=np.append(self.cells, 0),
+            lift=lift,
         )
 
     def subset(self, keep: Mask) -> Observations:

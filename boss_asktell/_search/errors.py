@@ -17,6 +17,7 @@ _PATHS = 100
 _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
+_EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
 _RECENT = 0.3  # of those near the bulk
 
 
@@ -48,7 +49,7 @@ def plausible_errors(
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
     # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
     safety = 1.5 + 0.2 * ensemble.observations.dimension
-    return min(safety * float(distance) + edge, 1.0), safety * float(shift) + edge
+    return min(safety * float(distance) + _EDGE_SAFETY * edge, 1.0), safety * float(shift) + edge
 
 
 def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from .._base.cube import MIN_SEPARATION
 from .._base.linalg import in_chunks
 from .._base.types import Array, Mask
 from .._history.observations import Observations, WarmStart
+from .edges import EdgedModel
 from .fitting import fit_models
 from .model import PLAUSIBLE_SDS, Model
 from .support import Support, without_sentinels
@@ -39,9 +40,10 @@ class Ensemble:
         fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
         cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
         cliff &= not data.is_lattice  # where the values stand as they are told
-        support = Support(
-            data.points[~cliff], np.vstack([data.zeros, data.points[cliff]]), data.allows
-        )
+        outside, allows = np.vstack([data.zeros, data.points[cliff]]), data.allows
+        if isinstance(leader := models[np.argmax(weights)], EdgedModel):
+            outside, allows = outside[leader.may_contain(outside)], leader.may_contain
+        support = Support(data.points[~cliff], outside, allows)
         return cls(
             data,
             tuple(models[i] for i in kept),

@@ -30,7 +30,7 @@ _MOST_FADED = 0.3  # of a value. With more, a steep warp would gain by turning a
 _LOG_SCALE_LIMIT = 30.0  # keeps products of a clear of overflow
 # A derivative's noise is that of its value, over this share of the prior's length; and its digits.
 _NOISE_LENGTH, _SLOPE_DIGITS = 0.3, 1e-5
-_STEP = 1e-6  # for differences of the warps
+_STEP, _RATE_STEP = 1e-6, 1e-4  # for differences of the warps, and of the mean
 
 
 @attrs.frozen
@@ -52,7 +52,7 @@ FAMILIES = (
 
 
 @attrs.frozen(eq=False)
-class _Features:
+class Features:
     coordinates: Array  # (n, d), s
     scale: Array  # (n,), a
     basis: Array  # (n, q): 1, log a, then a times 1, s and the products of s
@@ -107,7 +107,7 @@ class Model:
         measured, fading, _ = self._noise_variance(values, z, log_slope, declared)
         return np.asarray((measured + fading) * np.exp(-2 * log_slope))
 
-    def _features_of(self, bent: Array, slope: Array) -> _Features:
+    def _features_of(self, bent: Array, slope: Array) -> Features:
         s = bent / slope @ (self.settings.metric @ self.chart.frame).T
         log_scale = np.clip(bent @ self.settings.scaling, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
         (n, d), (i, j), scale = s.shape, upper_pairs(s.shape[1], 0), np.exp(log_scale)
@@ -115,16 +115,17 @@ class Model:
         basis[:, 0], basis[:, 1], basis[:, 2] = 1, log_scale, scale
         basis[:, 3 : 3 + d] = scaled = s * scale[:, None]
         np.multiply(scaled[:, i], s[:, j], out=basis[:, 3 + d :])
-        return _Features(s, scale, basis)
+        return Features(s, scale, basis)
 
-    def _features(self, unit: Array) -> _Features:
-        embedded = self.observations.embed(unit)
+    def _features_at(self, embedded: Array) -> Features:
         return self._features_of(*bend_axes(embedded, self.chart.centre, self.settings.bends))
 
+    def _features(self, unit: Array) -> Features:
+        return self._features_at(self.observations.embed(unit))
+
     @cached_property
-    def _told(self) -> _Features:
-        points = self.observations.points
-        return self._features_of(*bend_axes(points, self.chart.centre, self.settings.bends))
+    def _told(self) -> Features:
+        return self._features_at(self.observations.points)
 
     def _rates(self, bends: Array) -> Array:
         """(..., m, d): how fast the bent axes move in each derivative."""
@@ -156,7 +157,7 @@ class Model:
         # The clip keeps clear of subnormal numbers, which are a hundred times slower.
         return self._variances[0] * np.exp(-0.5 * np.minimum(squared, 200))
 
-    def _kernels(self, a: _Features, b: _Features, n_orders: int) -> list[Array]:
+    def _kernels(self, a: Features, b: Features, n_orders: int) -> list[Array]:
         """The kernel, and the further k_r of `slopes`. The smooth part's are all the same."""
         squared = cdist(a.coordinates, b.coordinates, "sqeuclidean")
         parts = [self._smooth(squared)]
@@ -167,7 +168,7 @@ class Model:
             part *= b.scale
         return parts * (n_orders // len(parts))
 
-    def _cross(self, new: _Features) -> Array:
+    def _cross(self, new: Features) -> Array:
         kernels = self._kernels(new, self._told, min(self._rows.n_orders, 2))
         return self._rows.cross(new.coordinates, kernels)
 
@@ -189,12 +190,15 @@ class Model:
             self._by_row(noise) + rounding**2,
         )
 
-    def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> Regression:
-        basis = self._rows.basis(basis)
+    def _trend(self, basis: Array) -> tuple[Array, Array]:
+        """Its columns by row, from those at the points; and their coefficients' prior SDs."""
         trend_sd = np.full(basis.shape[1], self.unit * np.exp(self.settings.trend))
         trend_sd[:3] = _LEVEL_SD * (1 + trend_sd[0])
+        return self._rows.basis(basis), trend_sd
+
+    def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> Regression:
         covariance = kernel + np.diag(noise + _RELATIVE_JITTER * kernel.diagonal())
-        return Regression.fit(covariance, basis, trend_sd, z)
+        return Regression.fit(covariance, *self._trend(basis), z)
 
     @cached_property
     def regression(self) -> Regression:
@@ -208,6 +212,13 @@ class Model:
     def warped_mean(self, unit: Array) -> Array:
         new = self._features(unit)
         return self.regression.mean(self._cross(new), new.basis)
+
+    def last_rates(self, embedded: Array) -> Array:
+        """(n,): the derivative of the mean of z in the last coordinate of embedded points."""
+        step = _RATE_STEP * np.eye(embedded.shape[1])[-1]
+        new = self._features_at(np.vstack([embedded + step, embedded - step]))
+        ahead, behind = self.regression.mean(self._cross(new), new.basis).reshape(2, -1)
+        return np.asarray((ahead - behind) / (2 * _RATE_STEP))
 
     def predict_warped(self, unit: Array) -> tuple[Array, Array]:
         """Mean and SD of z."""

@@ -35,6 +35,10 @@ class Prior:
 
         least_stretch = 1.5 + 10 * data.noise.max()  # else noise would swamp the warped values
         length = family.length(d)
+        never = 1e14 * deepest
+        fade = log_scale(1e3 * typical, 3.0, never if family.rough else 50.0, never)
+        if data.lift is not None:  # an edge is only known near the mass
+            fade = log_scale(30.0, 1.0, 15.0, 100.0)
         # Centre, width, low and high. A bend in one dimension costs more than it straightens.
         rows: dict[str, Any] = {
             "smooth": log_scale(0.7, 1.5, 1e-12, 1e10),
@@ -42,9 +46,7 @@ class Prior:
             "rough": log_scale(0.2, 1.5, 1e-12, 1e3),
             "ratio": log_scale(0.12, 0.8, 1e-3, 0.5),
             "noise": log_scale(1e-3, 2.0, 1e-4, 1.0),
-            "fade": log_scale(
-                1e3 * typical, 3.0, 1e14 * deepest if family.rough else 50.0, 1e14 * deepest
-            ),
+            "fade": fade,
             "stretch": log_scale(3 * deepest, 4.0, least_stretch, 1e4 * (deepest + least_stretch)),
             "knee": log_scale(3 * deepest, 4.0, 5.0, 1e9 * deepest),
             "lengths": np.tile(log_scale(length, 1.0, 1e-5 * length, 1e4 * length), (d, 1)).T,

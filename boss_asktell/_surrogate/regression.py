@@ -58,6 +58,11 @@ class Regression:
         by_data = solve_lower(self.factor, cross.T)
         return by_data, solve_lower(self.trend_factor, basis.T - self.white_basis.T @ by_data)
 
+    def normal_equations(self, columns: Array) -> tuple[Array, Array]:
+        """The precision (k, k) and the score (k,) of the coefficients of more columns (n, k)."""
+        by_data, by_trend = self._explained(columns.T, np.zeros((columns.shape[1], len(self.beta))))
+        return by_data.T @ by_data - by_trend.T @ by_trend, columns.T @ self.weights
+
     def sd(self, cross: Array, basis: Array, prior_variance: Array) -> Array:
         by_data, by_trend = self._explained(cross, basis)
         left = np.maximum(prior_variance - np.einsum("ij,ij->j", by_data, by_data), 0)

@@ -19,6 +19,8 @@ from .._history.observations import Observations
 # may be a true slope in a huge box, until its square would overflow.
 _BOTTOMLESS, _UNUSABLE = 1e14, 1e100
 _PLANES, _PLANE_STEPS = 96, 24  # enough for a covariance in ten dimensions
+MOST_CURVED = 6  # dimensions. A quadric in more has too many terms to learn.
+_MAY_CURVE = 0.25  # the chance that it does, while a plane still fits
 _PLANE_SDS = 1.8  # the half-width of a uniform distribution, and a little more
 
 
@@ -43,7 +45,7 @@ def _kernel(a: Array, b: Array) -> Array:
     return np.asarray(4 + 16 * (a - 0.5) @ (b - 0.5).T + (1 + r) * np.exp(-r))
 
 
-def _widest_margin(gram: Array, labels: Array) -> Array:
+def widest_margin(gram: Array, labels: Array) -> Array:
     """The signed dual weights of the hard-margin support vector machine."""
     factor = cholesky(gram * np.outer(labels, labels) + 1e-11 * np.eye(len(labels)))
     target = solve_lower(factor, np.ones(len(labels)))
@@ -54,14 +56,18 @@ def _affine(unit: Array) -> Array:
     return np.column_stack([np.ones(len(unit)), 2 * unit - 1])
 
 
-def _separating_planes(points: Array, labels: Array) -> Array | None:
-    """(m, d + 1) planes, spread evenly over all that part the labels; None if there are none.
+def _quadric(unit: Array) -> Array:
+    affine, (i, j) = _affine(unit), np.triu_indices(unit.shape[1] + 1)
+    return np.asarray(affine[:, i] * affine[:, j])
+
+
+def _separating_planes(features: Array, labels: Array) -> Array | None:
+    """(m, q) planes in q features, spread evenly over all that part the labels; None if none does.
 
     They come from hit-and-run chains that move along each other's differences, so that a thin
     set of planes is crossed as fast as a round one.
     """
-    features = _affine(points)
-    best, size = _widest_margin(features @ features.T, labels) @ features, features.shape[1]
+    best, size = widest_margin(features @ features.T, labels) @ features, features.shape[1]
     walls = features * labels[:, None]
     if (margin := (walls @ best).min()) < 0.5:
         return None
@@ -70,8 +76,8 @@ def _separating_planes(points: Array, labels: Array) -> Array | None:
     walls = np.vstack([walls, best + across, best - across])  # at most 45 degrees from the best
     room, leaning = walls @ best, across @ walls.T
     tilts = margin / length / size / 2 * rng.uniform(-1, 1, (_PLANES, size - 1))
-    for step in range(1, _PLANE_STEPS + 1):
-        moves = tilts - np.roll(tilts, step, axis=0)
+    for step in range(max(_PLANE_STEPS, 6 * (size - 5))):
+        moves = tilts - np.roll(tilts, 1 + step % (_PLANES - 1), axis=0)
         rates = (moves @ leaning) / np.maximum(room + tilts @ leaning, 1e-100)
         back, ahead = -1 / (rates.max(axis=1) + 1e-100), 1 / (1e-100 - rates.min(axis=1))
         tilts += rng.uniform(back, ahead)[:, None] * moves
@@ -79,8 +85,20 @@ def _separating_planes(points: Array, labels: Array) -> Array | None:
 
 
 @attrs.frozen(eq=False)
+class _Plane:
+    features: Callable[[Array], Array]
+    mean: Array
+    covariance: Array
+
+    def margin(self, unit: Array) -> Array:
+        features = self.features(unit)
+        variances = np.einsum("ij,ij->i", features @ self.covariance, features)
+        return np.asarray(features @ self.mean / np.sqrt(_PLANE_SDS**2 * variances + 1e-300))
+
+
+@attrs.frozen(eq=False)
 class Support:
-    """A straight edge, as most constraints are, until none fits; then a support vector machine."""
+    """A straight edge, as most constraints are; or a quadric; or a support vector machine."""
 
     inside: Array
     outside: Array
@@ -92,23 +110,22 @@ class Support:
         return np.vstack([self.inside, self.outside]), labels
 
     @cached_property
-    def _plane(self) -> tuple[Array, Array] | None:
-        """Its mean and covariance."""
-        planes = _separating_planes(*self._labelled)
-        return None if planes is None else (planes.mean(axis=0), np.cov(planes.T))
+    def _planes(self) -> list[_Plane]:
+        points, labels = self._labelled
+        kinds = (_affine, _quadric)[: 1 + (1 < points.shape[1] <= MOST_CURVED)]
+        found = ((kind, _separating_planes(kind(points), labels)) for kind in kinds)
+        return [_Plane(kind, p.mean(axis=0), np.cov(p.T)) for kind, p in found if p is not None]
 
     @cached_property
     def _machine(self) -> tuple[Array, Array]:
         points, labels = self._labelled
-        weights = _widest_margin(_kernel(points, points), labels)
+        weights = widest_margin(_kernel(points, points), labels)
         return points[weights != 0], weights[weights != 0]
 
     def _margin(self, unit: Array) -> Array:
         """Positive inside; beyond 1 either way there is no doubt."""
-        if self._plane is not None:
-            (mean, covariance), features = self._plane, _affine(unit)
-            variances = np.einsum("ij,ij->i", features @ covariance, features)
-            return np.asarray(features @ mean / np.sqrt(_PLANE_SDS**2 * variances + 1e-300))
+        if self._planes:
+            return self._planes[0].margin(unit)
         vectors, weights = self._machine
         return in_chunks(lambda chunk: _kernel(chunk, vectors) @ weights, unit, len(vectors))
 
@@ -124,7 +141,10 @@ class Support:
         if not len(self.outside):
             return np.ones(len(unit))
         by_margin = np.clip((self._margin(unit) + 1) / 2, 0, 1)
-        if self._plane is not None:
+        if len(self._planes) == 2:
+            if_curved = np.clip((self._planes[1].margin(unit) + 1) / 2, 0, 1)
+            return (1 - _MAY_CURVE) * by_margin + _MAY_CURVE * if_curved
+        if self._planes:
             return by_margin
         to_inside, to_outside = (nearest_distance(unit, s) for s in (self.inside, self.outside))
         by_distance = np.clip(2 * to_outside / (to_inside + to_outside + 1e-300) - 0.5, 0, 1)
