@@ -1,25 +1,20 @@
-"""How many evaluations each method needs, what it costs, and how honestly it stops.
-
-Each run is kept in a file, so that the work can be split up and resumed. Delete it to start afresh.
-"""
+"""How many evaluations each method needs, what it costs, and how honestly it stops."""
 
 from __future__ import annotations
 
 import argparse
-import json
 from collections import defaultdict
-from dataclasses import asdict
 from pathlib import Path
 
 from common import print_header, print_row
 
 # isort: split
 import numpy as np
-from joblib import Parallel, delayed
 
-from methods import GOAL, METHODS, Trace, one_run, target_sets
+from kept_runs import FILE, complete
+from methods import METHODS, Trace, target_sets
 
-SEEDS = {"several": 10, "low": 5, "high": 5, "paper": 10, "own": 3, "hard": 3, "held_out": 3}
+SEEDS = {"several": 5, "low": 3, "high": 3, "paper": 3, "own": 3, "hard": 3, "held_out": 3}
 WITH_PEERS = ("several", "low", "high", "paper")
 
 
@@ -36,16 +31,12 @@ def count(value: float) -> str:
     return f"{value:g}" if np.isfinite(value) else "–"
 
 
-def is_wrong(trace: Trace) -> bool:
-    return trace.final_distance > GOAL or abs(trace.evidence_error) > 0.1
-
-
 def needed(runs: list[Trace]) -> str:
     """A run that was cut short gives a lower bound, and a wrong stop a mark."""
     median = np.median([t.needed for t in runs])
     if np.isinf(median) and len(runs) == 1 and runs[0].ended_by == "TimeoutError":
         return f">{max(map(int, runs[0].distances), default=0)}"
-    return count(median) + "*" * (len(runs) == 1 and is_wrong(runs[0]))
+    return count(median) + "*" * (len(runs) == 1 and runs[0].is_wrong)
 
 
 def report(group: str, runs: dict[tuple[str, str], list[Trace]]) -> None:
@@ -62,7 +53,7 @@ def report(group: str, runs: dict[tuple[str, str], list[Trace]]) -> None:
             needed(ours),
             count(max(t.needed for t in ours)),
             count(np.median([t.stopped for t in ours])),
-            f"{sum(map(is_wrong, ours))} of {sum(t.stopped < np.inf for t in ours)}",
+            f"{sum(t.is_wrong for t in ours)} of {sum(t.stopped < np.inf for t in ours)}",
             f"{1e3 * np.median([t.seconds_per_point for t in ours]):.0f}",
             *(needed(runs[m, name]) if (m, name) in runs else "" for m in others),
         )
@@ -72,7 +63,7 @@ def report(group: str, runs: dict[tuple[str, str], list[Trace]]) -> None:
         stopped = [t for t in every if t.stopped < np.inf]
         print(
             f"{method}: {len(stopped)} of {len(every)} stopped,",
-            f"{sum(map(is_wrong, stopped))} wrong",
+            f"{sum(t.is_wrong for t in stopped)} wrong",
             f"({sum(t.final_distance > 0.1 for t in stopped)} beyond 0.1);",
             f"worst distance {max((t.final_distance for t in stopped), default=np.nan):.3f};",
             f"worst rule {max(t.rule_error for t in every):.1g};",
@@ -86,30 +77,19 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--sets", nargs="+", choices=SEEDS, default=list(SEEDS))
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--file", type=Path, default=Path("out/evaluations.jsonl"))
+    parser.add_argument("--file", type=Path, default=FILE)
     args = parser.parse_args()
-
-    def kept() -> dict[tuple, Trace]:
-        lines = args.file.read_text().splitlines() if args.file.exists() else []
-        return {tuple(job): Trace(**trace) for job, trace in map(json.loads, lines)}
-
-    done = kept()
     jobs = [
-        job
+        (method, group, name, seed)
         for method in args.methods
         for group in args.sets
         for seed in range(planned(method, group))
         for name in target_sets()[group]
-        if (job := (method, group, name, seed)) not in done
     ]
-    args.file.parent.mkdir(parents=True, exist_ok=True)
-    work = Parallel(args.jobs, batch_size=1, return_as="generator")
-    for job, trace in zip(jobs, work(delayed(one_run)(*job) for job in jobs), strict=True):
-        with args.file.open("a") as file:
-            print(json.dumps([job, asdict(trace)]), file=file)
+    done = complete(jobs, args.jobs, args.file)
     for group in args.sets:
         runs = defaultdict(list)
-        for (method, its_group, name, _), trace in kept().items():
+        for (method, its_group, name, _), trace in done.items():
             if its_group == group:
                 runs[method, name].append(trace)
         if all(("default", name) in runs for name in target_sets()[group]):

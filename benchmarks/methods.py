@@ -16,11 +16,16 @@ from scipy import special, stats
 
 from boss_asktell import BossSampler
 from common import ignore_doubts
+from edge_targets import edge_targets, held_out_edge_targets, smooth_twins
 from hard_targets import hard_targets, held_out_targets
-from own_targets import own_targets
+from own_targets import mixtures, own_targets
 from shared_files import posteriors, real_posteriors
+from wide_targets import wide_targets
 
 GOAL = 0.05
+NOISY_GOAL = 0.15
+_STEP = 1e-5  # in SDs
+LONG_SECONDS = 900  # for a peer that is to stop by its own rule
 NOISE = 1  # with the seed, the stream of simulated noise
 PEER_SECONDS = 40  # of processor time, after which a peer by default gets no more evaluations
 
@@ -35,6 +40,12 @@ class Trace:
     evidence_error: float = np.nan
     rule_error: float = 0.0  # of the mean and covariance, in SDs
     ended_by: str = ""  # a peer's crash, or its time running out
+    tolerance: float = GOAL
+    forecasts: list[int | None] = field(default_factory=list)  # under noise, after 1 and 60
+
+    @property
+    def is_wrong(self) -> bool:
+        return self.final_distance > self.tolerance or abs(self.evidence_error) > 2 * self.tolerance
 
     @property
     def needed(self) -> float:
@@ -80,6 +91,50 @@ def _judge_stop(trace: Trace, target: Any, sampler: BossSampler) -> None:
     trace.rule_error = max(
         np.abs(rule.weights @ z).max(), np.abs(z.T * rule.weights @ z - correlation).max()
     )
+
+
+def differenced(target: Any) -> Callable[[Any], Any]:
+    """Central differences stand in for a solver's own gradient."""
+    steps, (low, high) = np.diag(_STEP * target.draws.std(axis=0)), np.transpose(target.bounds)
+
+    def gradient(alpha: Any) -> Any:
+        ahead, behind = (alpha + steps).clip(low, high), (alpha - steps).clip(low, high)
+        with np.errstate(invalid="ignore"):
+            return (target._values(ahead) - target._values(behind)) / (ahead - behind).diagonal()
+
+    return gradient
+
+
+def to_its_stop(
+    target: Any,
+    seed: int,
+    budget: int,
+    noise_sd: float = 0.0,
+    *,
+    has_gradient: bool = False,
+    **options: float,
+) -> Trace:
+    """Scored only at the end. `options` are the sampler's."""
+    ignore_doubts()
+    sampler, trace = BossSampler(target.bounds, seed=seed, **options), Trace(budget)
+    gradient = has_gradient and (getattr(target, "gradient", None) or differenced(target))
+    rng, seconds = np.random.default_rng([seed, NOISE]), 0.0
+    trace.tolerance = options.get("tolerance", GOAL)
+    while True:
+        began = time.process_time()
+        if sampler.converged or sampler.n_evaluations >= budget:
+            break
+        alpha = sampler.ask()
+        seconds += time.process_time() - began
+        value = target.logpost(alpha) + noise_sd * rng.standard_normal()
+        extra = {"gradient": gradient(alpha)} if gradient else {}
+        sampler.tell(alpha, value, noise_sd=noise_sd, **extra)
+        if noise_sd and sampler.n_evaluations in (1, 60):
+            trace.forecasts.append(getattr(sampler.diagnostics, "evaluations_needed", None))
+    trace.seconds_per_point = seconds / sampler.n_evaluations
+    if sampler.converged:
+        _judge_stop(trace, target, sampler)
+    return trace
 
 
 def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: int = 1) -> Trace:
@@ -191,6 +246,7 @@ def pyvbmc(
     distance = scorer(target)
     margin, began, final = 0.05 * (high - low), time.process_time(), []
     box = (low + high) / 2, low, high, low + margin, high - margin
+    trace.tolerance = NOISY_GOAL if noise_sd else GOAL
     exact, rng = _with_deadline(target, seconds), np.random.default_rng([seed, NOISE])
 
     def noisy(alpha: Any) -> tuple[float, float]:
@@ -218,6 +274,20 @@ METHODS = {
     "gpry": gpry,
     "pyvbmc": pyvbmc,
 }
+STOPS = {
+    "plain": to_its_stop,
+    "thoroughness 0": functools.partial(to_its_stop, thoroughness=0),
+    "thoroughness 0.4": functools.partial(to_its_stop, thoroughness=0.4),
+    "gradients": functools.partial(to_its_stop, has_gradient=True),
+    "gradients, thoroughness 0": functools.partial(to_its_stop, has_gradient=True, thoroughness=0),
+    "noise 0.3": functools.partial(to_its_stop, noise_sd=0.3, tolerance=0.1),
+    "noise 1": functools.partial(to_its_stop, noise_sd=1.0, tolerance=NOISY_GOAL),
+    "noise 3": functools.partial(to_its_stop, noise_sd=3.0, tolerance=0.3),
+    "GPry": functools.partial(gpry, seconds=LONG_SECONDS, is_quick=False),
+    "GPry, quick": functools.partial(gpry, seconds=LONG_SECONDS),
+    "PyVBMC": functools.partial(pyvbmc, seconds=LONG_SECONDS),
+    "PyVBMC, noise 1": functools.partial(pyvbmc, seconds=LONG_SECONDS, noise_sd=1.0),
+}
 
 
 @functools.cache
@@ -233,10 +303,15 @@ def target_sets() -> dict[str, dict[str, Any]]:
         "own": own_targets(),
         "hard": hard_targets(),
         "held_out": held_out_targets(),
+        "edges": edge_targets(),
+        "held_out_edges": held_out_edge_targets(),
+        "smooth_twins": smooth_twins(),
+        "wide": wide_targets(),
+        "mixtures": mixtures(),
     }
 
 
 def one_run(method: str, group: str, name: str, seed: int) -> Trace:
     target = target_sets()[group][name]
     budget = {1: 200, 2: 400, 3: 300, 4: 400, 5: 500}.get(len(target.bounds), 600)
-    return METHODS[method](target, seed, budget)
+    return (METHODS | STOPS)[method](target, seed, 300 if "noise" in method else budget)

@@ -88,3 +88,22 @@ def own_targets() -> dict[str, Any]:
             [(-8, 8)] * 3, lambda a: np.atleast_1d(heavy.logpdf(a)), (heavy.loc, heavy.shape)
         ),
     }
+
+
+def mixtures() -> dict[str, Any]:
+    """Two Gaussians of equal mass, one up to ten times as narrow. Nothing foretells that one."""
+    rng, found = np.random.default_rng(15), {}
+    for d in (1, 2):
+        for ratio in np.geomspace(0.1, 0.5, 10):
+            centres = rng.uniform(0.1, 0.9, (2, d))
+            while np.linalg.norm(centres[0] - centres[1]) < 0.25:
+                centres = rng.uniform(0.1, 0.9, (2, d))
+            parts = [
+                stats.multivariate_normal(centre, sd**2 * np.eye(d))
+                for centre, sd in zip(centres, (0.04, 0.04 * ratio), strict=True)
+            ]
+            found[f"mixture_{d}_{ratio:.2f}"] = posteriors().Target(
+                [(0, 1)] * d,
+                lambda a, parts=parts: np.logaddexp(*(np.atleast_1d(p.logpdf(a)) for p in parts)),
+            )
+    return found

@@ -1,88 +1,92 @@
-"""Stops with exact gradients and without, on posteriors from three dimensions up."""
+"""Where runs stop, and how often wrongly: beside the release, and beside the peers' own stops."""
 
 from __future__ import annotations
 
 import argparse
-import functools
-import time
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-from common import ignore_doubts, print_header, print_row
+from common import print_header, print_row
 
 # isort: split
 import numpy as np
 from scipy import stats
 
-from boss_asktell import BossSampler
-from hard_targets import hard_targets, held_out_targets
-from released import RELEASE, worker
-from shared_files import real_posteriors
-
-BUDGET = 600
-_STEP = 1e-5  # in SDs. Central differences stand in for a solver's own gradient.
+from kept_runs import RELEASED, complete
+from methods import Trace, target_sets
 
 
-@functools.cache
-def targets(group: str) -> dict[str, Any]:
-    """Ours are mostly of several modes."""
-    found = real_posteriors().REAL if group == "real" else hard_targets() | held_out_targets()
-    return {name: target for name, target in found.items() if len(target.bounds) > 2}
+def named(*groups: str, above: int = 0) -> list[str]:
+    return [n for g in groups for n, t in target_sets()[g].items() if len(t.bounds) > above]
 
 
-def differenced(target: Any) -> Callable[[Any], Any]:
-    steps, (low, high) = np.diag(_STEP * target.draws.std(axis=0)), np.transpose(target.bounds)
-
-    def gradient(alpha: Any) -> Any:
-        ahead, behind = (alpha + steps).clip(low, high), (alpha - steps).clip(low, high)
-        with np.errstate(invalid="ignore"):
-            return (target._values(ahead) - target._values(behind)) / (ahead - behind).diagonal()
-
-    return gradient
+class Study(NamedTuple):
+    names: list[str]
+    seeds: dict[str, int]  # by method
 
 
-def stop(name: str, seed: int, thoroughness: float = 1.0, *, has_gradient: bool) -> dict[str, Any]:
-    ignore_doubts()
-    target, own = targets("real").get(name) or targets("own")[name], 0.0
-    sampler, gradient = (
-        BossSampler(target.bounds, seed=seed, thoroughness=thoroughness),
-        differenced(target),
+def studies() -> dict[str, Study]:
+    old = f"{RELEASED}plain"
+    headline = ["enso_wide", "change_point", "mortality_nl", "plummer", "gauss3_swap"]
+    noisy = ["eckerle4", "rat42", "chwirut2", "eight_schools", "rat43", "gp_regr", "arma11", "hmm"]
+    unseen = ["mgh17", "kirby2", "plummer", "gompertz", "mgh09", "weibull", "logistic", "garch11"]
+    several = ["enso_wide", "gauss3_gap", "flip_flop", "two_modes"]
+    ours = {"default": 3, "thoroughness 0": 3, "PyVBMC": 3}
+    return {
+        "headline": Study(headline, ours | {"GPry": 3}),
+        "headline, 4-D": Study(["hmm"], ours | {"GPry, quick": 3}),
+        "one basin": Study(named("low", "high"), {"default": 2, old: 2}),
+        "several modes": Study(named("several"), {"default": 3, old: 3}),
+        "mixtures": Study(named("mixtures"), {"plain": 1, old: 1, "thoroughness 0.4": 1}),
+        "noise": Study(noisy, {"noise 1": 3, f"{RELEASED}noise 1": 1, "PyVBMC, noise 1": 1}),
+        "noise, held out": Study(unseen, {"noise 1": 2}),
+        "other noise": Study(noisy, {"noise 0.3": 1, "noise 3": 1}),
+        "noise, several modes": Study(several, {"noise 1": 2}),
+        "edges": Study(named("edges"), {"plain": 2, old: 1}),
+        "edges, held out": Study(named("held_out_edges"), {"plain": 2, old: 1}),
+        "no edges": Study(named("smooth_twins"), {"plain": 2}),
+        "gradients": Study(named("high"), {"gradients": 1, "gradients, thoroughness 0": 1, old: 1}),
+        "wide": Study(named("wide"), {"gradients": 1}),
+    }
+
+
+def cell(runs: list[Trace]) -> str:
+    """Each run's stop: a dash if there was none, and a cross if it was wrong."""
+    return ", ".join(f"{t.stopped:g}{' ✗' * t.is_wrong}".replace("inf", "–") for t in runs)
+
+
+def total(runs: list[Trace]) -> str:
+    """A run that did not stop counts as its budget."""
+    return (
+        f"{stats.gmean([min(t.stopped, t.budget) for t in runs]):.0f}; "
+        f"{sum(t.is_wrong for t in runs)} wrong and {sum(np.isinf(t.stopped) for t in runs)} "
+        f"unstopped of {len(runs)}; {np.nanmax([t.seconds_per_point for t in runs]):.2f} s"
     )
-    while sampler.n_evaluations < BUDGET:
-        began = time.process_time()
-        if sampler.converged:
-            break
-        alpha = sampler.ask()
-        own += time.process_time() - began
-        extra = {"gradient": gradient(alpha)} if has_gradient else {}
-        sampler.tell(alpha, target.logpost(alpha), **extra)
-    posterior = sampler.surrogate()
-    distance, off = target.distance(posterior.logpdf), posterior.log_evidence - target.log_evidence
-    marks = " wrong" * bool(sampler.converged and (distance > 0.05 or abs(off) > 0.1))
-    marks += " unconverged" * (not sampler.converged)
-    marks += " dropped" * bool(has_gradient and sampler.diagnostics.gradient_fault)
-    n = sampler.n_evaluations
-    return {"n": n, "marks": marks, "distance": distance, "seconds": own / n}
+
+
+def main() -> None:
+    every = studies()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", nargs="+", choices=every, default=list(every))
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+    group_of = {name: group for group, targets in target_sets().items() for name in targets}
+    for title in args.studies:
+        names, seeds = every[title]
+        jobs = {
+            (method, name): [(method, group_of[name], name, seed) for seed in range(count)]
+            for method, count in seeds.items()
+            for name in names
+        }
+        done = complete((job for some in jobs.values() for job in some), args.jobs)
+        runs = {key: [done[job] for job in some] for key, some in jobs.items()}
+        print_header([title, *seeds])
+        for name in names:
+            print_row(name, *(cell(runs[method, name]) for method in seeds))
+        print_row(
+            "geometric mean; the slowest a point",
+            *(total([t for name in names for t in runs[method, name]]) for method in seeds),
+        )
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--thoroughness", type=float, default=1.0)
-    parser.add_argument("--group", choices=("real", "own"), default="real")
-    group = targets((args := parser.parse_args()).group)
-    print_header(["posterior", "d", RELEASE, "with gradients", "distance", "seconds a point"])
-    counts = []
-    with worker() as new, worker(RELEASE) as old:
-        for name in args.names or group:
-            jobs = [
-                pool.submit(stop, name, args.seed, args.thoroughness, has_gradient=pool is new)
-                for pool in (old, new)
-            ]
-            runs = [job.result() for job in jobs]
-            counts.append([run["n"] for run in runs])
-            cells = [f"{run['n']}{run['marks']}" for run in runs]
-            cells += [f"{runs[1]['distance']:.3f}", f"{runs[1]['seconds']:.2f}"]
-            print_row(name, len(group[name].bounds), *cells)
-    print_row("geometric mean", "", *(f"{mean:.1f}" for mean in stats.gmean(counts)), "", "")
+    main()

@@ -30,10 +30,14 @@ from ._search import plots
 from ._search.analysis import Analysis
 from ._search.asking import ask_one, default_design_size
 from ._search.diagnostics import LOST_GUIDE, Diagnostics, dropped_gradients, dropped_guide
+from ._search.noise import Forecast
 from .paper import PaperStrategy
 
 Bounds = Mapping[str, Sequence[float]] | ArrayLike
 Points = Mapping[str, ArrayLike] | ArrayLike
+
+
+_LONG_RUN = 300  # the budget that noise is judged by, in a loop whose own is unknown
 
 
 class BossSampler(metaclass=PublicName):
@@ -208,9 +212,14 @@ class BossSampler(metaclass=PublicName):
         old one with a warning, unless both declare noise: then both are kept. A failure never
         replaces a value.
         """
-        self._record(
-            telling.read_results(self._state.box, alpha, logpost, noise_sd, extras, gradient)
-        )
+        state = self._state
+        results = telling.read_results(state.box, alpha, logpost, noise_sd, extras, gradient)
+        self._record(results)
+        if (sds := [r.noise_sd for r in results if r.noise_sd]) and not any(
+            e.noise_sd for e in state.evaluations
+        ):
+            forecast = Forecast.before(float(np.median(sds)), state.tolerance, state.box.dimension)
+            issue(*forecast.doubts(_LONG_RUN))
 
     def fail(self, alpha: Points, reason: str) -> None:
         """Tell NaN, with a reason to keep in the history."""

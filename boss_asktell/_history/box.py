@@ -16,7 +16,7 @@ from .._base.doubts import Doubt
 from .._base.labels import row_labels, warn_if_unaligned
 from .._base.types import Array, Mask
 
-MAX_DIMENSION = 10
+MAX_DIMENSION = 20
 SIDES = ("lower", "upper")
 _LARGEST_WHOLE = 2.0**52
 _MOST_COUNTED = 1e6  # points of a lattice. No sampler can exhaust the ordered part of a larger one.

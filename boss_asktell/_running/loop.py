@@ -69,6 +69,7 @@ class _Loop:
     outcomes: dict[Point, Outcome] = attrs.Factory(dict)
     others: set[Point] = attrs.Factory(set)  # asked by other processes during the run
     called_off: bool = False
+    has_forecast: bool = False
 
     @property
     def spent(self) -> int:
@@ -109,6 +110,14 @@ class _Loop:
         if self.spent + len(self.busy) >= self.budget:
             return "budget"
         return "time_budget" if time.monotonic() >= self.deadline else None
+
+    def warn_of_noise(self) -> None:
+        """Once, as soon as the budget is seen to be too small: mostly before any is spent."""
+        if self.has_forecast or not (self.noise_sd and self.stop_when_converged):
+            return
+        status = attrs.evolve(self.sampler.diagnostics, noise_sd=self.noise_sd)
+        issue(*(doubts := status._forecast.doubts(self.budget)), stacklevel=5)
+        self.has_forecast = bool(doubts)
 
     def start_one(self) -> None:
         with self.saving():
@@ -165,6 +174,7 @@ class _Loop:
             has_room = len(self.busy) < self.pool.size()
             reason = self.reason_to_stop() if has_room else None
             if has_room and reason is None:
+                self.warn_of_noise()
                 self.start_one()
                 self.collect()
             elif reason is not None and not self.busy:
@@ -217,7 +227,13 @@ class _Loop:
             and (why := self.sampler.diagnostics.reasons)
         ):
             finding = f"The {reason} ran out before convergence: {'; '.join(why)}."
-            found.append(Doubt("budget", finding, "Run again with a larger one."))
+            found.append(
+                Doubt(
+                    "budget",
+                    finding,
+                    self.sampler.diagnostics._mend("Run again with a larger one."),
+                )
+            )
         for verb, failed in (("failed", True), ("raised a doubt", False)):
             noted = {
                 p: o.message

@@ -13,10 +13,17 @@ from .._surrogate.support import success_chance
 from .survey import Survey, log_spread
 
 _NODES = 128
+# Of the SDs, and of the region searched. Noise hides a misfit in the tails, where a fall is also
+# easiest to measure.
+_NOISY_WIDENING = 2.5
 
 
 def reduce_doubt(
-    ensemble: Ensemble, survey: Survey, pending: Array, rng: np.random.Generator
+    ensemble: Ensemble,
+    survey: Survey,
+    pending: Array,
+    rng: np.random.Generator,
+    is_noisy: bool = False,
 ) -> Array | None:
     """The best of the survey's points, or None if none of them is worth an evaluation.
 
@@ -35,7 +42,7 @@ def reduce_doubt(
         )
     options = []
     if np.isfinite(log_doubt.max()):
-        options.append(_best_for_surface(ensemble, survey, log_doubt, pending, rng))
+        options.append(_best_for_surface(ensemble, survey, log_doubt, pending, rng, is_noisy))
     if np.isfinite(log_edge.max()):
         options.append(_best_for_edge(survey, log_edge, taken, len(pending), rng))
     return max(options, key=lambda option: option[0])[1] if options else None
@@ -50,11 +57,18 @@ def in_bulk(ensemble: Ensemble, survey: Survey, taken: Array, rng: np.random.Gen
 
 
 def _best_for_surface(
-    ensemble: Ensemble, survey: Survey, log_doubt: Array, pending: Array, rng: np.random.Generator
+    ensemble: Ensemble,
+    survey: Survey,
+    log_doubt: Array,
+    pending: Array,
+    rng: np.random.Generator,
+    is_noisy: bool,
 ) -> tuple[float, Array]:
     data = ensemble.observations
     # Pending points will remove the largest doubts, so look beyond those.
-    chances = normalised(log_doubt * (0.5 if len(pending) else 1.0))
+    widening = _NOISY_WIDENING if is_noisy else 1.0
+    tempered = log_doubt + (1 / widening - 1) * survey.log_doubt
+    chances = normalised(tempered * (0.5 if len(pending) and not is_noisy else 1.0))
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
     nodes = survey.points[chosen]
     log_volumes = (log_doubt - survey.log_doubt)[chosen] + np.log(counts / _NODES / chances[chosen])
@@ -67,8 +81,8 @@ def _best_for_surface(
         covariance = after_observing(covariance, noise[m:])
         variance = np.maximum(covariance.diagonal(), 1e-20)
         left = np.maximum(variance - covariance**2 / (variance + noise[:m])[:, None], 0)
-        before = log_spread(mean[:m], np.sqrt(variance), survey.ceiling)
-        after = log_spread(mean[:m], np.sqrt(left), survey.ceiling)
+        before = log_spread(mean[:m], widening * np.sqrt(variance), survey.ceiling)
+        after = log_spread(mean[:m], widening * np.sqrt(left), survey.ceiling)
         removed = np.log(-np.expm1(np.minimum(after - before, -1e-12)))
         log_gains.append(np.log(weight) + log_sum(log_volumes + before + removed))
     log_gain = log_sum(np.array(log_gains), 0)

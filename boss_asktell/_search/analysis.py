@@ -29,6 +29,7 @@ from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
 from .gaps import Gaps, allowed_gap
 from .leads import Leads
+from .noise import noisiness
 from .schedule import Schedule
 from .survey import Survey
 from .tails import Tail, open_tails
@@ -159,14 +160,24 @@ class Analysis:
         return Gaps.of(self._ensemble, self.generator(_GAPS))
 
     @cached_property
+    def _noise_sd(self) -> float:
+        return float(np.median(self.observations.noise)) if len(self.observations.noise) else 0.0
+
+    @property
+    def _noisiness(self) -> float:
+        return noisiness(self._noise_sd, self.state.tolerance)
+
+    @cached_property
     def _errors(self) -> tuple[float, float]:
-        return plausible_errors(self._ensemble, self._survey, self.generator(_ERRORS))
+        return plausible_errors(
+            self._ensemble, self._survey, self._noisiness, self.generator(_ERRORS)
+        )
 
     @cached_property
     def _leads(self) -> Leads | None:
-        """None until the mass that is known has been resolved."""
+        """None until the mass that is known has been resolved; under noise, until it nearly is."""
         distance, evidence = self._errors
-        if max(distance, evidence / 2) >= self.state.tolerance:
+        if max(distance, evidence / 2) >= self.state.tolerance * (1 + self._noisiness):
             return None
         mirrors = self.window.mirrors(self._survey.peaks[0].point)
         return Leads.of(
@@ -209,13 +220,15 @@ class Analysis:
         }
 
     @property
-    def _of_aids(self) -> dict[str, Any]:
+    def _of_inputs(self) -> dict[str, Any]:
         is_lost = self.state.is_guided and self.state.guide is None and not self.guide_fault
         return {
             "is_guided": self.guidance is not None,
             "guide_fault": self.guide_fault,
             "lacks_guide": is_lost,
             "gradient_fault": self.gradient_fault,
+            "noise_sd": self._noise_sd,
+            "dimension": self.state.box.dimension,
         }
 
     @property
@@ -232,7 +245,9 @@ class Analysis:
         distance, evidence = (
             self._errors
             if reported is None
-            else plausible_errors(ensemble, survey, self.generator(_ERRORS), reported)
+            else plausible_errors(
+                ensemble, survey, self._noisiness, self.generator(_ERRORS), reported
+            )
         )
         has_lobes = self.corrected is not None and box.dimension == 1
         edges = (
@@ -257,7 +272,7 @@ class Analysis:
             min_in_bulk=min_in_bulk,
             n_evaluations=self.n_usable,
             **self._coverage(),
-            **self._of_aids,
+            **self._of_inputs,
         )
         if self._is_complete:
             exact: dict[str, Any] = {
@@ -305,7 +320,7 @@ class Analysis:
                 tolerance=self.state.tolerance,
                 n_evaluations=self.n_usable,
                 min_evaluations=least,
-                **self._of_aids,
+                **self._of_inputs,
             )
         return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
 
@@ -323,7 +338,7 @@ class Analysis:
         if is_due and self._phantom is not None:
             return self._phantom
         parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self._status
-        return Schedule(*parts, pending, rng).choose(n_asked)
+        return Schedule(*parts, self._noisiness > 0.5, pending, rng).choose(n_asked)
 
     def _propose_by_guide(
         self, guided: Guidance, pending: Array, n_asked: int, rng: np.random.Generator

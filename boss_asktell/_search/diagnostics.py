@@ -9,8 +9,10 @@ import attrs
 from .._base.doubts import Doubt, texts
 from .._base.pickling import Saved
 from .._base.tables import Report, table
+from .noise import Forecast, noisiness
 
 _NOTABLE_BOUND_MASS = 0.01
+_USUAL_BUDGET = 100  # run's default
 FLAT = Doubt(
     "flat",
     "Every finite value is the same, so the posterior is flat.",
@@ -67,6 +69,30 @@ class Diagnostics(Saved):
     n_slopes: int = 0
     has_unchecked_slopes: bool = False
     gradient_fault: str = ""
+    noise_sd: float = 0.0
+    dimension: int = 1
+
+    @property
+    def _forecast(self) -> Forecast:
+        error = max(self.distance_error, self.evidence_error / 2)
+        return Forecast.before(self.noise_sd, self.tolerance, self.dimension).measured(
+            error, self.n_evaluations, self.n_in_bulk, self.dimension
+        )
+
+    @property
+    def evaluations_needed(self) -> int | None:
+        """In all, to average declared noise down to the tolerance: right to a factor of about two.
+
+        None where noise is not what limits the run.
+        """
+        is_noisy = noisiness(self.noise_sd, self.tolerance) > 0
+        return math.ceil(self._forecast.n_needed) if is_noisy else None
+
+    def _mend(self, otherwise: str) -> str:
+        is_short = (self.evaluations_needed or 0) > self.n_evaluations
+        return (
+            self._forecast.advice(max(self.n_evaluations, _USUAL_BUDGET)) if is_short else otherwise
+        )
 
     def _tests(self) -> list[tuple[str, float, float]]:
         return [
@@ -125,7 +151,7 @@ class Diagnostics(Saved):
         found += dropped_gradients(self.gradient_fault)
         if self.reasons:
             finding = f"The posterior has not converged: {'; '.join(self.reasons)}."
-            found.append(Doubt("not converged", finding, "Evaluate more points."))
+            found.append(Doubt("not converged", finding, self._mend("Evaluate more points.")))
         if self.bound_mass > _NOTABLE_BOUND_MASS:
             found.append(
                 Doubt(
@@ -170,6 +196,10 @@ class Diagnostics(Saved):
                     "",
                     "no" if self.has_unchecked_slopes else "ok",
                 ]
+            )
+        if self.evaluations_needed and not self.converged:
+            rows.append(
+                ["evaluations that the noise needs", f"{self.evaluations_needed:,}", "", ""]
             )
         cut = self.bound_mass > _NOTABLE_BOUND_MASS
         rows.append(

@@ -18,11 +18,16 @@ _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
 _EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
+_NOISY_SAFETY = 1.5  # with 1.3, a third of the noisy stops were wrong
 _RECENT = 0.3  # of those near the bulk
 
 
 def plausible_errors(
-    ensemble: Ensemble, survey: Survey, rng: np.random.Generator, reported: LogDensity | None = None
+    ensemble: Ensemble,
+    survey: Survey,
+    noisiness: float,
+    rng: np.random.Generator,
+    reported: LogDensity | None = None,
 ) -> tuple[float, float]:
     """Total variation and log-evidence error that a share _QUANTILE of the GPs' draws stay under.
 
@@ -49,6 +54,7 @@ def plausible_errors(
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
     # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
     safety = 1.5 + 0.2 * ensemble.observations.dimension
+    safety += noisiness * (_NOISY_SAFETY - safety)
     return min(safety * float(distance) + _EDGE_SAFETY * edge, 1.0), safety * float(shift) + edge
 
 

@@ -20,6 +20,7 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
 from .errors import untold_cells
 from .gaps import Gaps
+from .ridges import has_way
 from .survey import Survey
 
 # The values were chosen on the benchmark's posteriors, but for those that are held out.
@@ -28,6 +29,8 @@ _HOPE_SDS = 3.0  # with 2, a search in five dimensions gave up beside the true m
 _SUMMITS = 6  # the highest are climbed first; each costs a few milliseconds a point
 _WORTHWHILE_GAIN = 0.15  # of a summit's depth. With less to gain, it has topped out.
 _PLAUSIBLE, _FEW = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
+_HOPE_PATIENCE = 15  # a dimension, above two. Later hopes found no mode, and cost up to 60 asks.
+_DIP, _DEEP_DIP = 0.5, 0.05  # a valley is deeper: in log units, and as a share of the hill's depth
 _CANDIDATES = 192
 
 
@@ -80,15 +83,17 @@ class Leads:
             found += scouting.untried(mirrors)
             found += [step for hill in hills if (step := scouting.step_up(*hill)) is not None]
             point, score = scouting.best_hope(gaps.probes)
-            if score > -_HOPE_SDS * thoroughness**0.25:
+            is_early = (
+                data.dimension < 3 or fruitless < thoroughness * _HOPE_PATIENCE * data.dimension
+            )
+            if score > -_HOPE_SDS * thoroughness**0.25 and is_early:
                 found.append(point)
         if data.dimension == 1:  # here the values show a valley for certain
             # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
-            foreseen = np.interp(ensemble.scout.typical_miss(), [0.003, 0.03], [0.4, 1])
+            foreseen = np.interp(ensemble.scout.typical_miss, [0.003, 0.03], [0.4, 1])
             ruggedness = float(foreseen * len(summits(data, 1)))
         else:
-            tops = np.reshape([top.point for top, _ in hills], (-1, data.dimension))
-            above = gaps.share_above(-ensemble.scout.predict(tops)[0]).min() if hills else 1.0
+            above = gaps.share_above(np.array(scouting.highest_apart([top for top, _ in hills])))
             ruggedness = float(np.interp(above, [0.15, 0.65], [1, 0]))
         return cls(np.reshape(found, (-1, data.dimension)), ruggedness)
 
@@ -134,6 +139,20 @@ class _Scouting:
             if parted and all(np.linalg.norm(top.point - p.point) > _OWN_GROUND for p, _ in hills):
                 hills.append((top, level))
         return hills
+
+    def highest_apart(self, tops: list[Peak]) -> float:
+        """The depth of the highest that no ridge joins to the main peak; infinite if none."""
+        noise = float(np.median(self.ensemble.observations.noise))
+
+        def height(points: Array) -> Array:
+            return self.ensemble.scout.centre(points)
+
+        for top in sorted(tops, key=lambda peak: -peak.height):
+            depth = -float(height(top.point[None])[0])
+            dip = _DIP + 2 * noise + _DEEP_DIP * abs(depth)
+            if not has_way(height, top.point, self.survey.peaks[0].point, -depth - dip):
+                return depth
+        return np.inf
 
     def step_up(self, top: Peak, level: float) -> Array | None:
         """A point near a top that may be well above its summit; None if it has topped out."""

@@ -41,6 +41,7 @@ class Schedule:
     leads: Leads | None  # None while the known mass is unresolved
     tails: list[Tail]
     status: Diagnostics
+    is_noisy: bool
     pending: Array
     rng: np.random.Generator
 
@@ -62,6 +63,10 @@ class Schedule:
             return [self._fill_gap]
         if data.dimension <= 2 and roughness > 0.8:  # a higher peak may stand beside the best
             return [self._look_near_top, self._reduce_doubt, self._reduce_doubt]
+        is_started = data.dimension > 2 and len(data.values) >= self.status.min_evaluations
+        if is_started and self._widths.max() > self.status.allowed_gap:
+            # These gaps must be filled in the end, and now their values also shape the fit.
+            return [self._reduce_doubt, self._reduce_doubt, self._fill_gap]
         return [self._reduce_doubt]
 
     def _refuting(self, leads: Leads) -> list[Move]:
@@ -73,7 +78,9 @@ class Schedule:
             return [lambda: peak]
         if status.n_in_bulk + len(self.pending) < status.min_in_bulk:
             return [self._test_bulk]
-        if max(status.prediction_error, status.distance_error) > status.tolerance / 2:
+        # Halving an error that is due to noise would take six times the evaluations.
+        error = max(status.prediction_error, status.distance_error)
+        if error > status.tolerance / 2 and not self.is_noisy:
             moves += [self._reduce_doubt, self._test_bulk]
         free = leads.points[nearest_distance(leads.points, self.pending) > _BATCH_SPACING]
         if len(free):
@@ -82,7 +89,7 @@ class Schedule:
             moves.append(self._fill_gap)
             if self.ensemble.observations.dimension == 1:
                 moves.append(self._look_near_top if self._rough_near_top() else self._fill_gap)
-        return moves or [self._reduce_doubt, self._fill_gap]
+        return moves or [self._reduce_doubt] + [self._fill_gap] * (not self.is_noisy)
 
     @cached_property
     def _free_tails(self) -> list[Tail]:
@@ -120,7 +127,7 @@ class Schedule:
         return np.asarray(self.gaps.probes[np.argmax(self.gaps.widths_near_top(self._taken))])
 
     def _reduce_doubt(self) -> Array:
-        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng)
+        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng, self.is_noisy)
         return self._fill_gap() if point is None else point
 
     def _test_bulk(self) -> Array:

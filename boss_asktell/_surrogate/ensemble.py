@@ -12,13 +12,23 @@ from .._base.cube import MIN_SEPARATION
 from .._base.linalg import in_chunks
 from .._base.types import Array, Mask
 from .._history.observations import Observations, WarmStart
-from .edges import EdgedModel
+from .edges import EDGED, EdgedModel
 from .fitting import fit_models
 from .model import PLAUSIBLE_SDS, Model
 from .support import Support, without_sentinels
 
 _MIN_WEIGHT = 0.05  # a lighter model would cost as much as any other
+_FORESEEN = 0.02  # a typical miss. With a mode still to be found, none was under 0.03.
 _TRUSTED_SD = 2.0  # in log units. A guard that starts at 1 cuts the tails and lowers the evidence.
+
+
+def _scout(models: list[Model]) -> Model:
+    """The rough one, unless another foresees even the deep values, and does so far better."""
+    rough = next(model for model in models if model.family.rough)
+    if rough.observations.dimension == 1 or rough.typical_miss < _FORESEEN:
+        return rough
+    best = min((m for m in models if m.family is not EDGED), key=lambda m: m.typical_miss)
+    return best if best.typical_miss < min(_FORESEEN, rough.typical_miss / 3) else rough
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +58,7 @@ class Ensemble:
             data,
             tuple(models[i] for i in kept),
             weights[kept] / weights[kept].sum(),
-            next(m for m in models if m.family.rough),
+            _scout(models),
             support,
             warm,
         )

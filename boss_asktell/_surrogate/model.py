@@ -228,6 +228,7 @@ class Model:
             cross, new.basis, variance
         )
 
+    @cached_property
     def typical_miss(self) -> float:
         """The root mean square error in predicting each z from the others, as a share of it."""
         regression, depths = self.regression, -self._warp(self.observations.values)[0]
@@ -242,6 +243,10 @@ class Model:
         """The median, and the smaller of the SDs by the warp's tangent and by its upward secant."""
         (mean, high), (log_slope, _) = self._unwarp(np.array([z, z + PLAUSIBLE_SDS * sd]))
         return mean, np.minimum(sd * np.exp(log_slope), np.abs(high - mean) / PLAUSIBLE_SDS)
+
+    def centre(self, unit: Array) -> Array:
+        """Of the log density."""
+        return self._unwarp(self.warped_mean(unit))[0]
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
         """Centre and SD of the log density."""
