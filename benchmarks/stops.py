@@ -36,6 +36,9 @@ def studies() -> dict[str, Study]:
         "headline, 4-D": Study(["hmm"], ours | {"GPry, quick": 3}),
         "one basin": Study(named("low", "high"), {"default": 2, old: 2}),
         "several modes": Study(named("several"), {"default": 3, old: 3}),
+        "several modes, ours": Study(
+            ["ringing", "labels", "signs", "two_peaks"], {"default": 8, old: 8}
+        ),
         "mixtures": Study(named("mixtures"), {"plain": 1, old: 1, "thoroughness 0.4": 1}),
         "noise": Study(noisy, {"noise 1": 3, f"{RELEASED}noise 1": 1, "PyVBMC, noise 1": 1}),
         "noise, held out": Study(unseen, {"noise 1": 2}),

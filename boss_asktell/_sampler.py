@@ -46,7 +46,7 @@ class BossSampler(metaclass=PublicName):
     Parameters
     ----------
     bounds
-        (low, high) for each of 1 to 10 parameters: a list, or a mapping by name. A bound
+        (low, high) for each of 1 to 20 parameters: a list, or a mapping by name. A bound
         may be infinite.
     seed
         Of the sampler's own random numbers: a whole number, or a Generator to draw one from.

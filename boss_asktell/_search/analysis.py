@@ -8,11 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._base.cube import MIN_SEPARATION, nearest_distance, widest_gap
+from .._base.cube import widest_gap
 from .._base.importance import FINAL_SIZES, adapt
 from .._base.peaks import Peak
 from .._base.types import Array, LogDensity
-from .._base.weights import normalised, resample
+from .._base.weights import normalised
 from .._guided.guidance import Guidance
 from .._history.box import SIDES
 from .._history.gradients import Audit
@@ -24,13 +24,12 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.paper_gp import PaperGP
 from .._surrogate.support import without_sentinels
 from .._surrogate.surface import Surface, find_peaks
-from .acquisition import in_bulk, reduce_doubt
 from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
 from .gaps import Gaps, allowed_gap
 from .leads import Leads
 from .noise import noisiness
-from .schedule import Schedule
+from .schedule import Schedule, learn_guide, next_test
 from .survey import Survey
 from .tails import Tail, open_tails
 
@@ -326,7 +325,11 @@ class Analysis:
 
     def propose(self, pending: Array, n_asked: int, rng: np.random.Generator) -> Array:
         if self.guidance is not None:
-            return self._propose_by_guide(self.guidance, pending, n_asked, rng)
+            if (point := next_test(self.guidance, pending, rng)) is not None:
+                return point
+            return learn_guide(
+                self._ensemble, self._survey, self.diagnostics, pending, n_asked, rng
+            )
         if isinstance(self._fitted, PaperGP):
             point = self._fitted.propose(pending, rng)
             return (
@@ -339,26 +342,6 @@ class Analysis:
             return self._phantom
         parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self._status
         return Schedule(*parts, self._noisiness > 0.5, pending, rng).choose(n_asked)
-
-    def _propose_by_guide(
-        self, guided: Guidance, pending: Array, n_asked: int, rng: np.random.Generator
-    ) -> Array:
-        """First test the guide; then learn its error where that matters most."""
-        if len(free := guided.tests[nearest_distance(guided.tests, pending) > MIN_SEPARATION]):
-            return np.asarray(free[0])
-        if self.corrected is None or len(guided.opening):  # the first results are still out
-            return np.asarray(
-                guided.atlas.cloud.points[resample(guided.atlas.cloud.weights(), 1, rng)[0]]
-            )
-        status, parts = self.diagnostics, (self._ensemble, self._survey)
-        is_bare = status.n_in_bulk + len(pending) < status.min_in_bulk
-        is_sure = max(status.distance_error, status.evidence_error / 2) < status.tolerance
-        point = None if is_bare or (is_sure and n_asked % 2) else reduce_doubt(*parts, pending, rng)
-        return (
-            in_bulk(*parts, np.vstack([self.observations.visited, pending]), rng)
-            if point is None
-            else point
-        )
 
 
 def _least_to_converge(dimension: int, n_slopes: int = 0) -> int:

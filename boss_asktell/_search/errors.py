@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from .._base.types import Array, LogDensity
 from .._base.weights import log_sum, normalised, resample
 from .._history.observations import Observations
+from .._surrogate.edges import EdgedModel
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.regression import draw_paths
 from .survey import Survey
@@ -19,6 +20,8 @@ _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, 
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
 _EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
 _NOISY_SAFETY = 1.5  # with 1.3, a third of the noisy stops were wrong
+# Added, within so many SDs of a zero. There a smooth GP was up to twice as wrong as it claimed.
+_BESIDE_EDGE_SAFETY, _NEAR_SDS = 2.0, 8.0
 _RECENT = 0.3  # of those near the bulk
 
 
@@ -55,7 +58,18 @@ def plausible_errors(
     # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
     safety = 1.5 + 0.2 * ensemble.observations.dimension
     safety += noisiness * (_NOISY_SAFETY - safety)
+    safety += _BESIDE_EDGE_SAFETY * _is_smooth_beside_edge(ensemble, survey)
     return min(safety * float(distance) + _EDGE_SAFETY * edge, 1.0), safety * float(shift) + edge
+
+
+def _is_smooth_beside_edge(ensemble: Ensemble, survey: Survey) -> bool:
+    """Whether zeros lie near the mass, and yet the leading GP knows of no edge."""
+    zeros, offsets = ensemble.observations.zeros, survey.points - survey.masses @ survey.points
+    if not len(zeros) or isinstance(ensemble.models[np.argmax(ensemble.weights)], EdgedModel):
+        return False
+    precision = np.linalg.pinv(offsets.T * survey.masses @ offsets, hermitian=True)
+    away = zeros - survey.masses @ survey.points
+    return bool(np.einsum("ij,ij->i", away @ precision, away).min() < _NEAR_SDS**2)
 
 
 def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:

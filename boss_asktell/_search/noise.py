@@ -12,11 +12,9 @@ from .._history.state import MAX_EVALUATIONS
 
 # Both were fitted to the benchmark's noisy runs. A fixed quadratic would have a rate of 0.5, but a
 # GP admits more detail as it learns.
-_RATE, _ERROR_AT_100 = (
-    0.4,
-    0.055,
-)  # the latter for an SD of 1, times the root of a quadratic's terms
-_MEASURED_FROM = 3  # evaluations in the bulk for each term. Before that the error falls faster.
+_RATE = 0.4
+_ERROR_AT_100 = 0.095  # for an SD of 1, times the fourth root of the number of a quadratic's terms
+_MEASURED_FROM = 5  # evaluations in the bulk for each term. Before that the error falls faster.
 _OUT_OF_REACH = 1.5  # times the budget, as the forecast is rough
 
 
@@ -39,7 +37,7 @@ class Forecast:
 
     @classmethod
     def before(cls, noise_sd: float, tolerance: float, dimension: int) -> Forecast:
-        error = _ERROR_AT_100 * math.sqrt(math.comb(dimension + 2, 2))
+        error = _ERROR_AT_100 * math.comb(dimension + 2, 2) ** 0.25
         return cls(noise_sd, tolerance, error * (100 * noise_sd**2) ** _RATE)
 
     def measured(self, error: float, n: int, n_in_bulk: int, dimension: int) -> Forecast:

@@ -8,8 +8,10 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from .._base.cube import nearest_distance
+from .._base.cube import MIN_SEPARATION, nearest_distance
 from .._base.types import Array
+from .._base.weights import resample
+from .._guided.guidance import Guidance
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
 from .acquisition import in_bulk, reduce_doubt
@@ -143,3 +145,31 @@ class Schedule:
             if usable and peak.height > -_NOTABLE_DEPTH and distance > np.sqrt(data.dimension):
                 return peak.point
         return None
+
+
+def next_test(guided: Guidance, pending: Array, rng: np.random.Generator) -> Array | None:
+    """A guide is tested first. While those results are out, asks are its own draws."""
+    if len(free := guided.tests[nearest_distance(guided.tests, pending) > MIN_SEPARATION]):
+        return np.asarray(free[0])
+    if guided.is_fitted and not len(guided.opening):
+        return None
+    cloud = guided.atlas.cloud
+    return np.asarray(cloud.points[resample(cloud.weights(), 1, rng)[0]])
+
+
+def learn_guide(
+    ensemble: Ensemble,
+    survey: Survey,
+    status: Diagnostics,
+    pending: Array,
+    n_asked: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Where a tested guide's error matters most."""
+    is_bare = status.n_in_bulk + len(pending) < status.min_in_bulk
+    is_sure = max(status.distance_error, status.evidence_error / 2) < status.tolerance
+    if not (is_bare or (is_sure and n_asked % 2)):
+        point = reduce_doubt(ensemble, survey, pending, rng)
+        if point is not None:
+            return point
+    return in_bulk(ensemble, survey, np.vstack([ensemble.observations.visited, pending]), rng)

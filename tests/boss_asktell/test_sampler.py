@@ -20,7 +20,7 @@ STRATEGIES = pytest.mark.parametrize("strategy", ["default", "paper"])
         ([(1, 0)], {}, "low < high"),
         ({"rate": (0, np.inf)}, {}, "'rate' must be finite"),
         ([(0, np.nan)], {}, "finite"),
-        ([(0, 1)] * 11, {}, "1 to 10"),
+        ([(0, 1)] * 21, {}, "1 to 20"),
         ([], {}, "one .low, high. pair"),
         ([(0, 1, 2)], {}, "one .low, high. pair"),
         ([(1e15, 1e15 + 1)], {}, "Subtract a constant"),

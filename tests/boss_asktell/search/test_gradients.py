@@ -195,3 +195,20 @@ def test_programs_the_command_and_its_tables(tmp_path):
     assert one.diagnostics.n_slopes > 15
     assert quietly(one.surrogate).sd == pytest.approx([1, 1.25**0.5], abs=0.02)
     np.testing.assert_array_equal(one.history["gradient_b"], other.history["gradient_b"])
+
+
+@pytest.mark.slow
+def test_twelve_dimensions_stop_rightly():
+    """The logs of independent Gamma(100) variables, mixed."""
+    mixing = 0.3 * (np.eye(12) + 0.3 * np.eye(12, k=1))
+
+    def logpost(alpha):
+        z = mixing @ alpha
+        return 100 * (z - np.exp(z)).sum(), 100 * (1 - np.exp(z)) @ mixing
+
+    posterior = run(BossSampler([(-3, 4)] * 12, seed=0), logpost, 150, gradient=True).surrogate()
+    assert posterior.diagnostics.converged
+    evidence = 12 * (special.gammaln(100) - 100 * np.log(100) - np.log(0.3))
+    assert posterior.log_evidence == pytest.approx(evidence, abs=0.1)
+    sds = np.linalg.norm(np.linalg.inv(mixing), axis=1) * special.polygamma(1, 100) ** 0.5
+    assert posterior.sd == pytest.approx(sds, rel=0.04)

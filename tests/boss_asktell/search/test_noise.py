@@ -1,0 +1,74 @@
+"""Noisy runs stop, and say early what a tolerance will cost."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from boss_asktell import BossSampler, BossWarning, run
+from boss_asktell._search.noise import Forecast
+
+BOX = [(-6, 7), (-5, 8)]
+
+
+def noisy(alpha, rng):
+    return -(alpha @ alpha) / 2 + rng.normal()
+
+
+@pytest.mark.slow
+def test_a_run_with_an_sd_of_one_stops_near_its_forecast():
+    sampler = run(BossSampler(BOX, seed=0, tolerance=0.15), noisy, 150, noise_sd=1)
+    posterior = sampler.surrogate()
+    assert sampler.converged
+    draws = np.random.default_rng(0).normal(size=(4000, 2))
+    ratios = np.exp(posterior.logpdf(draws) + (draws**2).sum(axis=1) / 2) * 2 * np.pi
+    assert np.maximum(1 - ratios, 0).mean() < 0.15
+    assert posterior.log_evidence == pytest.approx(np.log(2 * np.pi), abs=0.3)
+    assert 0.5 < sampler.n_evaluations / Forecast.before(1, 0.15, 2).n_needed < 2
+
+
+def test_run_warns_before_it_spends_a_hopeless_budget():
+    sampler = BossSampler(BOX, seed=0)
+    advice = "about 1,500 evaluations. 100 allow a tolerance of about 0.15, or .* about 0.26"
+    with (
+        warnings.catch_warnings(action="error", category=BossWarning),
+        pytest.raises(BossWarning, match=advice),
+    ):
+        run(sampler, noisy, noise_sd=1)
+    assert sampler.n_evaluations == 0
+
+
+def test_a_spent_budget_is_not_told_just_to_evaluate_more():
+    with pytest.warns(BossWarning) as caught:
+        sampler = run(BossSampler(BOX, seed=0), noisy, 8, noise_sd=1)
+    early, last = (str(w.message) for w in caught)
+    assert "out of reach" in early
+    assert "ran out" in last
+    assert "would take about" in last
+    assert "would take about" in sampler.diagnostics.warnings[0]
+    assert "evaluations that the noise needs" in repr(sampler.diagnostics)
+
+
+def test_the_first_noisy_tell_warns_once():
+    sampler = BossSampler(BOX, seed=0)
+    with pytest.warns(BossWarning, match="a sampler holds 2,000"):
+        sampler.tell([0, 0], 0.0, noise_sd=3)
+    with warnings.catch_warnings(action="error"):
+        sampler.tell([1, 0], 0.0, noise_sd=3)
+    assert sampler.diagnostics.evaluations_needed > 2000
+
+
+@pytest.mark.parametrize(("noise_sd", "tolerance"), [(0, 0.05), (0.02, 0.05), (1, 0.15)])
+def test_noise_that_can_be_afforded_raises_no_alarm(noise_sd, tolerance):
+    sampler = BossSampler(BOX, seed=0, tolerance=tolerance)
+    with warnings.catch_warnings(action="error"):
+        sampler.tell([0, 0], 0.0, noise_sd=noise_sd)
+    assert (sampler.diagnostics.evaluations_needed is None) == (noise_sd < 1)
+
+
+@given(st.floats(0.1, 10), st.floats(0.01, 0.3), st.integers(1, 20))
+def test_halving_the_noise_is_worth_four_times_the_evaluations(noise_sd, tolerance, dimension):
+    loud, quiet = (Forecast.before(sd, tolerance, dimension) for sd in (noise_sd, noise_sd / 2))
+    assert loud.n_needed == pytest.approx(4 * quiet.n_needed)
