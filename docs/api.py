@@ -23,6 +23,7 @@ MODULES = [
 RESULTS = {
     "AveragedFit",
     "Candidates",
+    "Contrast",
     "Diagnostics",
     "Estimate",
     "Fit",
@@ -32,6 +33,7 @@ RESULTS = {
     "NormalMixture",
     "Posterior",
     "RegressionFit",
+    "SurvivalCurves",
 }
 HEADING = """# API reference
 

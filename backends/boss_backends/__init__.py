@@ -4,6 +4,7 @@ from ._averaging import average_draws, average_summaries
 from ._command import CommandBackend, CommandError
 from ._laplace_backend import LaplaceBackend
 from ._mixture import NormalMixture
+from ._regression._results.comparison import compare
 from ._regression._results.result import RegressionFit
 from ._regression.model import Regression
 
@@ -16,4 +17,5 @@ __all__ = [
     "RegressionFit",
     "average_draws",
     "average_summaries",
+    "compare",
 ]

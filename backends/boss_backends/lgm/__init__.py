@@ -26,6 +26,7 @@ from ._results import estimate as _estimate
 from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
 from ._results.observations import NewObservations
+from ._results.simulated import Contrast, SurvivalCurves
 from ._terms.ar1 import AR1
 from ._terms.areal import BYM2, Besag
 from ._terms.custom import Custom
@@ -48,6 +49,7 @@ __all__ = [
     "AveragedFit",
     "Besag",
     "Binomial",
+    "Contrast",
     "CorrelationPrior",
     "Cox",
     "Custom",
@@ -75,6 +77,7 @@ __all__ = [
     "RangePrior",
     "Seasonal",
     "StudentT",
+    "SurvivalCurves",
     "ZeroInflatedPoisson",
 ]
 

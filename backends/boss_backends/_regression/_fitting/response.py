@@ -160,14 +160,24 @@ class Response:
         """(n,): they keep the likelihood a density of the column itself, as alpha transforms it."""
         if not self.is_transformed:
             return np.zeros(scope.n_rows)
-        (name,) = self.expression.columns
-        y = scope.own(name).numbers
+        return self.log_slopes(scope, *self.expression.columns)
+
+    def log_slopes(self, scope: Scope, name: str) -> Array:
+        """(n,): of the response in one of its columns."""
+        columns = {other: scope.own(other) for other in self.expression.columns}
+        y = columns[name].numbers
         step = 1e-5 * np.minimum(np.where(y == 0, np.inf, np.abs(y)), np.std(y))
-        ahead, behind = (
-            scope.new_rows({name: Column("number", y + h)}, len(y)).column(self.expression).numbers
-            for h in (step, -step)
-        )
+        moved = (columns | {name: Column("number", y + h)} for h in (step, -step))
+        ahead, behind = (scope.new_rows(c, len(y)).column(self.expression).numbers for c in moved)
         with blaming(self.expression.text), np.errstate(divide="ignore", invalid="ignore"):
-            return vector(
-                np.log(np.abs(ahead - behind).ravel() / (2 * step)), "the log of its slope"
-            )
+            slopes = (ahead - behind).ravel() / (2 * step)
+            if not self.is_transformed and slopes.min() <= 0 <= slopes.max():
+                raise ValueError(
+                    f"it must rise, or fall, with {name}. Only then has it a Jacobian."
+                )
+            return vector(np.log(np.abs(slopes)), "the log of its slope")
+
+    def strata(self, scope: Scope) -> Sequence[Any] | None:
+        """It needs only the columns on the right of the formula."""
+        read = [_read(call, reader, scope).get("strata", []) for call, reader in self._on_right]
+        return self.family.strata({"strata": [c for some in read for c in some]} if read else {})

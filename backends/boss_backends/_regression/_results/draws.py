@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
+import attrs
 import numpy as np
 
 from boss_asktell._base import export
 from boss_asktell._base.threads import single_threaded
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from ...lgm._algebra.layout import Hyperparameters
 from ...lgm._likelihoods.correctable import keeps_density
@@ -41,10 +42,99 @@ def hyperparameter_rows(plan: Plan, node: Node, theta: Array) -> dict[str, float
     return found
 
 
-def _sum(blocks: dict[str, Any], coefficients: dict[str, Array], shape: tuple[int, int]) -> Array:
-    return np.asarray(
-        sum((block @ coefficients[name] for name, block in blocks.items()), np.zeros(shape))
-    )
+@attrs.frozen(eq=False)
+class _Batch:
+    """The k draws at one value of the hyperparameters."""
+
+    plan: Plan
+    node: Node
+    theta: Array
+    coefficients: dict[str, Array]  # (p, k), by term
+    within: Array  # (d, k): where in its stretch each step falls
+    kept: dict[str, Any]  # what the batches of one node share
+
+    def _once(self, key: str, make: Callable[[], Any]) -> Any:
+        if key not in self.kept:
+            self.kept[key] = make()
+        return self.kept[key]
+
+    def _sum(self, blocks: dict[str, Any], n_rows: int) -> Array:
+        parts = (block @ self.coefficients[name] for name, block in blocks.items())
+        return np.asarray(sum(parts, np.zeros((n_rows, self.within.shape[1]))))
+
+    def _blocks(self, terms: list[str], *, centred: bool) -> Any:
+        plan = self.plan
+        return self._once(
+            f"blocks {centred}",
+            lambda: blocks_at(plan, self.node, plan.data, terms, centred=centred)[1],
+        )
+
+    def table_rows(self, cycles: Cycles) -> dict[str, Array]:
+        plan, node, k = self.plan, self.node, self.within.shape[1]
+        places = zip(plan.parameters, node.searched, self.within, strict=True)
+        values = {p.name: np.full(k, p.value(x, share)) for p, x, share in places}
+        if plan.order.chains:
+            ordered = plan.order.sorted(np.transpose(list(values.values()))).T
+            values = dict(zip(values, ordered, strict=True))
+        labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
+        fixed = self._sum(self._once("fixed", lambda: coefficient_blocks(plan, node)), len(labels))
+        values |= zip(labels, fixed, strict=True)
+        for name, value in hyperparameter_rows(plan, node, self.theta).items():
+            values[name] = np.full(k, value)
+        return values | cycles.rows(node.alpha, fixed)
+
+    def effects(self) -> dict[str, tuple[Array, Any]]:
+        """Each one's draws, with its levels; or None, if it is by row."""
+        terms, found = self.node.fit.model.terms, dict[str, tuple[Array, Any]]()
+        blocks = self._blocks([effect.name for effect in self.plan.effects], centred=True)
+        for e in self.plan.effects:
+            found |= e.drawn(terms[e.name], self.coefficients[e.name], blocks[e.name])
+        return found
+
+    @cached_property
+    def predictor(self) -> Array:
+        """(k, rows)"""
+        blocks = self._blocks(term_names(self.plan), centred=False)
+        return self._sum(blocks, self.plan.data.n_rows).T + self.node.fit.model.offset
+
+    def log_likelihoods(self) -> Array:
+        """(k, rows)"""
+        plan, model = self.plan, self.node.fit.model
+        likelihood: Any = model.likelihood
+        values = Hyperparameters(likelihood, model.terms).values(None, self.theta)
+        jacobians = self._once(
+            "jacobians", lambda: plan.response.log_jacobians(plan.scope(self.node.alpha))
+        )
+        return np.asarray(likelihood._log_densities(self.predictor, **values) + jacobians)
+
+
+def _batches(
+    plan: Plan, nodes: Sequence[Node], n: int, rng: np.random.Generator
+) -> Iterator[_Batch]:
+    """The one source of joint draws: a seed gives the same ones, whatever is read from them."""
+    last, kept = None, dict[str, Any]()
+    for owner, theta, drawn in particles(nodes, rng).draws(n, rng):
+        last, kept = owner, kept if owner == last else {}
+        within = rng.random((len(plan.parameters), next(iter(drawn.values())).shape[1]))
+        yield _Batch(plan, nodes[owner], theta, drawn, within, kept)
+
+
+def _shuffled(parts: list[dict[str, Array]], order: Indices) -> dict[str, Array]:
+    return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+
+
+@single_threaded
+def table_rows(
+    plan: Plan, nodes: Sequence[Node], cycles: Cycles, n: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    parts = [batch.table_rows(cycles) for batch in _batches(plan, nodes, n, rng)]
+    return _shuffled(parts, rng.permutation(n))
+
+
+@single_threaded
+def log_likelihoods(plan: Plan, nodes: Sequence[Node], n: int, rng: np.random.Generator) -> Array:
+    """(n, rows), in no random order."""
+    return np.concatenate([batch.log_likelihoods() for batch in _batches(plan, nodes, n, rng)])
 
 
 @single_threaded
@@ -56,60 +146,24 @@ def to_arviz(
     n: int,
     rng: np.random.Generator,
 ) -> Any:
-    parts: dict[str, list[Array]] = defaultdict(list)
-    axes: dict[str, tuple[str, Any]] = {}
-    rows = (
-        "row",
-        index
-        if len(set(index)) == len(index) and not isinstance(index[0], tuple)
-        else range(len(index)),
-    )
-    labels, log_likelihoods, last = [plan.fixed.labels[j] for j in plan.fixed.shown], [], None
-    table_rows = {*labels, *(p.name for p in plan.parameters)}
-    predictor = unused("linear predictor", table_rows)
-    for owner, theta, drawn in particles(nodes, rng).draws(n, rng):
-        if owner != last:
-            node, last = nodes[owner], owner
-            model, listed = node.fit.model, coefficient_blocks(plan, node)
-            whole = blocks_at(plan, node, plan.data, term_names(plan), centred=False)[1]
-            each = blocks_at(plan, node, plan.data, [e.name for e in plan.effects], centred=True)[1]
-            jacobians = plan.response.log_jacobians(plan.scope(node.alpha))
-        k = next(iter(drawn.values())).shape[1]
-        values = {
-            p.name: np.full(k, p.value(x, rng.random(k)))
-            for p, x in zip(plan.parameters, node.searched, strict=True)
-        }
-        if plan.order.chains:
-            values = dict(
-                zip(values, plan.order.sorted(np.transpose(list(values.values()))).T, strict=True)
-            )
-        values |= zip(labels, coefficients := _sum(listed, drawn, (len(labels), k)), strict=True)
-        values |= {
-            name: np.full(k, v) for name, v in hyperparameter_rows(plan, node, theta).items()
-        }
-        values |= cycles.rows(node.alpha, coefficients)
-        for effect in plan.effects:
-            own = effect.drawn(model.terms[effect.name], drawn[effect.name], each[effect.name])
-            for name, (draws, levels) in own.items():
-                name = unused(name, table_rows)
-                values[name], axes[name] = (
-                    draws,
-                    rows if levels is None else (f"{name} level", levels),
-                )
-        eta = _sum(whole, drawn, (len(index), k)).T + model.offset
-        values[predictor], axes[predictor] = eta, rows
-        for name, draws in values.items():
-            parts[name].append(draws)
-        likelihood: Any = model.likelihood
+    is_plain = len(set(index)) == len(index) and not isinstance(index[0], tuple)
+    rows = "row", index if is_plain else range(len(index))
+    taken = {*(plan.fixed.labels[j] for j in plan.fixed.shown), *(p.name for p in plan.parameters)}
+    predictor, likelihood = unused("linear predictor", taken), nodes[0].fit.model.likelihood
+    axes: dict[str, tuple[str, Any]] = {predictor: rows}
+    parts, densities = [], []
+    for batch in _batches(plan, nodes, n, rng):
+        parts.append(values := batch.table_rows(cycles))
+        for name, (draws, levels) in batch.effects().items():
+            name = unused(name, taken)
+            values[name], axes[name] = draws, rows if levels is None else (f"{name} level", levels)
+        values[predictor] = batch.predictor
         if keeps_density(likelihood, "_distribution"):
-            hyperparameters = Hyperparameters(likelihood, model.terms).values(None, theta)
-            log_likelihoods.append(likelihood._log_densities(eta, **hyperparameters) + jacobians)
-    order = rng.permutation(len(np.concatenate(parts[predictor])))
-    groups = {"posterior": {name: np.concatenate(draws)[order] for name, draws in parts.items()}}
-    if log_likelihoods:
-        response = unused(plan.response.expression.text, parts)
-        axes[response] = rows
-        groups["log_likelihood"] = {response: np.concatenate(log_likelihoods)[order]}
+            densities.append(batch.log_likelihoods())
+    groups = {"posterior": _shuffled(parts, order := rng.permutation(n))}
+    if densities:
+        axes[response := unused(plan.response.expression.text, parts[0])] = rows
+        groups["log_likelihood"] = {response: np.concatenate(densities)[order]}
         if not plan.response.is_transformed:
-            groups["observed_data"] = {response: likelihood.y}
+            groups["observed_data"] = {response: vars(likelihood)["y"]}
     return export.to_arviz(groups, axes)

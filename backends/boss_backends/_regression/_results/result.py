@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from boss_asktell._base.tables import Report, interval_labels, summary_row, tabl
 from boss_asktell._base.types import Array, Seed
 
 from ..._averaging import at_nodes
-from ...lgm import AveragedFit, Estimate, Fit, NewObservations
+from ...lgm import AveragedFit, Estimate, Fit, NewObservations, SurvivalCurves
 from ...lgm._likelihoods.correctable import keeps_density
 from .._columns.times import pandas
 from .._fitting.alpha import Parameter
@@ -29,7 +29,7 @@ from .._fitting.specification import Specification
 from .._language.formula import name_of
 from .._language.grammar import split
 from .._language.names import name_key
-from . import doubts, draws, plots, readouts
+from . import doubts, draws, plots, quantities, readouts, residuals, survival
 from .cycles import Cycle, Cycles
 from .marginals import marginals
 from .readouts import Node
@@ -39,6 +39,8 @@ from .steps import StepPosterior
 _NEGLIGIBLE = 1e-3  # of the weight: a doubtful fit with less can move no interval
 _ROWS_CHECKED = 100
 _MODES_LISTED = 8
+_REPLICATES = 50
+_DERIVED_FROM = 20_000  # draws, which put an interval's end within 0.02 SDs
 
 
 def _over(
@@ -333,6 +335,10 @@ class RegressionFit(Saved):
             issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
         return rows, found
 
+    def _terms_with(self, groups: bool) -> list[str]:
+        grouped = [effect.name for effect in self._plan.effects if effect.is_by_group]
+        return [name for name in self.terms if groups or name not in grouped]
+
     def predict(self, data: Any = None, *, kind: str = "mean", groups: bool = True) -> Estimate:
         """At new rows, or at the data's: the "mean" response, its "link", or an "observation".
 
@@ -348,8 +354,7 @@ class RegressionFit(Saved):
             raise ValueError(
                 "kind='observation' needs a response and weights that are free of alpha."
             )
-        grouped = [effect.name for effect in plan.effects if effect.is_by_group]
-        terms = [name for name in self.terms if groups or name not in grouped]
+        terms = self._terms_with(groups)
         more = response.columns_for_new_rows() if kind == "observation" else set()
         with self._listening():
             rows, found = self._readouts(
@@ -363,6 +368,50 @@ class RegressionFit(Saved):
         return NewObservations(
             found, None, response.family.totals(likelihood), likelihood=likelihood
         )
+
+    def contrast(
+        self,
+        first: Any,
+        second: Any,
+        *,
+        ratio: bool = False,
+        average: bool = False,
+        groups: bool = True,
+    ) -> Estimate:
+        """The mean response in the first frame, less that in the second, or over it; row by row.
+
+        `average` compares their averages over the rows. `groups` is as in `predict`.
+        """
+        means = self.predict(quantities.stacked(first, second), groups=groups)
+        is_linear = self._plan.response.family.is_identity
+        with self._listening():
+            return quantities.contrast(means, is_linear=is_linear, ratio=ratio, average=average)
+
+    def survival(self, data: Any, times: Any, *, groups: bool = True) -> SurvivalCurves:
+        """Of a Cox fit: the chance of no event by each time, of shape (rows, times).
+
+        It holds the uncertainty of the baseline too. `groups` is as in `predict`.
+        """
+        terms = self._terms_with(groups), self._terms_with(True)
+        with self._listening():
+            return survival.curves(self._plan, self._row_nodes, data, times, *terms)
+
+    def residuals(self, seed: Seed = None, *, kind: str | None = None) -> Any:
+        """A Series of randomised quantile residuals: standard normal, if the model is right.
+
+        They are given the group effects. For Cox's model `kind` is "martingale" (the default),
+        "deviance", "cox-snell", or "schoenfeld", which is a DataFrame with a row for each event.
+        """
+        rng = np.random.default_rng(seed)
+        return residuals.residuals(self._plan, self._nodes, self.model._index, kind, rng)
+
+    def plot_residuals(self, *, seed: Seed = 0, figure: Any = None) -> Any:
+        """Residuals against the predictor and against their law; and the data among replicates."""
+        rng, replicates = np.random.default_rng(seed), None
+        likelihood = self._fits[0].model.likelihood
+        if keeps_density(likelihood, "_distribution") and not self._plan.response.varies:
+            replicates = self.predict(kind="observation").sample(_REPLICATES, rng)
+        return residuals.plot(self._plan, self._nodes, replicates, rng, figure)
 
     def plot_terms(self, *, level: float = 0.95, figure: Any = None) -> Any:
         """A panel for each term and each alpha. Terms of the same columns are summed."""
@@ -382,6 +431,40 @@ class RegressionFit(Saved):
         known = {(doubt.kind, doubt.about) for doubt in self._doubts_of_fits}
         issue(*(doubt for doubt in fine._doubts_of_fits if (doubt.kind, doubt.about) not in known))
         return fine
+
+    def draws(self, n: int = 4000, seed: Seed = None) -> Any:
+        """A DataFrame of n joint draws, with a column for each row of `table`.
+
+        `to_arviz` holds the same draws, given the same n and seed.
+        """
+        rng, n = np.random.default_rng(seed), whole_number(n, "n")
+        with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
+            columns = draws.table_rows(self._plan, self._fine._nodes, self._cycles, n, rng)
+        for name, own in self._times.items():
+            columns[name] = own.clock.shown(columns[name], own.kind)
+        return pandas().DataFrame(columns)
+
+    @cached_property
+    def _kept_draws(self) -> Any:
+        return self.draws(_DERIVED_FROM, 0)
+
+    def derive(
+        self,
+        functions: Mapping[str, Callable[[Any], Any]] | None = None,
+        /,
+        **named: Any,
+    ) -> Any:
+        """A DataFrame like `table`, of functions of its rows: `derive(twice=lambda v: 2 * v["x"])`.
+
+        Each gets `draws(20_000, seed=0)`, and gives one value a draw. A condition's mean is its
+        probability. Names that are not identifiers go in a mapping; `level=0.9` sets the interval.
+        """
+        level = 0.95 if callable(named.get("level")) else named.pop("level", 0.95)
+        if not isinstance(functions, Mapping | None) or not (functions or named):
+            raise TypeError("Name each function, as in derive(double=lambda v: 2 * v['x']).")
+        level, drawn = fraction(level, "level"), self._kept_draws
+        with self._listening():
+            return quantities.derived({**(functions or {}), **named}, drawn, level)
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:
         """n joint draws of alpha, hyperparameters and effects, with the pointwise log likelihood.

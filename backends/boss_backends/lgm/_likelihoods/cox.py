@@ -67,12 +67,35 @@ class Cox(Saved, Indexed, Correctable):
     def n_rows(self) -> int:
         return len(self.time)
 
+    @property
+    def _codes(self) -> Indices:
+        return np.zeros(self.n_rows, dtype=np.intp) if self._strata is None else self._strata
+
     @cached_property
     def _risk_sets(self) -> RiskSets:
-        strata = np.zeros(self.n_rows, dtype=np.intp) if self._strata is None else self._strata
         return RiskSets.of(
-            self.time, self.event == 1, self.start, strata, efron=self.ties == "efron"
+            self.time, self.event == 1, self.start, self._codes, efron=self.ties == "efron"
         )
+
+    @cached_property
+    def _event_rows(self) -> Indices:
+        """In the risk sets' order: by stratum, and then by time."""
+        rows = np.lexsort((self.time, self._codes))
+        return rows[self.event[rows] == 1]
+
+    @property
+    def _last_times(self) -> Array:
+        """Of each stratum."""
+        last = np.full(self._codes.max() + 1, -np.inf)
+        np.maximum.at(last, self._codes, self.time)
+        return last
+
+    def _events_by(self, strata: Indices, times: Array) -> Indices:
+        """(strata, 2 + times): where each one's events start and stop, and stand at each time."""
+        codes, when = self._codes[self._event_rows], self.time[self._event_rows]
+        spans = np.searchsorted(codes, strata[:, None] + [0, 1])
+        counts = [a + np.searchsorted(when[a:b], times, side="right") for a, b in spans]
+        return np.hstack([spans, counts])
 
     def _hazards(self, eta: Array) -> tuple[float, Array, Array]:
         """The log likelihood, each row's hazard and each risk set's."""

@@ -34,6 +34,9 @@ class _Law:
             (y >= 0) * self.zeros + (1 - self.zeros) * stats.poisson.cdf(y, self.rate)
         )
 
+    def sf(self, y: Array) -> Array:
+        return np.asarray((y < 0) * self.zeros + (1 - self.zeros) * stats.poisson.sf(y, self.rate))
+
     def var(self) -> Array:
         return np.asarray((1 - self.zeros) * self.rate * (1 + self.zeros * self.rate))
 

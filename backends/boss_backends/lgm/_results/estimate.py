@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -128,6 +129,10 @@ class Estimate(Saved):
         readouts = (attrs.evolve(part, nodes=Nodes(**plain(part.nodes))) for part in parts)
         return fields | {"_readouts": tuple(readouts)}
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._readouts[0].offset.shape
+
     def _link(self, eta: Array) -> Array:
         if self._exposure is None:
             return eta
@@ -226,8 +231,8 @@ class Estimate(Saved):
         return np.vstack(list(self._draws(whole_number(n, "n"), rng)))[rng.permutation(n)]
 
     def _threshold(self, threshold: ArrayLike) -> Array:
-        values, m = as_floats(threshold, "threshold"), len(self._readouts[0].offset)
-        if values.shape not in ((), (m,)) or not np.isfinite(values).all():
+        values, m = as_floats(threshold, "threshold"), " by ".join(map(str, self._shape))
+        if values.shape not in ((), self._shape) or not np.isfinite(values).all():
             raise ValueError(f"threshold must be one finite number, or {m}; got {threshold!r:.80}.")
         return values
 
@@ -254,13 +259,14 @@ class Estimate(Saved):
         With probability at least p, *all* the values where F >= p are above the threshold.
         """
         limit, alone = self._threshold(threshold), self.exceedance(threshold)
-        order, hits = np.argsort(-alone, kind="stable"), np.zeros(len(alone))
+        order, hits = np.argsort(-alone.ravel(), kind="stable"), np.zeros(alone.size)
         for draws in self._draws(whole_number(n, "n"), np.random.default_rng(seed)):
-            hits[order] += np.logical_and.accumulate((draws > limit)[:, order], axis=1).sum(axis=0)
-        return np.minimum(hits / n, alone)
+            above = (draws > limit).reshape(len(draws), -1)
+            hits[order] += np.logical_and.accumulate(above[:, order], axis=1).sum(axis=0)
+        return np.minimum(hits.reshape(alone.shape) / n, alone)
 
     def _rows(self, level: float, most: int) -> list[list[str]]:
-        (mean, sd), (low, high) = self._moments, self.interval(level)
+        mean, sd, low, high = map(np.ravel, (*self._moments, *self.interval(level)))
         labels = self._labels or [str(i) for i in range(len(mean))]
         return [
             summary_row(labels[i], sd[i], [mean[i]], [low[i], high[i]])
@@ -269,12 +275,12 @@ class Estimate(Saved):
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the first 20 values."""
-        more = len(self.mean) - 20
+        more = self.mean.size - 20
         text = table([["", "mean", "sd", *interval_labels(level)], *self._rows(level, 20)])
         return Report(text + (f"\n... and {more:,} more" if more > 0 else ""))
 
     def __repr__(self) -> str:
-        m = len(self._readouts[0].offset)
+        m = math.prod(self._shape)
         return self.summary() if m <= 20 else f"Estimate of {m:,} values"
 
     def plot(

@@ -1,0 +1,110 @@
+"""What people report beyond the table: functions of its rows, and contrasts of means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.tables import interval_labels
+
+from ...lgm import Contrast, Estimate
+from .._columns.frames import as_frame
+from .._columns.times import pandas
+from .._language.names import nearest
+
+_WILD_SHARE = 0.2  # of the variance, in one draw. Among 1,000 normal ones the most has 0.01.
+_JUDGED_FROM = 500  # draws
+
+
+def _evaluated(name: str, function: Callable[[Any], Any], draws: Any) -> Any:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of the draws, as in lambda v: 2 * v['x'].")
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is refused below
+            values = function(draws.copy())
+    except KeyError as error:
+        raise ValueError(
+            f"{name} asks for {error}, which is not a row of the table. "
+            f"{nearest(str(error.args[0]), draws.columns)} The rows are {list(draws.columns)}."
+        ) from error
+    if np.shape(values) != (len(draws),):
+        raise ValueError(
+            f"{name} must give one value for each of the {len(draws):,} draws; got shape "
+            f"{np.shape(values)}."
+        )
+    values = pandas().Series(values)
+    is_time = values.dtype.kind in "mM"
+    if n_bad := int(np.sum(values.isna() if is_time else ~np.isfinite(values.astype(float)))):
+        raise ValueError(
+            f"{name} is not finite in {n_bad:,} of {len(draws):,} draws. Define it for every draw, "
+            "as with np.where."
+        )
+    return values if is_time else values.astype(float)
+
+
+def _doubt_the_tails(name: str, values: Any) -> None:
+    if values.dtype.kind != "f" or len(values) < _JUDGED_FROM or values.nunique() < 3:
+        return
+    squares = (values - values.mean()) ** 2
+    if squares.max() > _WILD_SHARE * squares.sum():
+        finding = (
+            "The mean and SD of {about} rest on a few wild draws, as when a ratio's denominator "
+            "may be near 0."
+        )
+        issue(Doubt("wild draws", finding, "Report its interval.", [name]))
+
+
+def derived(functions: Mapping[str, Any], draws: Any, level: float) -> Any:
+    rows = {}
+    for name, function in functions.items():
+        _doubt_the_tails(name, values := _evaluated(name, function, draws))
+        rows[name] = [
+            values.mean(),
+            values.std(),
+            *values.quantile([0.5 - level / 2, 0.5 + level / 2]),
+        ]
+    return pandas().DataFrame.from_dict(
+        rows, orient="index", columns=["mean", "sd", *interval_labels(level)]
+    )
+
+
+def stacked(first: Any, second: Any) -> Any:
+    """One frame, so that a new level which is in both is the same level."""
+    frames = as_frame(first, "first"), as_frame(second, "second")
+    if len(frames[0]) != len(frames[1]):
+        raise ValueError(
+            f"first has {len(frames[0]):,} rows and second {len(frames[1]):,}. They are compared "
+            "row by row, so make one from the other, as in first.assign(dose=0)."
+        )
+    return pandas().concat(frames, join="inner", ignore_index=True)
+
+
+def contrast(means: Estimate, *, is_linear: bool, ratio: bool, average: bool) -> Estimate:
+    """Of the two halves of `means`. A difference of linear ones needs no draws."""
+    m = len(means._readouts[0].offset) // 2
+    if ratio or not is_linear:
+        low, high = means.interval(0.999) if is_linear else np.ones((2, 2 * m))
+        ends = np.array([low[m:], high[m:]])
+        if (np.prod(ends.mean(axis=1) if average else ends, axis=0) <= 0).any():
+            finding = "A mean in second may be 0, so the ratio has no mean or SD."
+            issue(Doubt("wild draws", finding, "Report its interval, or the difference."))
+        return Contrast(means._readouts, None, means._exposure, is_ratio=ratio, is_average=average)
+
+    def difference(values: Any) -> Any:
+        gaps = values[:m] - values[m:]
+        return np.full((1, m), 1 / m) @ gaps if average else gaps
+
+    return Estimate(
+        tuple(
+            attrs.evolve(
+                readout,
+                blocks={name: difference(block) for name, block in readout.blocks.items()},
+                offset=difference(readout.offset),
+            )
+            for readout in means._readouts
+        )
+    )

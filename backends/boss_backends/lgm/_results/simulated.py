@@ -1,0 +1,132 @@
+"""Estimates of functions of several predictors at once, which only joint draws can give."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boss_asktell._base.checks import fraction, probabilities
+from boss_asktell._base.plotting import axes_or_new, literal
+from boss_asktell._base.types import Array, Indices
+
+from .._likelihoods.cox import Cox
+from .estimate import Estimate, Readout
+
+# The most put an interval's end within 0.02 SDs. Fewer are drawn to keep the values at 320 MB.
+_FEWEST, _MOST, _MOST_VALUES = 1000, 20_000, 4e7
+_MOST_NAMED = 10  # curves in a legend
+
+
+class _Simulated(Estimate):
+    """Its summaries are of one set of draws, the same each time. `_observe` is the function."""
+
+    @cached_property
+    def _drawn(self) -> Array:
+        size = max(len(self._readouts[0].offset), math.prod(self._shape))
+        return self.sample(int(np.clip(_MOST_VALUES / size, _FEWEST, _MOST)), 0)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        return self._drawn.mean(axis=0), self._drawn.std(axis=0)
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """Shaped like `mean`, after an axis for q if that is a list."""
+        return np.asarray(np.quantile(self._drawn, probabilities(q, "q"), axis=0))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise central intervals: the low ends and the high ends."""
+        tail = (1 - fraction(level, "level")) / 2
+        low, high = self.quantile([tail, 1 - tail])
+        return low, high
+
+    def exceedance(self, threshold: ArrayLike) -> Array:
+        """The probability that each value, taken alone, is above the threshold."""
+        return np.asarray((self._drawn > self._threshold(threshold)).mean(axis=0))
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class Contrast(_Simulated):
+    """An `Estimate` of the difference or the ratio of two sets of means, from joint draws."""
+
+    _is_ratio: bool = attrs.field(kw_only=True)
+    _is_average: bool = attrs.field(kw_only=True)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (1 if self._is_average else len(self._readouts[0].offset) // 2,)
+
+    def _observe(
+        self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
+    ) -> Array:
+        """The predictors are those of the first set, and then of the second."""
+        means = super()._observe(eta, readout, theta, rng).reshape(len(eta), 2, -1)
+        first, second = (means.mean(axis=2, keepdims=True) if self._is_average else means).swapaxes(
+            0, 1
+        )
+        return np.asarray(first / second if self._is_ratio else first - second)
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class SurvivalCurves(_Simulated):
+    """An `Estimate` of the chance of no event yet, of shape (rows, times).
+
+    Given the predictors, each event adds to the baseline's cumulative hazard an exponential draw
+    over the total hazard then at risk. The mean of that is Breslow's or Efron's estimate.
+    """
+
+    times: Array = attrs.field(kw_only=True)
+    _n_events: Indices = attrs.field(kw_only=True)  # (rows, 2 + times), see `Cox._events_by`
+    _names: tuple[str, ...] = attrs.field(kw_only=True)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return len(self._names), len(self.times)
+
+    def _observe(
+        self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
+    ) -> Array:
+        """The predictors are those of the data, and then of the new rows."""
+        cox = readout.model.likelihood
+        assert isinstance(cox, Cox)
+        hazards = np.exp(eta - eta[:, : cox.n_rows].max(axis=1, keepdims=True)).T
+        totals = cox._risk_sets.at_events(hazards[: cox.n_rows])
+        jumps = rng.exponential(size=totals.shape) / totals
+        found = np.empty((*self._shape, len(eta)))
+        for first in np.unique(firsts := self._n_events[:, 0]):
+            for last in np.unique(self._n_events[firsts == first, 1]):
+                rows = np.flatnonzero((firsts == first) & (self._n_events[:, 1] == last))
+                so_far = np.cumsum(np.pad(jumps[first:last], ((1, 0), (0, 0))), axis=0)
+                baseline = so_far[self._n_events[rows[0], 2:] - first]
+                found[rows] = np.exp(-hazards[cox.n_rows + rows, None] * baseline)
+        return np.moveaxis(found, -1, 0)
+
+    def plot(
+        self,
+        x: ArrayLike | None = None,
+        *,
+        data: tuple[ArrayLike, ArrayLike] | None = None,
+        level: float = 0.95,
+        label: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Each row's median curve and band, against the times or `x`. Returns the axes."""
+        ax, x = axes_or_new(ax), self.times if x is None else np.asarray(x)
+        if x.shape != self.times.shape:
+            raise ValueError(f"x must hold the {len(self.times)} times; got shape {x.shape}.")
+        order = np.argsort(self.times)
+        curves = np.stack([self.quantile(0.5), *self.interval(level)], axis=1)[..., order]
+        for name, (median, *band) in zip(self._names, curves, strict=True):
+            text = literal(name if label is None else f"{label}, {name}")
+            (line,) = ax.step(x[order], median, where="post", linewidth=1.2, label=text)
+            ax.fill_between(x[order], *band, step="post", color=line.get_color(), alpha=0.2, lw=0)
+        if data is not None:
+            ax.plot(*map(np.asarray, data), ".", color="0.45", markersize=2.5)
+        if len(curves) <= _MOST_NAMED:
+            ax.legend(frameon=False)
+        ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
+        return ax
