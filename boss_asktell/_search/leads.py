@@ -93,7 +93,8 @@ class Leads:
             foreseen = np.interp(ensemble.scout.typical_miss, [0.003, 0.03], [0.4, 1])
             ruggedness = float(foreseen * len(summits(data, 1)))
         else:
-            above = gaps.share_above(np.array(scouting.highest_apart([top for top, _ in hills])))
+            tops = [peak.point for peak in (*survey.peaks[1:], *(top for top, _ in hills))]
+            above = gaps.share_above(np.array(scouting.highest_apart(tops)))
             ruggedness = float(np.interp(above, [0.15, 0.65], [1, 0]))
         return cls(np.reshape(found, (-1, data.dimension)), ruggedness)
 
@@ -140,18 +141,15 @@ class _Scouting:
                 hills.append((top, level))
         return hills
 
-    def highest_apart(self, tops: list[Peak]) -> float:
+    def highest_apart(self, tops: list[Array]) -> float:
         """The depth of the highest that no ridge joins to the main peak; infinite if none."""
         noise = float(np.median(self.ensemble.observations.noise))
-
-        def height(points: Array) -> Array:
-            return self.ensemble.scout.centre(points)
-
-        for top in sorted(tops, key=lambda peak: -peak.height):
-            depth = -float(height(top.point[None])[0])
-            dip = _DIP + 2 * noise + _DEEP_DIP * abs(depth)
-            if not has_way(height, top.point, self.survey.peaks[0].point, -depth - dip):
-                return depth
+        height, main = self.ensemble.scout.centre, self.survey.peaks[0].point
+        depths = [-float(height(top[None])[0]) for top in tops]
+        for i in np.argsort(depths, kind="stable"):
+            dip = _DIP + 2 * noise + _DEEP_DIP * abs(depths[i])
+            if not has_way(height, tops[i], main, -depths[i] - dip):
+                return depths[i]
         return np.inf
 
     def step_up(self, top: Peak, level: float) -> Array | None:

@@ -27,6 +27,8 @@ def test_a_converged_run_has_all_the_mass(real, name, n_modes, budget):
     assert target.distance(posterior.logpdf) < 0.05
     assert posterior.log_evidence == pytest.approx(target.log_evidence, abs=0.1)
     assert [mass for _, mass in posterior.modes] == pytest.approx([1 / n_modes] * n_modes, abs=0.03)
+    if n_modes == 2:  # then a third is looked for closely
+        assert posterior.diagnostics.allowed_gap == pytest.approx(0.25)
 
 
 def test_a_line_on_calendar_years_with_an_unknown_sd():

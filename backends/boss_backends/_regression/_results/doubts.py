@@ -12,6 +12,7 @@ from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
+from ...lgm._algebra.layout import Hyperparameters
 from .._columns.scope import Scope
 from .._columns.spans import beyond, remainder, spans
 from .._fitting.plan import Plan
@@ -191,7 +192,7 @@ def of_coefficients(plan: Plan, nodes: Sequence[Node], known: Sequence[Doubt]) -
     for i in np.unique(np.searchsorted(totals, totals[-1] * np.array([0.2, 0.5, 0.8]))):
         if not suspect.any():
             break
-        node, weights = nodes[i], nodes[i].fit._nodes.weights
+        node, weights = nodes[i], nodes[i].fit._tailed[0].weights
         prior = plan.coefficients(plan.scope(node.alpha))
         readout = node.fit._readout(1.0, coefficient_blocks(plan, node), np.zeros(len(suspect)))
         sds = next(readout.components(1.0 * (np.arange(len(weights)) == np.argmax(weights))))[3]
@@ -203,6 +204,19 @@ def of_coefficients(plan: Plan, nodes: Sequence[Node], known: Sequence[Doubt]) -
     )
     names = [fixed.labels[j] for j in fixed.shown[suspect][:10]]
     return [Doubt("prior only", finding, "Leave it out, or state its prior.", names)]
+
+
+def of_terms(plan: Plan, node: Node) -> list[Doubt]:
+    model, nodes = node.fit.model, node.fit._nodes
+    own = Hyperparameters(model.likelihood, model.terms)
+    centre, spread = nodes.weights @ nodes.theta, np.linalg.norm(nodes.roots[0], axis=1)
+    return [
+        doubt
+        for e in plan.effects
+        for doubt in e.doubts(
+            model.terms[e.name], [own.values(e.name, centre + z * spread) for z in (-2, 2)]
+        )
+    ]
 
 
 def of_new_rows(plan: Plan, node: Node, rows: Scope) -> list[Doubt]:

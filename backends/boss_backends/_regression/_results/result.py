@@ -165,6 +165,8 @@ class RegressionFit(Saved):
         found = list(map(plan.voice, [*found, *self._doubts_of_fits]))
         if not plan.is_format_2:
             found += doubts.of_coefficients(plan, self._nodes, [*self.model._all_doubts, *found])
+        found += self._mixed._doubts_of_tails
+        found += doubts.of_terms(plan, max(self._nodes, key=lambda node: node.weight))
         return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from ... import lgm
@@ -14,7 +15,19 @@ from ...lgm._terms.protocol import Term
 from .._priors import Scale, field_range, term_sd
 from .protocol import Called, Canvas, Panel
 
-_CELLS, _MARGIN = 25, 1 / 3  # across a field's extent; and the share of it added on each side
+_CELLS = 25  # across a field's extent
+_FORMAT_2_MARGIN = 1 / 3  # of the extent
+# Round the data the cells grow, so that the mesh's edge is over four extents away at little cost.
+_EVEN_CELLS, _GROWTH, _REACH = 2, 1.5, 4.0
+_SAFE_RANGE = 2.0  # in margins. At 6, the upper end of a range was a quarter short.
+
+
+def _graded(places: Array, spacing: float, reach: float) -> lgm.Mesh:
+    even = lgm.Mesh.lattice(places, spacing=spacing, margin=_EVEN_CELLS * spacing).vertices
+    count = np.ceil(np.log1p(reach / spacing * (1 - 1 / _GROWTH)) / np.log(_GROWTH))
+    steps = spacing * np.cumsum(_GROWTH ** np.arange(1, count + 1))
+    axes = [np.hstack([x[0] - steps[::-1], x, x[-1] + steps]) for x in map(np.unique, even.T)]
+    return lgm.Mesh(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
 
 
 class Field(Called):
@@ -36,11 +49,29 @@ class Field(Called):
     ) -> Term:
         if mesh is None:
             spacing = self._extent / _CELLS if spacing is None else spacing
-            mesh = lgm.Mesh.lattice(
-                places, spacing=spacing, margin=self._extent * _MARGIN if margin is None else margin
+            if margin is None and self._call.known.is_format_2:
+                margin = self._extent * _FORMAT_2_MARGIN
+            mesh = (
+                _graded(places, spacing, _REACH * self._extent)
+                if margin is None
+                else lgm.Mesh.lattice(places, spacing=spacing, margin=margin)
             )
         distance = self.prior("range", field_range(self._extent))
         return lgm.Matern(places, mesh, self.prior("sd", term_sd(scale)), range=distance)
+
+    def doubts(self, term: Any, ends: list[dict[str, float]]) -> list[Doubt]:
+        vertices, places = term.mesh.vertices, term.locations
+        gaps = [
+            places.min(axis=0) - vertices.min(axis=0),
+            vertices.max(axis=0) - places.max(axis=0),
+        ]
+        margin, longest = np.min(gaps), max(values["range"] for values in ends)
+        finding = (
+            f"The range of {{about}} may be {longest:.3g}, and its mesh ends {margin:.3g} from the "
+            "data. That edge distorts the range and the SD."
+        )
+        mend = f"Pass margin={longest:.2g} or a wider mesh, or state a prior for a shorter range."
+        return [Doubt("margin", finding, mend, [self.name])] * bool(longest > _SAFE_RANGE * margin)
 
     def panels(self, term: Any, canvas: Canvas) -> list[Panel]:
         names = dict.fromkeys(name for e in self._call.arguments[:2] for name in sorted(e.columns))

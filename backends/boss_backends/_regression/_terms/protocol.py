@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
 from ...lgm._checks import Matrix, vector
@@ -94,6 +95,10 @@ class Effect(abc.ABC):
     def overlap(self, term: Any) -> tuple[Matrix, str] | None:
         """Columns of its own; and what only the prior informs, if the fixed effects span them."""
         return None
+
+    def doubts(self, term: Any, ends: list[dict[str, float]]) -> list[Doubt]:
+        """Once fitted, given its hyperparameters at both ends of their plausible range."""
+        return []
 
     def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:
         """From (p, draws) coefficients, and its design at the data."""

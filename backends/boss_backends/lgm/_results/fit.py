@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from boss_asktell import Marginal, QuadratureRule
-from boss_asktell._base.doubts import Doubt, doubt_of, texts
+from boss_asktell._base.doubts import Doubt, doubt_of, issue, texts
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.pickling import Saved, plain
 from boss_asktell._base.progress import counted
@@ -24,6 +25,7 @@ from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, per_row
 from .._inference.integration import Nodes
 from .._inference.specification import Specification
+from .._inference.tails import with_tails
 from .._terms.protocol import Term, prior_mean
 from .estimate import Estimate, Readout
 from .hyper_marginals import Curve, Tracer, mix_curves
@@ -85,6 +87,11 @@ class _Results(Saved):
     @property
     def _model(self) -> Specification:
         return self._parts[0][1].model
+
+    @property
+    def _doubts_of_tails(self) -> tuple[Doubt, ...]:
+        heavy = (fit for weight, fit, _ in self._parts if weight * len(self._parts) > 0.5)
+        return tuple(dict.fromkeys(doubt for fit in heavy for doubt in fit._tailed[1]))
 
     def _require_term(self, name: str) -> None:
         if not isinstance(name, str) or name not in self._model.terms:
@@ -173,8 +180,11 @@ class _Results(Saved):
                 f"effect({term!r})."
             )
         rows = sparse.eye_array(len(levels), format="csr")
+        issue(*self._doubts_of_tails)
         readouts = [
-            fit._readout(w, {term: rows}, np.zeros(len(levels)), fit._nodes.coefficients.get(term))
+            fit._readout(
+                w, {term: rows}, np.zeros(len(levels)), fit._tailed[0].coefficients.get(term)
+            )
             for w, fit, _ in self._parts
         ]
         return Estimate(
@@ -250,22 +260,29 @@ class Fit(_Results):
     def _parts(self) -> list[Part]:
         return [(1.0, self, None)]
 
+    @cached_property
+    def _tailed(self) -> tuple[Nodes, tuple[Doubt, ...]]:
+        """The nodes that estimates use. The search over alpha needs only the evidence."""
+        return with_tails(self.model._engine(self._nodes.approximation), self._nodes)
+
     def _readout(
         self, weight: float, blocks: dict[str, Matrix], offset: Array, known: Array | None = None
     ) -> Readout:
         """Of offset + the sum of blocks[name] @ (that term's coefficients)."""
         shifted = offset + prior_mean(self.model.terms, blocks)
-        return Readout(weight, self.model, self._nodes, blocks, shifted, known)
+        return Readout(weight, self.model, self._tailed[0], blocks, shifted, known)
 
     def _extended(self, terms: Mapping[str, Term]) -> Fit:
         """With terms in place of its own that have more coefficients, which no data touch."""
-        old, nodes = self.model, self._nodes
+        old, nodes = self.model, self._tailed[0]
         model = Specification(old.likelihood, old.terms | dict(terms), offset=old.offset)
         before, after = (m._engine(nodes.approximation).layout for m in (old, model))
         latent = np.zeros((len(nodes.latent), after.size))
         for name, place in before.slices.items():
             latent[:, after.slices[name]][:, : place.stop - place.start] = nodes.latent[:, place]
-        return attrs.evolve(self, model=model, nodes=attrs.evolve(nodes, latent=latent))
+        extended = attrs.evolve(self, model=model, nodes=attrs.evolve(nodes, latent=latent))
+        vars(extended)["_tailed"] = extended._nodes, self._tailed[1]
+        return extended
 
     @property
     def _heading(self) -> str:

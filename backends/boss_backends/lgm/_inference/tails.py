@@ -1,0 +1,115 @@
+"""Nodes for the estimates, where a long tail of theta holds much of a coefficient's variance.
+
+A rule round the mode gives the evidence well. But as a correlation nears 1, or a few groups' SD
+grows, a coefficient's variance can rise almost as fast as the density falls.
+"""
+
+from __future__ import annotations
+
+import heapq
+
+import attrs
+import numpy as np
+
+from boss_asktell._base.doubts import Doubt
+from boss_asktell._base.threads import single_threaded
+from boss_asktell._base.types import Array
+from boss_asktell._base.weights import normalised
+
+from .integration import Nodes
+from .protocol import Conditional, Engine
+from .search import attempt
+
+_SPACING = 1.4  # of the lattice, in SDs. On a Gaussian its variance is off by 0.2%.
+_DEPTH = 7.0  # in log density times variance, to which it spreads
+_MOST_AXES, _MOST_NODES, _AFFORDABLE = 4, 3000, 2e10  # the last in the engine's nanoseconds
+# In SDs of theta. Below the first the usual rule was within 2% in every SD; at 0.8, 20% short.
+_TILT, _GRAVE_TILT = 0.55, 0.8
+_SLACK = 1e-3
+
+
+def _listed(engine: Engine) -> list[int]:
+    return [i for place in engine.layout.listed.values() for i in range(place.start, place.stop)]
+
+
+def _variances(engine: Engine, at: Conditional) -> Array:
+    listed = _listed(engine)
+    columns = np.zeros((engine.layout.size, len(listed)))
+    columns[listed, range(len(listed))] = 1
+    return np.asarray(at.factor.solve(columns)[listed].diagonal())
+
+
+def _tilt(engine: Engine, nodes: Nodes) -> float:
+    """How many SDs of theta it moves, at most, when weighted by a coefficient's variance."""
+    if not nodes.theta.shape[1] or not _listed(engine):
+        return 0.0
+    if nodes.coefficients:
+        theta, weights = nodes.theta, nodes.weights
+        variances = np.hstack([known[1] for known in nodes.coefficients.values()]) ** 2
+    else:  # the engine took a short cut, so a few nodes stand for all
+        s = len(nodes.centres[0])
+        theta = nodes.centres[0] + np.sqrt(s) * np.vstack([nodes.roots[0].T, -nodes.roots[0].T])
+        start = nodes.latent[np.argmax(nodes.weights)]
+        fits = [attempt(engine, point, start, slack=_SLACK) for point in theta]
+        theta, kept = theta[[at is not None for at in fits]], [at for at in fits if at is not None]
+        if not kept:
+            return 0.0
+        weights = normalised(np.array([at.log_joint for at in kept]))
+        variances = np.array([_variances(engine, at) for at in kept])
+    standard = np.linalg.solve(nodes.roots[0], (theta - weights @ theta).T)
+    moved = standard * weights @ variances / (weights @ variances + 1e-300)
+    return float(np.linalg.norm(moved, axis=0).max())
+
+
+def _lattice(engine: Engine, nodes: Nodes) -> Nodes | None:
+    """It spreads from the modes while it matters; None if that is out of reach."""
+    centre, root = nodes.centres[0], _SPACING * nodes.roots[0]
+    most = min(_MOST_NODES, _AFFORDABLE / max(engine.cost, 1))
+    if len(centre) > _MOST_AXES or most < 6 ** len(centre):
+        return None
+    steps = np.vstack([axes := np.eye(len(centre), dtype=int), -axes])
+    seeds = np.linalg.solve(root, (nodes.centres - centre).T).T.round().astype(int)
+    queue = [(-np.inf, cell, -1) for cell in dict.fromkeys(map(tuple, seeds.tolist()))]
+    seen, start = {cell for _, cell, _ in queue}, nodes.latent[np.argmax(nodes.weights)]
+    found: list[tuple[Array, float, Array, Array | None, Array]] = []
+    top = -np.inf
+    while queue:
+        _, cell, parent = heapq.heappop(queue)
+        near = (start, None) if parent < 0 else found[parent][2:4]
+        if (at := attempt(engine, centre + root @ cell, *near, slack=_SLACK)) is None:
+            continue
+        variances = _variances(engine, at)
+        found.append((at.theta, at.log_joint, at.mode, at.variances, variances))
+        if len(found) > most:
+            return None
+        height = at.log_joint + np.log(np.max(variances / found[0][4], initial=1))
+        if height > (top := max(top, height)) - _DEPTH:
+            for other in sorted(set(map(tuple, (cell + steps).tolist())) - seen):
+                seen.add(other)
+                heapq.heappush(queue, (-height, other, len(found) - 1))
+    theta, values, latent, variances = (np.array([f[i] for f in found]) for i in (0, 1, 2, 4))
+    ends = np.cumsum([place.stop - place.start for place in engine.layout.listed.values()])
+    parts = zip(engine.layout.listed.items(), np.split(variances, ends[:-1], axis=1), strict=True)
+    return attrs.evolve(
+        nodes,
+        theta=theta,
+        weights=normalised(values),
+        latent=latent,
+        heights=values - nodes.top,
+        coefficients={name: np.array([latent[:, at], np.sqrt(own)]) for (name, at), own in parts},
+    )
+
+
+@single_threaded
+def with_tails(engine: Engine, nodes: Nodes) -> tuple[Nodes, tuple[Doubt, ...]]:
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        tilt = _tilt(engine, nodes)
+        found = _lattice(engine, nodes) if tilt > _TILT else nodes
+    finding = (
+        "The coefficients' intervals may be too narrow: their variance grows along a tail of the "
+        "hyperparameters that is too costly to follow."
+    )
+    doubt = Doubt(
+        "long tail", finding, "Use firmer priors, or compare the SDs with those of draws."
+    )
+    return found or nodes, (doubt,) * (found is None and tilt > _GRAVE_TILT)

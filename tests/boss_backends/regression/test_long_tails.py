@@ -1,0 +1,45 @@
+"""Intervals that rest on a long tail of the hyperparameters, against exact answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from boss_asktell import BossWarning
+from boss_backends import Regression, lgm
+
+
+def test_the_mean_of_a_persistent_series():
+    rng, n = np.random.default_rng(3), 60
+    lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    y = rng.multivariate_normal(np.zeros(n), 0.9**lags + 0.04 * np.eye(n))
+    terms = {"mean": lgm.Intercept(variance=100), "series": lgm.AR1(np.arange(n))}
+    found = lgm.LGM(lgm.Gaussian(y, sd=0.2), terms).fit().coefficients("mean")
+    sds, parts = np.geomspace(0.2, 15, 120), []
+    for rho in np.tanh(np.linspace(0, 5, 100)):
+        spectrum, axes = np.linalg.eigh(rho**lags)
+        variances, ones, z = sds[:, None] ** 2 * spectrum + 0.04, axes.sum(axis=0), y @ axes
+        precision, pull = (ones**2 / variances).sum(1) + 0.01, (ones * z / variances).sum(1)
+        fit = pull**2 / precision - np.log(precision) - (z**2 / variances + np.log(variances)).sum(1)
+        prior = np.log(sds) - np.log(2) * sds + np.log1p(-(rho**2))
+        parts.append([fit / 2 + prior, pull / precision, 1 / precision])
+    logs, means, variances = np.hstack(parts)
+    weights = special.softmax(logs)
+    exact = np.sqrt(weights @ (variances + (means - weights @ means) ** 2))
+    assert found.sd == pytest.approx([exact], rel=0.02)
+
+
+def test_the_slope_of_lake_huron(shared):
+    lake = pd.read_csv(shared / "data/regressions/lake.csv")
+    assert Regression("y ~ t + ar1(t)", lake).fit().coefficients.sd[1] == pytest.approx(0.0176, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_range_beyond_the_data(shared):
+    heights = pd.read_csv(shared / "data/regressions/elevations.csv")
+    result = Regression("z ~ matern(x, y)", heights).fit()
+    found = result._marginals["range(matern(x, y))"].quantile([0.025, 0.5, 0.975])
+    assert found == pytest.approx([3.6, 7.0, 20.7], rel=0.06)
+    assert result.warnings == ()
+    with pytest.warns(BossWarning, match="Pass margin="):
+        Regression("z ~ matern(x, y, margin=2)", heights).fit()
