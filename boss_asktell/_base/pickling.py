@@ -11,7 +11,7 @@ import pickle
 import pkgutil
 import sys
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 
@@ -54,6 +54,12 @@ class Saved(metaclass=PublicName):
             for name, value in fields.items()
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in some fields, unchecked."""
+        changed = object.__new__(type(self))
+        vars(changed).update(self._uncached(vars(self)) | fields)
+        return changed
 
     def __getstate__(self) -> Any:
         return VERSION, self._to_plain(self._uncached(vars(self)))

@@ -41,8 +41,9 @@ class Regression(Specification):
         A DataFrame, or columns by name. Rows with missing values are dropped, with a warning.
     family
         "gaussian", "student_t", "binomial", "poisson", "negative_binomial",
-        "zero_inflated_poisson", "gamma" or "cox". By default it is Gaussian, unless the response
-        is yes or no, has trials, or is `Surv(...)`. It may also be a `Likelihood` of your own.
+        "zero_inflated_poisson", "gamma", "beta", "ordinal" or "cox"; or a `Likelihood` of your own.
+        By default it is Gaussian, unless the response is yes or no, has trials, is ordered text,
+        or is `Surv(...)`.
     alpha
         The formula's own parameters. Each has bounds, as numbers, dates or durations, between
         which it is uniform; or a prior from scipy.stats.
@@ -52,6 +53,8 @@ class Regression(Specification):
         Functions and other objects of yours that the formula names.
     plausible, integer, periodic, log_scale, ordered
         As for `BossSampler`. An order changes only the prior of alpha, which is normalised on it.
+    link
+        For a probability: "logit", the default, "probit" or "cloglog".
     """
 
     def fit(

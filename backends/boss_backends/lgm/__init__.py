@@ -3,12 +3,14 @@
 import sys
 
 from ._inference import integration as _integration
+from ._likelihoods.beta import Beta
 from ._likelihoods.binomial import Binomial
 from ._likelihoods.counts import NegativeBinomial, Poisson
 from ._likelihoods.cox import Cox
 from ._likelihoods.gamma import Gamma
 from ._likelihoods.gaussian import Gaussian
 from ._likelihoods.measured import MeasuredGaussian
+from ._likelihoods.ordinal import Ordinal
 from ._likelihoods.point_process import PointProcess
 from ._likelihoods.student import StudentT
 from ._likelihoods.zero_inflated import ZeroInflatedPoisson
@@ -23,12 +25,14 @@ from ._priors import (
     RangePrior,
 )
 from ._results import estimate as _estimate
+from ._results.categories import OrdinalEstimate
 from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
 from ._results.observations import NewObservations
 from ._results.simulated import Contrast, SurvivalCurves
 from ._terms.ar1 import AR1
 from ._terms.areal import BYM2, Besag
+from ._terms.by import ByLevel, Varying
 from ._terms.custom import Custom
 from ._terms.cyclic import Cyclic
 from ._terms.fixed import Fixed, Intercept
@@ -36,6 +40,7 @@ from ._terms.iid import IID
 from ._terms.iwp import IWP
 from ._terms.matern import Matern
 from ._terms.mesh import Mesh
+from ._terms.panel import PanelAR1
 from ._terms.seasonal import Seasonal
 from ._terms.slopes import RandomSlopes
 from .likelihood import Likelihood
@@ -48,7 +53,9 @@ __all__ = [
     "LGM",
     "AveragedFit",
     "Besag",
+    "Beta",
     "Binomial",
+    "ByLevel",
     "Contrast",
     "CorrelationPrior",
     "Cox",
@@ -69,7 +76,10 @@ __all__ = [
     "Mesh",
     "NegativeBinomial",
     "NewObservations",
+    "Ordinal",
+    "OrdinalEstimate",
     "PCPrior",
+    "PanelAR1",
     "PointProcess",
     "Poisson",
     "ProportionPrior",
@@ -78,6 +88,7 @@ __all__ = [
     "Seasonal",
     "StudentT",
     "SurvivalCurves",
+    "Varying",
     "ZeroInflatedPoisson",
 ]
 

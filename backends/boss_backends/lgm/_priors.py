@@ -22,7 +22,7 @@ from boss_asktell._base.pickling import Saved
 
 class Prior(Saved):
     @abc.abstractmethod
-    def _log_density(self, theta: float) -> float: ...
+    def _log_density(self, theta: Any) -> Any: ...
 
     @abc.abstractmethod
     def _slopes(self, theta: float) -> tuple[float, float]:
@@ -44,10 +44,15 @@ class _GammaPrior(Prior):
     def _gamma(self) -> tuple[float, float, float]:
         """The shape, the power and the log of the rate."""
 
-    def _log_density(self, theta: float) -> float:
+    def _log_density(self, theta: Any) -> Any:
         shape, power, log_rate = self._gamma
         t = power * theta + log_rate
-        return shape * t - math.exp(t) - math.lgamma(shape) + math.log(abs(power))
+        return (
+            shape * t
+            - (math.exp(t) if isinstance(t, float) else np.exp(t))
+            - math.lgamma(shape)
+            + math.log(abs(power))
+        )
 
     def _slopes(self, theta: float) -> tuple[float, float]:
         shape, power, log_rate = self._gamma
@@ -142,9 +147,9 @@ class _BetaPrior(Prior):
     def _mode(self) -> float:
         return math.log(self.a / self.b)
 
-    def _log_density(self, theta: float) -> float:
+    def _log_density(self, theta: Any) -> Any:
         kernel = self.a * theta - (self.a + self.b) * np.logaddexp(0, theta)
-        return float(kernel - special.betaln(self.a, self.b))
+        return kernel - special.betaln(self.a, self.b)
 
     def _slopes(self, theta: float) -> tuple[float, float]:
         share, total = float(special.expit(theta)), self.a + self.b

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from boss_asktell._base.types import Array, Indices, Mask
+from boss_asktell._base.types import Array, Indices
 
 _TIE = 1.5e-8  # the square root of a double's precision, as in R's survival package
 
@@ -35,13 +35,14 @@ class RiskSets:
 
     @classmethod
     def of(
-        cls, time: Array, event: Mask, entry: Array | None, strata: Indices, *, efron: bool
+        cls, time: Array, n_events: Array, entry: Array | None, strata: Indices, *, efron: bool
     ) -> RiskSets:
-        n = len(time)
+        n, event = len(time), n_events > 0
         ranks = _ranks(time if entry is None else np.append(time, entry))
         span = ranks.max() + 1
         keys = strata * span + ranks[:n]
-        times, counts = np.unique(keys[event], return_counts=True)
+        times, inverse = np.unique(keys[event], return_inverse=True)
+        counts = np.bincount(inverse, n_events[event]).astype(int)
         widths = 1 + (efron & (counts > 1))
         lasts = np.cumsum(widths) - 1
 

@@ -49,6 +49,14 @@ class Likelihood(abc.ABC):
             "Use fit.predictor(), or define one."
         )
 
+    @property
+    def _n_observed(self) -> float:
+        return self.n_rows
+
+    def _rough_values(self) -> Mapping[str, tuple[float, float]]:
+        """For any hyperparameters that the response alone tells of: theta, and its precision."""
+        return {}
+
     def _first_guess(self) -> Array | None:
         """Predictors near the data, about which Newton's method takes its first step."""
         return None
@@ -63,6 +71,9 @@ class Likelihood(abc.ABC):
     def _mean_shift(self, **hyperparameters: float) -> float:
         """The mean response is the inverse link of eta plus this."""
         return 0.0
+
+    def _mean_response(self, eta: Array, **hyperparameters: float) -> Array:
+        return self.inverse_link(eta + self._mean_shift(**hyperparameters))
 
     def _exposure(self) -> Array | None:
         return None

@@ -20,7 +20,9 @@ def test_the_mean_of_a_persistent_series():
         spectrum, axes = np.linalg.eigh(rho**lags)
         variances, ones, z = sds[:, None] ** 2 * spectrum + 0.04, axes.sum(axis=0), y @ axes
         precision, pull = (ones**2 / variances).sum(1) + 0.01, (ones * z / variances).sum(1)
-        fit = pull**2 / precision - np.log(precision) - (z**2 / variances + np.log(variances)).sum(1)
+        fit = (
+            pull**2 / precision - np.log(precision) - (z**2 / variances + np.log(variances)).sum(1)
+        )
         prior = np.log(sds) - np.log(2) * sds + np.log1p(-(rho**2))
         parts.append([fit / 2 + prior, pull / precision, 1 / precision])
     logs, means, variances = np.hstack(parts)
@@ -31,7 +33,9 @@ def test_the_mean_of_a_persistent_series():
 
 def test_the_slope_of_lake_huron(shared):
     lake = pd.read_csv(shared / "data/regressions/lake.csv")
-    assert Regression("y ~ t + ar1(t)", lake).fit().coefficients.sd[1] == pytest.approx(0.0176, rel=0.02)
+    assert Regression("y ~ t + ar1(t)", lake).fit().coefficients.sd[1] == pytest.approx(
+        0.0176, rel=0.02
+    )
 
 
 @pytest.mark.slow

@@ -1,10 +1,12 @@
 """One object a family. To add one, write its file and list it here."""
 
+from .beta import Beta
 from .binomial import Binomial
 from .counts import NegativeBinomial, Poisson, ZeroInflatedPoisson
 from .cox import Cox
 from .gamma import Gamma
 from .gaussian import Gaussian
+from .ordinal import Ordinal
 from .protocol import Family
 from .student import StudentT
 
@@ -12,10 +14,12 @@ from .student import StudentT
 FAMILIES: tuple[type[Family], ...] = (
     Gaussian,
     StudentT,
+    Ordinal,
     Binomial,
     Poisson,
     NegativeBinomial,
     ZeroInflatedPoisson,
     Gamma,
+    Beta,
     Cox,
 )

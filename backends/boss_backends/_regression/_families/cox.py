@@ -32,7 +32,7 @@ def strata(group: Column, *others: Column) -> Data:
 
 
 class Cox(Family):
-    name, is_relative = "cox", True
+    name, is_relative, links = "cox", True, ("log",)
     forms: ClassVar[Mapping[str, Reader]] = {"Surv": survival}
     on_right: ClassVar[Mapping[str, Reader]] = {"strata": strata}
 

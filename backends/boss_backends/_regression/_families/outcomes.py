@@ -28,6 +28,6 @@ def successes(column: Column, *, is_format_2: bool = False) -> list[Any]:
     if len(present := column.present) != 2:
         raise ValueError(
             f"it is text with {len(present)} values, such as {list(present[:5])}. Make it numbers, "
-            "or compare it with one."
+            "or compare it with one. If they have an order, use family='ordinal'."
         )
     return [present[1]]

@@ -89,7 +89,9 @@ class Own(Family):
         self.is_identity = abs(level) > 0.99 * _REACH and y.dtype.kind == "f"
         with contextlib.suppress(NotImplementedError):
             self.is_identity = np.array_equal(made.inverse_link(probe), probe)
-        return linear_scale(y, offsets) if self.is_identity else Scale(float(level))
+        return (
+            linear_scale(y, offsets, data.get("freq")) if self.is_identity else Scale(float(level))
+        )
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         return {name: (name, prior) for name, prior in self._made(data, {}).hyperparameters.items()}
@@ -98,6 +100,9 @@ class Own(Family):
         own = (plain := self._made(data, {})).hyperparameters
         stated = {name: prior for name, prior in priors.items() if prior != own[name]}
         return self._made(data, stated) if stated else plain
+
+    def observations(self, data: Data, priors: Mapping[str, Any]) -> Likelihood:
+        return self.likelihood(data, priors)
 
     def observed(self, likelihood: Any) -> Array | None:
         response = self._left.response

@@ -15,6 +15,8 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Likelihood
 from ...lgm._checks import vector
+from ...lgm._likelihoods.links import LINKS
+from ...lgm._likelihoods.repeatable import frequencies
 from ...lgm._priors import DEFAULT_SD
 from .._columns.column import Column
 from .._columns.spans import root_mean_square
@@ -33,10 +35,18 @@ class Left:
     form: str | None  # that call
     additions: frozenset[str]
     is_format_2: bool
+    link: str | None = None
 
 
 def numbers(value: Column, name: str) -> Array:
     return vector(value.numbers, name)
+
+
+def freq(n: Column) -> Data:
+    return {"freq": frequencies(numbers(n, "freq"), len(n))}
+
+
+FOR_EVERY_FAMILY: Mapping[str, Reader] = {"freq": freq}  # additions, for the data's rows alone
 
 
 class Family(abc.ABC):
@@ -47,6 +57,7 @@ class Family(abc.ABC):
     forms: ClassVar[Mapping[str, Reader]] = {}
     additions: ClassVar[Mapping[str, Reader]] = {}
     on_right: ClassVar[Mapping[str, Reader]] = {}
+    links: ClassVar[tuple[str, ...]] = ()  # the default first
     is_identity: bool = False  # whether the predictor is in the response's units
     is_relative: ClassVar[bool] = False  # whether only differences between predictors matter
 
@@ -59,9 +70,19 @@ class Family(abc.ABC):
         return left.form in cls.forms
 
     @property
+    def link(self) -> str:
+        return self._left.link or self.links[0]
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """If thresholds between them take the intercept's place."""
+        return ()
+
+    @property
     def title(self) -> str:
         events = ", ".join(map(repr, self._successes))
-        return self.name + f", for {events}" * bool(events)
+        link = f", {self.link} link" if self.link != self.links[0] else ""
+        return self.name + link + f", for {events}" * bool(events)
 
     @cached_property
     def _successes(self) -> list[Any]:
@@ -98,6 +119,11 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def likelihood(self, data: Data, priors: Mapping[str, Any]) -> Likelihood: ...
 
+    def observations(self, data: Data, priors: Mapping[str, Any]) -> Any:
+        """The likelihood, with its frequencies."""
+        found: Any = self.likelihood({k: v for k, v in data.items() if k != "freq"}, priors)
+        return found.repeated(data["freq"]) if "freq" in data else found
+
     def observed(self, likelihood: Any) -> Array | None:
         """The response on the scale of its mean, if it has one."""
         return likelihood.y
@@ -107,37 +133,49 @@ class Family(abc.ABC):
         return np.ones(likelihood.n_rows)
 
 
-def linear_scale(y: Array, offsets: Sequence[Array]) -> Scale:
-    if not np.ptp(y):
+def linear_scale(y: Array, offsets: Sequence[Array], freq: Array | None) -> Scale:
+    if not np.ptp(y if freq is None else y[freq > 0]):
         raise ValueError("it is the same in every row.")
-    location = float(np.median([np.mean(y - offset) for offset in offsets]))
-    return Scale(location, typical(root_mean_square(y - o - location) for o in offsets))
+    location = float(np.median([np.average(y - offset, weights=freq) for offset in offsets]))
+    roots = 1 if freq is None else np.sqrt(freq / freq.mean())
+    return Scale(location, typical(root_mean_square(roots * (y - o - location)) for o in offsets))
 
 
 class Linear(Family):
     """The response is the predictor plus noise."""
 
-    is_identity = True
+    is_identity, links = True, ("identity",)
 
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
-        return linear_scale(data["y"], offsets)
+        return linear_scale(data["y"], offsets, data.get("freq"))
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         weight = np.exp(np.log(np.abs(data.get("weights", 1)) + 1e-300).mean())
         return {"sd": ("sigma", term_sd(scale, weight**-0.5))}
 
 
+class Chance(Family):
+    """The predictor gives a probability."""
+
+    links = tuple(LINKS)
+
+    def _scale_at(self, share: float, offsets: Sequence[Array]) -> Scale:
+        level = LINKS[self.link].of(np.array(share))
+        return Scale(float(level - np.median([offset.mean() for offset in offsets])))
+
+
 class LogLinear(Family):
     """The predictor is the log of the mean."""
 
+    links = ("log",)
     kind: ClassVar[Callable[..., Likelihood]]
     spread: ClassVar[str | None] = None  # the table's name for its SD, if it has one
     _PRIOR_COUNT: ClassVar[float] = 0.5  # which keeps the log of no events finite
 
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
-        self.likelihood(data, {})  # which refuses what has no logarithm
-        exposure = np.median([special.logsumexp(offset) for offset in offsets])
-        return Scale(float(np.log(data["y"].sum() + self._PRIOR_COUNT) - exposure))
+        counts = self.observations(data, {})  # which refuses what has no logarithm
+        exposure = np.median([special.logsumexp(offset, b=counts._times) for offset in offsets])
+        return Scale(float(np.log(counts._totals.sum() + self._PRIOR_COUNT) - exposure))
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         return {} if self.spread is None else {"sd": (self.spread, DEFAULT_SD)}

@@ -58,6 +58,7 @@ class Arguments:
     env: Mapping[str, Any]
     kinds: Mapping[str, Any]
     is_format_2: bool = False
+    link: str | None = None
 
     def read(self) -> Formula:
         known = Vocabulary(
@@ -103,9 +104,17 @@ class Plan:
                     f", at least {parameters[chain[chain.index(axis) - 1]].name}"
                 )
         scopes = [self.data.at(point) for point in points]
-        self.response = Response(formula, given.family, scopes, self.priors)
+        self.response = Response(formula, given.family, given.link, scopes, self.priors)
         family = self.response.family
-        self.fixed = FixedEffects(formula.fixed, scopes, self.priors, relative=family.is_relative)
+        self.freq = self.response.freq(scopes[0])
+        self.fixed = FixedEffects(
+            formula.fixed,
+            scopes,
+            self.priors,
+            self.freq,
+            relative=family.is_relative,
+            absorbed=bool(family.categories),
+        )
         self.effects: list[Effect] = [
             *(
                 CALLED[e.function](e, scopes, self.priors)
@@ -136,6 +145,14 @@ class Plan:
             )
         )
         for effect in self.effects:
+            needed = effect.needs(model.terms[effect.name])
+            is_grouped = any(
+                e.is_by_group and effect.label_columns <= e.columns for e in self.effects
+            )
+            if needed is not None and not is_grouped and not self.fixed.spans(needed):
+                finding = "Each curve of {about} averages 0, so every level is given the same mean."
+                mend = "Add the factor as a term of its own, as in g + s(x, by=g)."
+                issue(Doubt("no levels", finding, mend, [effect.name]))
             overlap = effect.overlap(model.terms[effect.name])
             if overlap is not None and self.fixed.spans(overlap[0]):
                 finding = "Only the prior informs {about}: the fixed effects can do the same."

@@ -19,7 +19,7 @@ from .._columns.functions import check_call
 from .._columns.scope import Scope, across
 from .._families import FAMILIES
 from .._families.own import Own, passed_on
-from .._families.protocol import Data, Family, Left, Reader, numbers
+from .._families.protocol import FOR_EVERY_FAMILY, Data, Family, Left, Reader, numbers
 from .._language.expression import Expression
 from .._language.formula import Formula
 from .._language.names import blaming, unused
@@ -28,7 +28,8 @@ from .._priors import Priors, Scale
 
 def calls(place: str) -> list[str]:
     """That any family takes there: "forms", "additions" or "on_right"."""
-    return list(dict.fromkeys(name for family in FAMILIES for name in getattr(family, place)))
+    names = [name for family in FAMILIES for name in getattr(family, place)]
+    return list(dict.fromkeys([*names, *(FOR_EVERY_FAMILY if place == "additions" else ())]))
 
 
 def _choose(family: Any, left: Left) -> Family:
@@ -64,7 +65,12 @@ def _read(call: Expression, reader: Reader, scope: Scope) -> Data:
 
 class Response:
     def __init__(
-        self, formula: Formula, family: Any, scopes: Sequence[Scope], priors: Priors
+        self,
+        formula: Formula,
+        family: Any,
+        link: str | None,
+        scopes: Sequence[Scope],
+        priors: Priors,
     ) -> None:
         self.expression, self._priors = formula.response, priors
         self.is_transformed = bool(self.expression.parameters)
@@ -76,7 +82,15 @@ class Response:
             if form
             else across(lambda s: s.column(self.expression), scopes, self.is_transformed)[0]
         )
-        self.family = _choose(family, Left(first, form, added, self.expression.known.is_format_2))
+        self.family = _choose(
+            family, Left(first, form, added, self.expression.known.is_format_2, link)
+        )
+        if link is not None and isinstance(self.family, Own):
+            raise ValueError(
+                "link is for the built-in families. Yours has its own, so leave it out."
+            )
+        if link is not None:
+            one_of(link, f"link, for family={self.family.name!r},", self.family.links)
         self._form = self._reader(self.expression, "forms") if form else None
         self._additions = [(e, self._reader(e, "additions")) for e in formula.additions]
         self._on_right = [
@@ -98,6 +112,10 @@ class Response:
 
     def _reader(self, call: Expression, place: str) -> Reader:
         name = call.function or ""
+        if place == "additions" and name in FOR_EVERY_FAMILY:
+            if call.parameters:
+                raise ValueError(f"formula's {call.text} cannot depend on alpha.")
+            return FOR_EVERY_FAMILY[name]
         if isinstance(self.family, Own):
             return passed_on("response" if place == "forms" else name)
         if name not in (own := getattr(self.family, place)):
@@ -106,13 +124,30 @@ class Response:
             )
             raise ValueError(
                 f"family={self.family.name!r} takes no {name}(), which goes with {others}."
+                + " For rows that stand for several observations, write freq(n)."
+                * (name == "weights")
             )
         return own[name]
 
     def columns_for_new_rows(self) -> set[str]:
         """That an observation's distribution needs."""
         counted = [self.expression] if self._form else []
-        return set[str]().union(*(e.columns for e in (*counted, *(e for e, _ in self._additions))))
+        return set[str]().union(*(e.columns for e in (*counted, *(e for e, _ in self._of_any_row))))
+
+    @property
+    def _of_any_row(self) -> list[tuple[Expression, Reader]]:
+        return [pair for pair in self._additions if pair[0].function not in FOR_EVERY_FAMILY]
+
+    @property
+    def _counting(self) -> list[tuple[Expression, Reader]]:
+        return [pair for pair in self._additions if pair[0].function == "freq"]
+
+    @property
+    def columns_of_freq(self) -> set[str]:
+        return set[str]().union(*(e.columns for e, _ in self._counting))
+
+    def freq(self, scope: Scope) -> Array | None:
+        return next((_read(*pair, scope)["freq"] for pair in self._counting), None)
 
     def offset(self, scope: Scope) -> Array:
         def add() -> Array:
@@ -134,7 +169,8 @@ class Response:
         else:
             with blaming(self.expression.text):
                 found = self.family.read(scope.column(self.expression))
-        for call, reader in self._additions + self._on_right:
+        additions = self._additions if scope.data is None else self._of_any_row
+        for call, reader in additions + self._on_right:
             for key, value in _read(call, reader, scope).items():
                 if key in found and isinstance(value, list):
                     value = found[key] + value
@@ -154,7 +190,7 @@ class Response:
             for key, (row, default) in self.family.priors(data, scale).items():
                 self.rows[key] = unused(row, taken)
                 chosen[key] = self._priors.choose(self.rows[key], default)
-            return self.family.likelihood(data, chosen)
+            return self.family.observations(data, chosen)
 
     def log_jacobians(self, scope: Scope) -> Array:
         """(n,): they keep the likelihood a density of the column itself, as alpha transforms it."""

@@ -83,6 +83,7 @@ class Specification(Saved):
         periodic: Sequence[str] = (),
         log_scale: Sequence[str] = (),
         ordered: Sequence[str] | Sequence[Sequence[str]] = (),
+        link: str | None = None,
     ) -> None:
         parameters, doubts = _mapping(alpha, "alpha"), list[Doubt]()
         mend = "A coefficient needs no place in it."
@@ -99,7 +100,7 @@ class Specification(Saved):
                 )
             stated, objects = _mapping(priors, "priors"), _mapping(env, "env")
             given = Arguments(
-                formula, list(frame.columns), family, parameters, stated, objects, kinds
+                formula, list(frame.columns), family, parameters, stated, objects, kinds, link=link
             )
             used = select(frame, (parsed := given.read()).columns, "data")
             columns = {name: merged_spellings(name, read(series)) for name, series in used.items()}
@@ -194,7 +195,8 @@ class Specification(Saved):
 
     def _log_evidence(self, alpha: Array, fit: Fit) -> float:
         jacobians = self._plan.response.log_jacobians(self._plan.scope(alpha))
-        return fit.log_marginal_likelihood + float(jacobians.sum())
+        times = 1 if self._plan.freq is None else self._plan.freq
+        return fit.log_marginal_likelihood + float(np.sum(times * jacobians))
 
     def _log_posterior(self, alpha: Array, log_prior: float) -> float:
         if log_prior == -np.inf:
@@ -220,6 +222,8 @@ class Specification(Saved):
     def _heading(self) -> str:
         dropped = f" ({self.n_dropped:,} dropped)" * bool(self.n_dropped)
         rows = f"{self._plan.data.n_rows:,} rows{dropped}"
+        if (freq := self._plan.freq) is not None:
+            rows += f" for {freq.sum():,.0f} observations"
         old = (
             "\nIt keeps the reading of the earlier release that saved it. Build it anew for "
             "today's."

@@ -89,7 +89,7 @@ def _refuse_unlike(results: Mapping[str, RegressionFit]) -> str | None:
             )
     column = _common_column(results)
     for other, result in others:
-        if not _same(_observed(result, column), _observed(first, column)):
+        if not _same(*([*_observed(r, column), r._plan.freq] for r in (result, first))):
             raise ValueError(
                 f"results {name!r} and {other!r} have different observations or strata in their "
                 "rows. Fit all to the same response, in one frame."
@@ -117,7 +117,7 @@ def _pointwise(name: str, result: RegressionFit, seed: Seed) -> Array:
         return missing
     rng = np.random.default_rng(seed)
     values, shapes = left_out(draws.log_likelihoods(plan, result._fine._nodes, _DRAWS, rng))
-    if n_bad := int(np.sum(~(shapes <= TRUSTED_SHAPE))):
+    if n_bad := int(np.sum(~(shapes <= TRUSTED_SHAPE) & (_likelihood(result)._times > 0))):
         finding = (
             f"LOO cannot be trusted for {name!r}, and is left out: {n_bad:,} of {len(values):,} "
             "rows "
@@ -174,9 +174,9 @@ def compare(results: Mapping[str, RegressionFit], *, loo: bool = True, seed: See
         raise ValueError("results is empty. Give two or more fits by name.")
     column = _refuse_unlike(results)
     jacobians = np.array([_log_jacobians(result, column) for result in results.values()])
-    evidence = np.array([result.log_evidence for result in results.values()]) + jacobians.sum(
-        axis=1
-    )
+    freq = next(iter(results.values()))._plan.freq
+    times = np.ones(jacobians.shape[1]) if freq is None else freq
+    evidence = np.array([result.log_evidence for result in results.values()]) + jacobians @ times
     pointwise = jacobians + (
         [_pointwise(*item, seed) for item in results.items()] if loo else np.nan
     )
@@ -185,9 +185,9 @@ def compare(results: Mapping[str, RegressionFit], *, loo: bool = True, seed: See
         "log_evidence": evidence,
         "log_bayes_factor": evidence - evidence.max(),
         "probability": special.softmax(evidence),
-        "loo": pointwise.sum(axis=1),
-        "loo_difference": gaps.sum(axis=1),
-        "loo_difference_se": gaps.std(axis=1) * np.sqrt(gaps.shape[1]),
+        "loo": pointwise @ times,
+        "loo_difference": gaps @ times,
+        "loo_difference_se": np.sqrt((gaps.T - gaps @ times / times.sum()).T ** 2 @ times),
     }
     table = pandas().DataFrame(columns, list(results)).iloc[np.argsort(-evidence, kind="stable")]
     issue(*_doubts(results, table))

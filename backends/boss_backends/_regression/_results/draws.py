@@ -19,7 +19,14 @@ from ...lgm._results.draws import Particles
 from .._fitting.plan import Plan
 from .._language.names import unused
 from .cycles import Cycles
-from .readouts import Node, blocks_at, coefficient_blocks, term_names
+from .readouts import (
+    Node,
+    absorbed_blocks,
+    blocks_at,
+    coefficient_blocks,
+    term_names,
+    threshold_names,
+)
 
 _DEAR = 1e7  # nanoseconds a factorisation, above which there are fewer values of theta
 
@@ -31,14 +38,24 @@ def particles(nodes: Sequence[Node], rng: np.random.Generator) -> Particles:
     return Particles.of([n.fit for n in nodes], np.array([n.weight for n in nodes]), m, rng)
 
 
-def hyperparameter_rows(plan: Plan, node: Node, theta: Array) -> dict[str, float]:
-    model, found = node.fit.model, {}
+def is_shown(plan: Plan, hyperparameter: str) -> bool:
+    """Thresholds are shown in place of their gaps."""
+    return not (plan.response.family.categories and hyperparameter.startswith("likelihood."))
+
+
+def hyperparameter_rows(plan: Plan, node: Node, theta: Array) -> dict[str, Array]:
+    """From (s, m), each (m,)."""
+    model = node.fit.model
     own = Hyperparameters(model.likelihood, model.terms)
-    for name, prior, value in zip(own.names, own.priors, theta, strict=True):
-        found[plan.rows[name]] = float(prior._natural(value))
-    for effect in plan.effects:
-        if effect.has_derived_rows:
-            found |= effect.derived_rows(model.terms[effect.name], own.values(effect.name, theta))
+    values = {n: p._natural(t) for n, p, t in zip(own.names, own.priors, theta, strict=True)}
+    found = {plan.rows[name]: v for name, v in values.items() if is_shown(plan, name)}
+    for effect in (effect for effect in plan.effects if effect.has_derived_rows):
+        term = model.terms[effect.name]
+        each = [
+            np.broadcast_to(values.get(f"{effect.name}.{key}", fixed), theta.shape[1:])
+            for key, fixed in term._hyperparameters.items()
+        ]
+        found |= effect.derived_rows(term, each)
     return found
 
 
@@ -69,6 +86,16 @@ class _Batch:
             lambda: blocks_at(plan, self.node, plan.data, terms, centred=centred)[1],
         )
 
+    @property
+    def _likelihood_values(self) -> dict[str, float]:
+        model = self.node.fit.model
+        return Hyperparameters(model.likelihood, model.terms).values(None, self.theta)
+
+    @property
+    def absorbed(self) -> Array:
+        """(1, k)"""
+        return self._sum(self._once("absorbed", lambda: absorbed_blocks(self.plan, self.node)), 1)
+
     def table_rows(self, cycles: Cycles) -> dict[str, Array]:
         plan, node, k = self.plan, self.node, self.within.shape[1]
         places = zip(plan.parameters, node.searched, self.within, strict=True)
@@ -79,7 +106,11 @@ class _Batch:
         labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
         fixed = self._sum(self._once("fixed", lambda: coefficient_blocks(plan, node)), len(labels))
         values |= zip(labels, fixed, strict=True)
-        for name, value in hyperparameter_rows(plan, node, self.theta).items():
+        if names := threshold_names(plan):
+            likelihood: Any = node.fit.model.likelihood
+            cuts = likelihood._thresholds(**self._likelihood_values)
+            values |= zip(names, cuts[:, None] - self.absorbed, strict=True)
+        for name, value in hyperparameter_rows(plan, node, self.theta[:, None]).items():
             values[name] = np.full(k, value)
         return values | cycles.rows(node.alpha, fixed)
 
@@ -98,10 +129,10 @@ class _Batch:
         return self._sum(blocks, self.plan.data.n_rows).T + self.node.fit.model.offset
 
     def log_likelihoods(self) -> Array:
-        """(k, rows)"""
+        """(k, rows), of one observation in each."""
         plan, model = self.plan, self.node.fit.model
         likelihood: Any = model.likelihood
-        values = Hyperparameters(likelihood, model.terms).values(None, self.theta)
+        values = self._likelihood_values
         jacobians = self._once(
             "jacobians", lambda: plan.response.log_jacobians(plan.scope(self.node.alpha))
         )
@@ -157,9 +188,9 @@ def to_arviz(
         for name, (draws, levels) in batch.effects().items():
             name = unused(name, taken)
             values[name], axes[name] = draws, rows if levels is None else (f"{name} level", levels)
-        values[predictor] = batch.predictor
+        values[predictor] = batch.predictor - batch.absorbed.T
         if keeps_density(likelihood, "_distribution"):
-            densities.append(batch.log_likelihoods())
+            densities.append(batch.log_likelihoods() * (1 if plan.freq is None else plan.freq))
     groups = {"posterior": _shuffled(parts, order := rng.permutation(n))}
     if densities:
         axes[response := unused(plan.response.expression.text, parts[0])] = rows

@@ -17,6 +17,7 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Estimate
 from ...lgm._checks import Matrix
+from ...lgm._results.categories import mean_response
 from .._columns.scope import OtherRowsError, Scope
 from .._columns.times import Clock
 from .._fitting.plan import Plan
@@ -36,7 +37,7 @@ def _kinds(plan: Plan, columns: set[str]) -> tuple[list[str], list[str]]:
         for e in plan.formula.predictors
         if e.function in ("C", "factor", "as.factor", "relevel")
         for name in sorted(e.columns)[:1]
-    }
+    }.union(*(effect.label_columns for effect in plan.effects))
     own = {name: plan.data.own(name) for name in sorted(columns)}
     smooth = [
         n for n, c in own.items() if not c.is_factor and len(c.present) > 2 and n not in labels
@@ -232,7 +233,7 @@ def _over_data(
         return False
 
     def mean(at: Scope) -> Estimate:
-        return Estimate(readouts(plan, nodes, at, shared, whole=True), None, np.ones(at.n_rows))
+        return mean_response(readouts(plan, nodes, at, shared, whole=True))
 
     def grid(x: Array) -> Array:
         """The sparsest that any term asks for across the whole range."""
@@ -260,7 +261,7 @@ def fit(plan: Plan, nodes: Sequence[Node], level: float, ax: Any) -> Any:
     rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _MOST_POINTS).astype(int))
     if not _over_data(plan, nodes, rows, y[rows], level, ax):
         whole = readouts(plan, nodes, plan.data, term_names(plan), whole=True)
-        fitted = Estimate(tuple(part.at(rows) for part in whole), None, np.ones(len(rows))).mean
+        fitted = mean_response(tuple(part.at(rows) for part in whole)).mean
         ax.plot(fitted, y[rows], ".", markersize=4, alpha=0.6)
         ax.plot(*[[fitted.min(), fitted.max()]] * 2, color="0.3", linewidth=1)
         ax.set_xlabel("fitted mean")

@@ -10,10 +10,12 @@ import numpy as np
 
 from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.tables import interval_labels
+from boss_asktell._base.types import Array
 
 from ...lgm import Contrast, Estimate
 from .._columns.frames import as_frame
 from .._columns.times import pandas
+from .._fitting.plan import Plan
 from .._language.names import nearest
 
 _WILD_SHARE = 0.2  # of the variance, in one draw. Among 1,000 normal ones the most has 0.01.
@@ -83,20 +85,32 @@ def stacked(first: Any, second: Any) -> Any:
     return pandas().concat(frames, join="inner", ignore_index=True)
 
 
-def contrast(means: Estimate, *, is_linear: bool, ratio: bool, average: bool) -> Estimate:
-    """Of the two halves of `means`. A difference of linear ones needs no draws."""
+def shares(plan: Plan, both: Any) -> Array:
+    """(2, m): of each row in its frame's average."""
+    counts, names = None, plan.response.columns_of_freq
+    if names and names <= set(both.columns):
+        counts = plan.response.freq(plan.new_rows(both, names).at(plan.central.alpha))
+    halves = np.reshape(np.ones(len(both)) if counts is None else counts, (2, -1))
+    if not halves.sum(axis=1).all():
+        raise ValueError("freq is 0 throughout first or second, so it has no average.")
+    return np.asarray(halves / halves.sum(axis=1, keepdims=True))
+
+
+def contrast(means: Estimate, shares: Array | None, *, is_linear: bool, ratio: bool) -> Estimate:
+    """Of the two halves of `means`, or of their averages. A linear difference needs no draws."""
     m = len(means._readouts[0].offset) // 2
     if ratio or not is_linear:
         low, high = means.interval(0.999) if is_linear else np.ones((2, 2 * m))
         ends = np.array([low[m:], high[m:]])
-        if (np.prod(ends.mean(axis=1) if average else ends, axis=0) <= 0).any():
+        if (np.prod(ends if shares is None else ends @ shares[1], axis=0) <= 0).any():
             finding = "A mean in second may be 0, so the ratio has no mean or SD."
             issue(Doubt("wild draws", finding, "Report its interval, or the difference."))
-        return Contrast(means._readouts, None, means._exposure, is_ratio=ratio, is_average=average)
+        return Contrast(means._readouts, None, means._exposure, is_ratio=ratio, shares=shares)
 
     def difference(values: Any) -> Any:
-        gaps = values[:m] - values[m:]
-        return np.full((1, m), 1 / m) @ gaps if average else gaps
+        if shares is None:
+            return values[:m] - values[m:]
+        return np.append(shares[0], -shares[1])[None] @ values
 
     return Estimate(
         tuple(

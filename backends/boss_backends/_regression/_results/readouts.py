@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
-from ...lgm import Estimate, Fit
+from ...lgm import Estimate, Fit, OrdinalEstimate
 from ...lgm._checks import Matrix
 from ...lgm._results.estimate import Readout
 from .._columns.scope import Scope
@@ -38,15 +39,30 @@ def _level(effect: Effect, fit: Fit) -> Array:
     return np.asarray(np.bincount(codes, minlength=len(basis)) @ basis / len(codes))[None]
 
 
-def coefficient_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
+def coefficient_blocks(plan: Plan, node: Node, shown: Any = None) -> dict[str, Matrix]:
     """The intercept takes the level of each smooth, so that those average 0."""
-    shown, maps = plan.fixed.shown, plan.maps(node.alpha)
+    shown, maps = plan.fixed.shown if shown is None else shown, plan.maps(node.alpha)
     blocks = {name: values[shown] for name, values in maps.items()}
     is_intercept = np.array([plan.fixed.labels[j] == "Intercept" for j in shown])
     for effect in plan.effects:
         if effect.is_centred and is_intercept.any():
             blocks[effect.name] = is_intercept[:, None] * _level(effect, node.fit)
     return blocks
+
+
+def absorbed_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
+    """Of the one row that thresholds absorb: the intercept."""
+    return coefficient_blocks(plan, node, [0]) if plan.response.family.categories else {}
+
+
+def threshold_names(plan: Plan) -> list[str]:
+    return [f"{a}|{b}" for a, b in itertools.pairwise(plan.response.family.categories)]
+
+
+def thresholds(plan: Plan, nodes: Sequence[Node]) -> Estimate:
+    """(1, thresholds)"""
+    levels = (n.fit._readout(n.weight, absorbed_blocks(plan, n), np.zeros(1)) for n in nodes)
+    return OrdinalEstimate(tuple(levels), kind="threshold")
 
 
 @single_threaded
@@ -137,14 +153,25 @@ def resolved(plan: Plan, nodes: Sequence[Node], rows: Scope) -> Iterator[Node]:
 
 
 def readouts(
-    plan: Plan, nodes: Sequence[Node], rows: Scope, terms: Collection[str], *, whole: bool
+    plan: Plan,
+    nodes: Sequence[Node],
+    rows: Scope,
+    terms: Collection[str],
+    *,
+    whole: bool,
+    as_shown: bool = False,
 ) -> tuple[Readout, ...]:
-    """Of a `whole` predictor, with its offset; or else of some terms, centred."""
+    """Of a `whole` predictor, with its offset; or else of some terms, centred.
+
+    `as_shown` leaves out what the table's thresholds have absorbed.
+    """
     found = []
     for node in resolved(plan, nodes, rows):
         fit, blocks = blocks_at(
             plan, node, rows, terms, centred=not whole and "Intercept" not in terms
         )
+        for name, level in absorbed_blocks(plan, node).items() if as_shown else ():
+            blocks[name] = blocks[name] - level
         offset = (
             plan.response.offset(plan.scope(node.alpha, rows)) if whole else np.zeros(rows.n_rows)
         )

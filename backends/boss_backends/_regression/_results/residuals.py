@@ -11,7 +11,7 @@ from scipy import special
 from boss_asktell._base.checks import one_of
 from boss_asktell._base.plotting import literal, pyplot
 from boss_asktell._base.threads import single_threaded
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from ...lgm import Cox
 from ...lgm._likelihoods.correctable import keeps_density
@@ -22,6 +22,7 @@ from .readouts import Node, readouts, term_names
 _OF_COX = ("martingale", "deviance", "cox-snell", "schoenfeld")
 _LEAST_CHANCE = 1e-300
 _MOST_POINTS = 5000  # in a panel
+_MOST_REPLICATED = 200_000
 
 
 def _fitted(
@@ -34,7 +35,17 @@ def _fitted(
         kept = weights > 1e-3 * weights.max()
         total = sum(weights[i] * (rows @ at.mode) for i, rows, at in readout.conditionals(kept))
         values = readout.likelihood_values(weights @ readout.nodes.theta)
-        yield node, node.fit.model.likelihood, total / weights[kept].sum() + readout.offset, values
+        likelihood: Any = node.fit.model.likelihood
+        eta = total / weights[kept].sum() + readout.offset
+        if plan.freq is not None:
+            likelihood, eta = likelihood._at(rows := likelihood._row_of_each()), eta[rows]
+        yield node, likelihood, eta, values
+
+
+def _rows(plan: Plan) -> Indices:
+    """Of each observation."""
+    rows = np.arange(plan.data.n_rows)
+    return rows if plan.freq is None else np.repeat(rows, plan.freq.astype(int))
 
 
 def _quantile(fits: list[Any], rng: np.random.Generator) -> Array:
@@ -64,7 +75,10 @@ def _schoenfeld(plan: Plan, fits: list[Any], index: list[Any]) -> Any:
     """At each event, its fixed-effect columns less their mean over the hazard at risk."""
     shown, total = plan.fixed.shown, 0.0
     for node, cox, eta, _ in fits:
-        x, sets = plan.fixed.columns(plan.scope(node.alpha))[:, shown], cox._risk_sets
+        x, sets = (
+            plan.fixed.columns(plan.scope(node.alpha))[np.ix_(_rows(plan), shown)],
+            cox._risk_sets,
+        )
         hazard = np.exp(eta - eta.max())[:, None]
         means = sets.at_events(hazard * x) / sets.at_events(hazard)
         tied = (
@@ -89,7 +103,7 @@ def residuals(
 ) -> Any:
     kinds = _kinds(plan, nodes[0].fit.model.likelihood)
     kind = one_of(kinds[0] if kind is None else kind, "kind, for this family,", kinds)
-    fits = list(_fitted(plan, nodes))
+    fits, index = list(_fitted(plan, nodes)), [index[i] for i in _rows(plan)]
     if kind == "schoenfeld":
         return _schoenfeld(plan, fits, index)
     if kind == "quantile":
@@ -103,6 +117,11 @@ def residuals(
 
 def _thin(n: int) -> Any:
     return np.unique(np.linspace(0, n - 1, _MOST_POINTS).astype(int))
+
+
+def thinned(rows: Any) -> Any:
+    """For replicates. Beyond so many, their scatter is too small to see."""
+    return rows[:: len(rows) // _MOST_REPLICATED + 1]
 
 
 def _against_predictor(ax: Any, fits: list[Any], values: Array, name: str) -> None:
@@ -170,5 +189,6 @@ def plot(
     normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     _against_diagonal(second, normal, np.sort(values), xlabel="normal quantile", ylabel="residual")
     if replicates is not None:
-        _predictive_check(rest[0], fits[0][1].y, replicates, plan.response.expression.text)
+        y = fits[0][1].y if plan.freq is None else thinned(fits[0][1].y)
+        _predictive_check(rest[0], y, replicates, plan.response.expression.text)
     return figure

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +20,9 @@ from boss_asktell._base.tables import Report, interval_labels, summary_row, tabl
 from boss_asktell._base.types import Array, Seed
 
 from ..._averaging import at_nodes
-from ...lgm import AveragedFit, Estimate, Fit, NewObservations, SurvivalCurves
+from ...lgm import AveragedFit, Estimate, Fit, NewObservations, OrdinalEstimate, SurvivalCurves
 from ...lgm._likelihoods.correctable import keeps_density
+from ...lgm._results.categories import mean_response
 from .._columns.times import pandas
 from .._fitting.alpha import Parameter
 from .._fitting.plan import Plan
@@ -59,6 +60,11 @@ def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> 
     few = _over(model, sampler, n_jobs, FEW)
     size = few._size_for(few.coefficients) if len(few._plan.fixed.shown) else FEW
     return few if few._is_fine or size == FEW else _over(model, sampler, n_jobs, size)
+
+
+def _summaries(names: Sequence[str], estimate: Estimate, level: float) -> Iterator[Any]:
+    figures = map(np.ravel, (estimate.mean, estimate.sd, *estimate.interval(level)))
+    return zip(names, *figures, strict=True)
 
 
 def _in_words(own: Parameter | Cycle, x: float, sd: float) -> str:
@@ -183,6 +189,10 @@ class RegressionFit(Saved):
     def _coefficients(self) -> tuple[Estimate, list[Array]]:
         return readouts.coefficients(self._plan, self._nodes)
 
+    @cached_property
+    def _thresholds(self) -> Estimate:
+        return readouts.thresholds(self._plan, self._nodes)
+
     def _size_for(self, estimate: Estimate) -> Size:
         assert self._sampler is not None
         return size_for(self._sampler._posterior(), self._points, estimate)
@@ -223,11 +233,11 @@ class RegressionFit(Saved):
             (name, m.mean, m.sd, *m.interval(level))
             for name, m in (*of_alpha, *self._marginals.items())
         ]
+        if names := readouts.threshold_names(self._plan):
+            rows[len(of_alpha) : len(of_alpha)] = _summaries(names, self._thresholds, level)
         if len(self._plan.fixed.shown):
             own = self.coefficients
-            rows[len(of_alpha) : len(of_alpha)] = zip(
-                own._labels or (), own.mean, own.sd, *own.interval(level), strict=True
-            )
+            rows[len(of_alpha) : len(of_alpha)] = _summaries(own._labels or (), own, level)
         return rows
 
     @property
@@ -327,12 +337,12 @@ class RegressionFit(Saved):
             return Estimate(self._readouts(data, chosen, set(), whole=False)[1])
 
     def _readouts(
-        self, data: Any, terms: list[str], more: set[str], *, whole: bool
+        self, data: Any, terms: list[str], more: set[str], **how: bool
     ) -> tuple[Any, Any]:
         """The rows, with the columns that those terms and `more` need; and the terms' sum there."""
         plan = self._plan
         rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
-        found = readouts.readouts(plan, self._row_nodes, rows, terms, whole=whole)
+        found = readouts.readouts(plan, self._row_nodes, rows, terms, **how)
         if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
             issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
         return rows, found
@@ -346,10 +356,12 @@ class RegressionFit(Saved):
 
         A new level of a group gets a fresh effect from its population. `groups=False` sets all
         group effects to 0, and needs none of their columns. A binomial's mean is a probability,
-        and Cox's a hazard ratio to the average row.
+        and Cox's a hazard ratio to the average row. An ordinal's is the mean score, and
+        `kind="probability"` gives its (rows, categories).
         """
-        plan, kind = self._plan, one_of(kind, "kind", ("mean", "link", "observation"))
-        response = plan.response
+        plan, response = self._plan, self._plan.response
+        own = ("probability",) * bool(categories := response.family.categories)
+        kind = one_of(kind, "kind", ("mean", "link", "observation", *own))
         if kind == "observation" and response.family.is_relative:
             raise ValueError("kind='observation' needs a baseline hazard, which Cox's model lacks.")
         if kind == "observation" and response.varies:
@@ -359,11 +371,12 @@ class RegressionFit(Saved):
         terms = self._terms_with(groups)
         more = response.columns_for_new_rows() if kind == "observation" else set()
         with self._listening():
-            rows, found = self._readouts(
-                data, terms, more.union(*(e.columns for e in response.offsets)), whole=True
-            )
+            more = more.union(*(e.columns for e in response.offsets))
+            rows, found = self._readouts(data, terms, more, whole=True, as_shown=kind == "link")
+        if kind == "probability":
+            return OrdinalEstimate(found, kind=kind, names=categories)
         if kind != "observation":
-            return Estimate(found, None, np.ones(rows.n_rows) if kind == "mean" else None)
+            return mean_response(found) if kind == "mean" else Estimate(found)
         likelihood: Any = plan.likelihood(rows, plan.scale(plan.central))
         if not keeps_density(likelihood, "_distribution"):
             raise ValueError("kind='observation' needs one of the built-in families.")
@@ -382,12 +395,14 @@ class RegressionFit(Saved):
     ) -> Estimate:
         """The mean response in the first frame, less that in the second, or over it; row by row.
 
-        `average` compares their averages over the rows. `groups` is as in `predict`.
+        `average` compares their averages over the rows, each counted as often as any `freq` of
+        the formula says there. `groups` is as in `predict`.
         """
-        means = self.predict(quantities.stacked(first, second), groups=groups)
+        means = self.predict(both := quantities.stacked(first, second), groups=groups)
         is_linear = self._plan.response.family.is_identity
         with self._listening():
-            return quantities.contrast(means, is_linear=is_linear, ratio=ratio, average=average)
+            shares = quantities.shares(self._plan, both) if average else None
+            return quantities.contrast(means, shares, is_linear=is_linear, ratio=ratio)
 
     def survival(self, data: Any, times: Any, *, groups: bool = True) -> SurvivalCurves:
         """Of a Cox fit: the chance of no event by each time, of shape (rows, times).
@@ -401,8 +416,9 @@ class RegressionFit(Saved):
     def residuals(self, seed: Seed = None, *, kind: str | None = None) -> Any:
         """A Series of randomised quantile residuals: standard normal, if the model is right.
 
-        They are given the group effects. For Cox's model `kind` is "martingale" (the default),
-        "deviance", "cox-snell", or "schoenfeld", which is a DataFrame with a row for each event.
+        They are given the group effects, and a row is repeated by any `freq`. For Cox's model
+        `kind` is "martingale" (the default), "deviance", "cox-snell", or "schoenfeld", which is a
+        DataFrame with a row for each event.
         """
         rng = np.random.default_rng(seed)
         return residuals.residuals(self._plan, self._nodes, self.model._index, kind, rng)
@@ -412,7 +428,10 @@ class RegressionFit(Saved):
         rng, replicates = np.random.default_rng(seed), None
         likelihood = self._fits[0].model.likelihood
         if keeps_density(likelihood, "_distribution") and not self._plan.response.varies:
-            replicates = self.predict(kind="observation").sample(_REPLICATES, rng)
+            new: Any = self.predict(kind="observation")
+            if self._plan.freq is not None:
+                new = new._at(residuals.thinned(new._likelihood._row_of_each()))
+            replicates = new.sample(_REPLICATES, rng)
         return residuals.plot(self._plan, self._nodes, replicates, rng, figure)
 
     def plot_terms(self, *, level: float = 0.95, figure: Any = None) -> Any:

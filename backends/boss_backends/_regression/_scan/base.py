@@ -55,7 +55,9 @@ class Base:
         gradient, self.curvature = likelihood.derivatives(eta, **own.values(None, theta))
         self.is_diagonal = np.ndim(self.curvature) == 1 and isinstance(self.curvature, np.ndarray)
         if self.is_diagonal and self.curvature.min() < 0:  # as for outliers: take the expected one
-            self.curvature = np.full(n, max(self.curvature.mean(), self.curvature.max() / 4))
+            times = getattr(likelihood, "_times", np.ones(n))
+            each = self.curvature / np.maximum(times, 1)
+            self.curvature = times * max(np.average(each, weights=times), each.max() / 4)
         is_flat = layout.is_default & ~left_out
         diagonal = np.where(is_flat, _FLAT, 1) * at.precision.diagonal
         linked = sparse.csr_array(
@@ -70,11 +72,15 @@ class Base:
         force = self.design.T @ pull - prior @ latent
         move = self._solve(force)
         self.residual = pull - self._weighted @ move
-        self.n_free, self.squares, self.rate = n - int(is_flat.sum()), None, 0.0
+        self.n_free, self.squares, self.rate = (
+            likelihood._n_observed - int(is_flat.sum()),
+            None,
+            0.0,
+        )
         if likelihood._noise_scale() and "likelihood.sd" in own.names:
             # The noise's SD changes greatly with alpha, so it is found afresh at each.
             self.squares = float(
-                pull**2 @ (1 / self.curvature) + latent @ (prior @ latent) - move @ force
+                pull**2 @ (1 / (self.curvature + 1e-300)) + latent @ (prior @ latent) - move @ force
             )
             if isinstance(noise := own.priors[j := own.names.index("likelihood.sd")], PCPrior):
                 self.rate = 1 + 2 * noise._slopes(theta[j])[0]

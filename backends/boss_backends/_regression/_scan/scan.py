@@ -34,7 +34,12 @@ class Moving:
 
     @cached_property
     def lent(self) -> dict[Any, Wave]:
-        return {e: Wave(self.plan, *e.cycle) for e in self.plan.effects if e.varies and e.cycle}
+        cycles = ((e, e.cycle) for e in self.plan.effects if e.varies and self.copies[e])
+        return {e: Wave(self.plan, *cycle) for e, cycle in cycles if cycle}
+
+    @cached_property
+    def copies(self) -> dict[Any, list[Array]]:
+        return {e: e.copies(self.plan.central) for e in self.plan.effects if e.varies}
 
     @property
     def has_offset(self) -> bool:
@@ -52,9 +57,11 @@ class Moving:
     def _columns(self, scope: Scope) -> Array:
         plan = self.plan
         parts = [plan.fixed.coding.columns(scope, plan.fixed.varying)]
-        for wave in self.lent.values():
+        for effect, wave in self.lent.items():
             angles = wave.angles(scope)
-            parts += [np.cos(s.harmonic * angles - s.phase)[:, None] for s in sinusoids(wave)]
+            own = [np.cos(s.harmonic * angles - s.phase) for s in sinusoids(wave)]
+            for copy in self.copies[effect]:
+                parts += [(c.reshape(-1, len(copy)) * copy).reshape(-1, 1) for c in own]
         for e in plan.response.offsets if self.has_offset else ():
             parts.append(scope.column(e.argument(0, "x") or e).numbers.reshape(-1, 1))
         if (n_offsets := len(plan.response.offsets)) > 1 and self.has_offset:
@@ -68,8 +75,12 @@ class Moving:
 
     @cached_property
     def shaped(self) -> list[Shaped | None]:
-        ones = np.ones(self.plan.data.n_rows)
-        lent = [(shape, ones) for wave in self.lent.values() for shape in sinusoids(wave)]
+        lent = [
+            (shape, copy)
+            for effect, wave in self.lent.items()
+            for copy in self.copies[effect]
+            for shape in sinusoids(wave)
+        ]
         return [*shaped_columns(self.plan), *lent, *[None] * self.has_offset]
 
     def coefficients(self, model: Any) -> dict[str, Mask]:
@@ -116,7 +127,8 @@ class Scan:
                 if alpha is not None
                 else {}
             )
-            roots.append(np.diag(np.repeat(effect.cycle_sds(plan.scale(scope), known), 2)))
+            sds = np.repeat(effect.cycle_sds(plan.scale(scope), known), 2)
+            roots.append(np.diag(np.tile(sds, len(moving.copies[effect]))))
         # From the columns to ones with N(0, 1) coefficients, and a last with the coefficient 1.
         self._map = linalg.block_diag(*roots, [[1.0]])
         self._map[: rows.sum(), -1] = (np.zeros(len(rows)) + prior_mean(prior.terms, prior.maps))[

@@ -22,6 +22,8 @@ _HARMONICS = 6  # that a scan borrows. The prior gives the rest 0.1% of the vari
 class Cyclic(Called):
     """The knots start with the data, so that the origin of x cannot matter."""
 
+    takes_by = has_level = True
+
     def options(self, x: Array, scale: Scale, period: float, *, knots: int = 30) -> Term:
         return lgm.Cyclic(x - x.min(), self.prior("sd", term_sd(scale)), period=period, knots=knots)
 
@@ -38,4 +40,4 @@ class Cyclic(Called):
         return hyperparameters.get("sd", scale.spread) / np.arange(1, self.cycle[2] + 1) ** 2 / 1.04
 
     def grid(self, term: Any, x: Array) -> Array:
-        return even_grid(x, term.period)
+        return even_grid(x, (term.term if self._has_by else term).period)

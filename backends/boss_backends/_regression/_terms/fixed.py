@@ -52,10 +52,21 @@ class Coefficients:
 
 class FixedEffects:
     def __init__(
-        self, products: list[Product], scopes: Sequence[Scope], priors: Priors, *, relative: bool
+        self,
+        products: list[Product],
+        scopes: Sequence[Scope],
+        priors: Priors,
+        freq: Array | None,
+        *,
+        relative: bool,
+        absorbed: bool,
     ) -> None:
-        """`relative` is for a partial likelihood, whose intercept only centres the rest."""
-        products = [(), *filter(None, products)] if relative else products
+        """The intercept only centres the rest if `relative`, and is not shown if `absorbed`."""
+        unshown = int(relative or absorbed)
+        products = [(), *filter(None, products)] if unshown else products
+        self._shares = (
+            np.ones((scopes[0].n_rows, 1)) if freq is None else freq[:, None] / freq.mean()
+        )
         self.coding = coding = Coding(products, scopes)
         taken = dict.fromkeys(scopes[0].alpha)
         for label in (label for labels in coding.labels for label in labels):
@@ -67,7 +78,7 @@ class FixedEffects:
         self._priors, self._hidden = priors, int(relative)
         self._stated = {
             j: _normal(prior, label)
-            for j, label in list(enumerate(self.labels))[self._hidden :]
+            for j, label in list(enumerate(self.labels))[unshown:]
             if (prior := priors.stated(label, name_of(products[self.owners[j]]), EVERY_COEFFICIENT))
             is not None
         }
@@ -77,11 +88,14 @@ class FixedEffects:
         self._constant[:, ~self.moves] = coding.columns(scopes[0], steady)
         default = self.is_default
         candidates = np.flatnonzero(default & ~self.moves)
-        kept, self._basis, self._to_basis = orthonormal(self._constant[:, candidates])
+        own = self._constant[:, candidates]
+        kept, self._basis, self._to_basis = orthonormal(np.sqrt(self._shares) * own)
+        if freq is not None:
+            self._basis = own[:, kept] @ self._to_basis
         self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
         self._mixing = self._learn_scales(across(self.columns, scopes, self.varying))
-        self.shown = np.sort(np.append(self._first[self._hidden :], self._others))
+        self.shown = np.sort(np.append(self._first[unshown:], self._others))
         if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
             finding = "The earlier columns determine {about}, so that is left out."
             issue(Doubt("aliased", finding, "", aliased[:10]))
@@ -117,13 +131,13 @@ class FixedEffects:
         return columns
 
     def _remainder(self, columns: Array) -> tuple[Array, Array]:
-        shares = self._basis.T @ columns / len(columns)
+        shares = self._basis.T @ (self._shares * columns) / len(columns)
         return columns - self._basis @ shares, shares
 
     def _learn_scales(self, samples: list[Array]) -> Array:
         """From the other columns to ones of typical size 1; those with stated priors stay."""
         raw = np.array([columns[:, self._moving] for columns in samples])
-        rest = np.array([self._remainder(columns)[0] for columns in raw])
+        rest = np.sqrt(self._shares) * np.array([self._remainder(columns)[0] for columns in raw])
         mixing, owners, products = (
             np.eye(len(self._others)),
             self.owners[self._moving],
@@ -143,7 +157,7 @@ class FixedEffects:
 
     def at(self, scope: Scope, scale: Scale) -> Coefficients:
         rest, shares = self._remainder(self.columns(scope)[:, self._others] @ self._mixing)
-        k, level = len(self._first), self._basis.mean(axis=0)
+        k, level = len(self._first), (self._shares * self._basis).mean(axis=0)
         has_level = bool(level @ level > 1 - 1e-9)
         design, maps = (
             np.hstack([self._basis, rest]),
@@ -179,7 +193,7 @@ class FixedEffects:
             np.zeros(len(self.labels)) + prior_mean(found.terms, found.maps),
             self.prior_sds(found),
         )
-        for j in self.shown:
+        for j in np.append(self._first[self._hidden :], self._others):
             centre = mean[j] * (abs(mean[j]) > 1e-9 * sds[j])
             self._priors.note(
                 self.labels[j],

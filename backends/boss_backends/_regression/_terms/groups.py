@@ -104,13 +104,14 @@ class Groups(Effect):
     def has_derived_rows(self) -> bool:
         return self._is_correlated and (bool(self._centre.any()) or len(self._slopes) > 2)
 
-    def derived_rows(self, term: Any, values: dict[str, float]) -> dict[str, float]:
+    def derived_rows(self, term: Any, values: Sequence[Array]) -> dict[str, Array]:
         """The SDs and correlations of the coefficients as written."""
-        root = self._as_written(term._root(*values.values()))
+        root = self._as_written(term._root(*values))
         sds = np.linalg.norm(root, axis=1)
         found = {self.row(f"{j}.sd"): sd for j, sd in enumerate(sds)}
         for i, j in itertools.combinations(range(len(sds)), 2):
-            found[self.row(f"{i}.{j}.correlation")] = root[i] @ root[j] / sds[i] / sds[j]
+            shared = (root[i] * root[j]).sum(axis=0)
+            found[self.row(f"{i}.{j}.correlation")] = shared / sds[i] / sds[j]
         return found
 
     def overlap(self, term: Any) -> tuple[Matrix, str] | None:

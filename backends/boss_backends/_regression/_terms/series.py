@@ -23,6 +23,15 @@ _UNEVEN = 0.15  # of a step in time, which lets months count as equal
 class Series(Called):
     """Its step is the usual least gap in time, unless that is given."""
 
+    takes_by = True
+
+    def _are_levels(self, by: Any) -> bool:
+        """Series are mostly numbered."""
+        return super()._are_levels(by) or not (by.numbers % 1).any()
+
+    def _for_each(self, term: Any, labels: Any) -> Term:
+        return lgm.PanelAR1(labels, term.time, term.sd, correlation=term.correlation)
+
     def _learn(self, samples: list[Any]) -> None:
         gaps = np.diff(np.unique(samples[0]))
         gaps, self._start, self._step = gaps[gaps > 1e-9 * gaps.sum()], samples[0].min(), 1.0
@@ -42,6 +51,9 @@ class Series(Called):
         return lgm.AR1(self._steps(time), self.prior("sd", term_sd(scale)), correlation=correlation)
 
     def _rows(self, term: Any, x: Any, scope: Scope) -> tuple[Term, Matrix]:
+        if isinstance(term, lgm.PanelAR1):
+            at = self._by_values(scope), self._steps(x)
+            return (term := term._reaching(*at)), term._design(at)
         if (ahead := int((steps := self._steps(x)).max() - term.time.max())) > 0:
             term = lgm.AR1(term.time, term.sd, correlation=term.correlation, ahead=ahead)
         return term, term._design(steps)

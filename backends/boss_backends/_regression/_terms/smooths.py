@@ -26,6 +26,8 @@ _HIGHEST_ORDER = 20  # far beyond what floating point can use
 class _Wiener(Called):
     """x is measured in a unit that makes the SD that of a forecast `HORIZON` ahead."""
 
+    takes_by = True
+
     @abc.abstractmethod
     def _unit(self, x: Array, options: dict[str, Any]) -> float: ...
 
@@ -37,6 +39,8 @@ class _Wiener(Called):
         return attrs.evolve(sd, horizon=stated / unit) if stated else sd
 
     def overlap(self, term: Any) -> tuple[Matrix, str] | None:
+        if self._has_by:
+            return super().overlap(term)
         if not (start := term._bases(term.x)[0]):
             return None
         own = np.hstack(start)[:, :1]
@@ -57,7 +61,7 @@ def _scaled(domain: Any, unit: float) -> Any:
 
 
 class Smooth(_Wiener):
-    is_centred = True
+    is_centred = has_level = True
 
     def _unit(self, x: Array, options: dict[str, Any]) -> float:
         order = whole_number(options.get("order", 2), "order")

@@ -44,6 +44,8 @@ class Hyperparameters:
                     self._index[owner][name] = len(self.names)
                     self.names.append(f"{'likelihood' if owner is None else owner}.{name}")
                     self.priors.append(prior)
+        own = self._index[None]
+        self.rough = {own[k]: v for k, v in likelihood._rough_values().items() if k in own}
 
     def indices(self, owner: str | None) -> list[int]:
         """Where in theta a term's free hyperparameters are; None is the likelihood."""
@@ -64,7 +66,14 @@ class Hyperparameters:
         return np.array([prior._mode() for prior in self.priors])
 
     def log_prior(self, theta: Array) -> float:
-        return sum(p._log_density(t) for p, t in zip(self.priors, theta.tolist(), strict=True))
+        return float(
+            sum(p._log_density(t) for p, t in zip(self.priors, theta.tolist(), strict=True))
+        )
+
+    def log_priors(self, thetas: Array) -> Array:
+        """At (m, s) together."""
+        each = (p._log_density(t) for p, t in zip(self.priors, thetas.T, strict=True))
+        return sum(each, np.zeros(len(thetas)))
 
     def log_prior_slopes(self, theta: Array) -> tuple[Array, Array]:
         """First and second derivatives, each (s,)."""
@@ -90,6 +99,7 @@ class Layout:
         self.fixed = np.flatnonzero(self._is_fixed)  # the coefficients of known prior variance
         # The terms whose coefficients a summary lists.
         self.listed = {name: self.slices[name] for name, term in terms.items() if term._is_listed}
+        self.all_listed = [i for at in self.listed.values() for i in range(at.start, at.stop)]
         self._base_log_det = float(np.log(self.base[self.base > 0]).sum())
         self.group_sizes = self.groups.sum(axis=1)
 

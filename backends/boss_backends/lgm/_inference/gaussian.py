@@ -23,12 +23,10 @@ from .protocol import Conditional, Engine, Slopes
 class GaussianEngine:
     def __init__(self, likelihood: Gaussian, offset: Array, design: Array, layout: Layout) -> None:
         y, self._constant = likelihood.y - offset, likelihood._log_weight / 2
-        if likelihood.weights is not None:
-            y, design = (
-                y * np.sqrt(likelihood.weights),
-                design * np.sqrt(likelihood.weights)[:, None],
-            )
-        seen = ~np.isnan(y)
+        if likelihood.weights is not None or likelihood.freq is not None:
+            roots = np.sqrt(likelihood._precisions)
+            y, design = y * roots, design * roots[:, None]
+        seen, self._n = likelihood._seen > 0, float(likelihood._seen.sum())
         self.layout, self._noise = layout, layout.hyperparameters.indices(None)
         self._y, self._design = (y, design) if seen.all() else (y[seen], design[seen])
         self.cost = layout.size**3 / 25
@@ -63,7 +61,7 @@ class GaussianEngine:
         """The noise at the size of a rough fit's residuals, and the rest at their priors' modes."""
         theta, freedom = (
             self.layout.hyperparameters.modes(),
-            max(len(self._y) - self.layout.size, 1),
+            max(self._n - self.layout.size, 1),
         )
         theta[self._noise] = np.log(freedom / max(self._squares, 1e-20 * self._y.var(), 1e-60))
         return theta
@@ -94,7 +92,7 @@ class GaussianEngine:
         factor = self._factor(precision.diagonal, tau)
         u = self._pilot + factor.solve(tau * self._moment - precision.diagonal * self._pilot)
         log_joint = (
-            len(self._y) * math.log(tau / (2 * math.pi))
+            self._n * math.log(tau / (2 * math.pi))
             - tau * self._residual_squares(u)
             - float(precision.diagonal @ u**2)
             + precision.log_det
@@ -139,11 +137,9 @@ class GaussianEngine:
             - np.log(pivots[:, :-1]).sum(axis=1)
         )
         values = (
-            len(self._y) * np.log(taus / (2 * np.pi)) - taus * pivots[:, -1] + log_det_ratio
+            self._n * np.log(taus / (2 * np.pi)) - taus * pivots[:, -1] + log_det_ratio
         ) / 2 + self._constant
-        return np.where(
-            sound, values + [layout.hyperparameters.log_prior(t) for t in thetas], np.nan
-        )
+        return np.where(sound, values + layout.hyperparameters.log_priors(thetas), np.nan)
 
     def slopes(self, at: Conditional) -> Slopes:
         """Each theta[j] scales one summand M_j of H; the noise's is H - Q."""
@@ -159,7 +155,7 @@ class GaussianEngine:
             products[:, j] += traces
             products[j, j] += layout.size
             traces[j] += layout.size
-            counts[j] = len(self._y)
+            counts[j] = self._n
             squares[j] = self._noise_precision(at.theta) * self._residual_squares(u)
         slope, bend = layout.hyperparameters.log_prior_slopes(at.theta)
         curvature = (

@@ -36,7 +36,8 @@ class Nodes:
     approximation: str = "laplace"
     top: float = 0.0  # log p(y, theta) at the first centre
     heights: Array | None = None  # (m,), that at the nodes, less the top
-    coefficients: dict[str, Array] = attrs.Factory(dict)  # means and SDs, (2, m, k), by term
+    coefficients: dict[str, Array] = attrs.Factory(dict)  # in format 2: means and SDs, by term
+    covariances: Array | None = None  # (m, q, q), of the listed coefficients
 
 
 def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
@@ -47,6 +48,8 @@ def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
     layout = engine.layout
     hyperparameters, log_scale = layout.hyperparameters, np.log(likelihood._predictor_scale())
     first = hyperparameters.modes()
+    for j, (theta, _) in hyperparameters.rough.items():
+        first[j] = theta
     second = np.where(hyperparameters.term_sds(), -2 * log_scale - 1, first)
     if (scale := likelihood._noise_scale()) and "likelihood.sd" in hyperparameters.names:
         noise = hyperparameters.names.index("likelihood.sd")
@@ -69,7 +72,9 @@ class _Evaluated:
     theta: Array  # (m, s)
     values: Array  # (m,), of the log joint
     latent: Array  # (m, p)
-    sds: Array  # (m, q), of the listed coefficients; NaN where the engine took a short cut
+    covariances: (
+        Array  # (m, q, q), of the listed coefficients; NaN where the engine took a short cut
+    )
     succeeded: Mask  # (m,)
     log_masses: Array  # (modes, m / modes)
     error: float  # a guess at that of the log evidence, for a rule of degree 5
@@ -82,19 +87,17 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
         3.0 * len(standard) * layout.size, f"A fit with {len(standard):,} nodes", "Lower k."
     )
     theta = np.concatenate([mode.theta + standard @ mode.root.T for mode in modes])
-    listed = [i for place in layout.listed.values() for i in range(place.start, place.stop)]
-    columns = np.zeros((layout.size, len(listed)))
-    columns[listed, range(len(listed))] = 1
+    listed = layout.all_listed
     together, latent = engine.log_joints(theta), np.zeros((len(theta), layout.size))
-    succeeded, sds = np.isfinite(together), np.full((len(theta), len(listed)), np.nan)
+    succeeded = np.isfinite(together)
+    covariances = np.full((len(theta), len(listed), len(listed)), np.nan)
     values = np.where(succeeded, together, -np.inf)
     for i in np.flatnonzero(~succeeded).tolist():
         mode = modes[i // len(standard)]
         at = attempt(engine, theta[i], mode.guess(theta[i]), mode.slopes.variances, slack=_SLACK)
         if at is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
-            if listed:
-                sds[i] = np.sqrt(at.factor.solve(columns)[listed].diagonal())
+            covariances[i] = at.covariance(listed)
     log_masses = values.reshape(len(modes), -1) + log_weights
     # Such a rule misses half the variance of the departure from the Gaussian.
     squares = (standard**2).sum(axis=1) / 2
@@ -110,7 +113,7 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
                 np.split(theta, len(modes))[i],
             )
             log_masses[i] += log_responsibilities(centres, roots, shares, own)[i]
-    return _Evaluated(theta, values, latent, sds, succeeded, log_masses, float(error))
+    return _Evaluated(theta, values, latent, covariances, succeeded, log_masses, float(error))
 
 
 def _cover(
@@ -137,7 +140,7 @@ def integrate(
 ) -> tuple[float, tuple[Doubt, ...], Nodes]:
     """The log marginal likelihood, the doubts and the nodes."""
     layout, names = engine.layout, engine.layout.hyperparameters.names
-    chosen = choose_design(design, k, len(names), engine.cost)
+    chosen = choose_design(design, k, len(names), engine.cost, len(layout.hyperparameters.rough))
     modes, first = _cover(engine, starts, chosen, k)
     rules = [(1.0, first)]
     refinable = (design, chosen) == ("auto", "ccd") and k ** len(names) <= MAX_PRODUCT_NODES
@@ -150,20 +153,15 @@ def integrate(
         raise np.linalg.LinAlgError("The fit failed at every quadrature node. Use firmer priors.")
     shares = np.exp(np.hstack(log_masses) - total).sum(axis=1)
     weights = np.exp(np.concatenate([part.ravel() for part in log_masses]) - total)
-    theta, values, latent, sds = (
+    theta, values, latent, covariances = (
         np.concatenate([getattr(rule, field) for _, rule in rules])[weights > 0]
-        for field in ("theta", "values", "latent", "sds")
+        for field in ("theta", "values", "latent", "covariances")
     )
-    ends = np.cumsum([0, *(place.stop - place.start for place in layout.listed.values())])
-    coefficients = {
-        name: np.array([latent[:, place], sds[:, start:stop]])
-        for (name, place), start, stop in zip(layout.listed.items(), ends, ends[1:], strict=False)
-        if not np.isnan(sds).any()
-    }
     centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
     nodes = Nodes(
         *(theta, weights[weights > 0], latent, centres, roots, shares),
-        *(approximation, modes[0].log_joint, values - modes[0].log_joint, coefficients),
+        *(approximation, modes[0].log_joint, values - modes[0].log_joint),
+        covariances=covariances if covariances.size and not np.isnan(covariances).any() else None,
     )
     n_failed = sum(int((~rule.succeeded).sum()) for _, rule in rules)
     doubts = search_doubts(names, modes, shares, n_failed, total)

@@ -143,7 +143,9 @@ class NewtonEngine:
             trace = covariances @ np.append(change.diagonal, change.linked)
             information[j] = abs(change.log_det - trace) / 3
             gradient[j] += (u @ forces[:, j] + change.log_det - trace) / 2
-        information[layout.hyperparameters.indices(None)] = len(self.offset) / 3
+        information[layout.hyperparameters.indices(None)] = self.likelihood._n_observed / 3
+        for j, (_, precision) in layout.hyperparameters.rough.items():
+            information[j] = precision
         return gradient, information - bend + 0.1, forces
 
     def slopes(self, at: Conditional) -> Slopes:

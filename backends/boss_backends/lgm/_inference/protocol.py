@@ -41,6 +41,12 @@ class Conditional:
     variances: Array | None = None  # (n,), which a fit at a nearby theta can start from
     skew: Skew | None = None
 
+    def covariance(self, places: list[int]) -> Array:
+        """Of a few latent values."""
+        columns = np.zeros((len(self.mode), len(places)))
+        columns[places, range(len(places))] = 1
+        return self.factor.solve(columns)[places] if places else np.empty((0, 0))
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """(p, n) latent vectors."""
         draws = self.factor.draw(n, rng)

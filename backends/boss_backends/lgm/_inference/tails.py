@@ -16,36 +16,27 @@ from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import normalised
 
+from .designs import standard_rule
 from .integration import Nodes
-from .protocol import Conditional, Engine
+from .protocol import Engine
 from .search import attempt
 
 _SPACING = 1.4  # of the lattice, in SDs. On a Gaussian its variance is off by 0.2%.
 _DEPTH = 7.0  # in log density times variance, to which it spreads
 _MOST_AXES, _MOST_NODES, _AFFORDABLE = 4, 3000, 2e10  # the last in the engine's nanoseconds
 # In SDs of theta. Below the first the usual rule was within 2% in every SD; at 0.8, 20% short.
-_TILT, _GRAVE_TILT = 0.55, 0.8
+# Above two axes the lattice costs many times the fit, so it waits for the second.
+_TILTS, _GRAVE_TILT = (0.55, 0.62), 0.8
 _SLACK = 1e-3
-
-
-def _listed(engine: Engine) -> list[int]:
-    return [i for place in engine.layout.listed.values() for i in range(place.start, place.stop)]
-
-
-def _variances(engine: Engine, at: Conditional) -> Array:
-    listed = _listed(engine)
-    columns = np.zeros((engine.layout.size, len(listed)))
-    columns[listed, range(len(listed))] = 1
-    return np.asarray(at.factor.solve(columns)[listed].diagonal())
 
 
 def _tilt(engine: Engine, nodes: Nodes) -> float:
     """How many SDs of theta it moves, at most, when weighted by a coefficient's variance."""
-    if not nodes.theta.shape[1] or not _listed(engine):
+    if not nodes.theta.shape[1] or not engine.layout.all_listed:
         return 0.0
-    if nodes.coefficients:
+    if nodes.covariances is not None:
         theta, weights = nodes.theta, nodes.weights
-        variances = np.hstack([known[1] for known in nodes.coefficients.values()]) ** 2
+        variances = nodes.covariances.diagonal(0, 1, 2)
     else:  # the engine took a short cut, so a few nodes stand for all
         s = len(nodes.centres[0])
         theta = nodes.centres[0] + np.sqrt(s) * np.vstack([nodes.roots[0].T, -nodes.roots[0].T])
@@ -55,48 +46,61 @@ def _tilt(engine: Engine, nodes: Nodes) -> float:
         if not kept:
             return 0.0
         weights = normalised(np.array([at.log_joint for at in kept]))
-        variances = np.array([_variances(engine, at) for at in kept])
+        variances = np.array([at.covariance(engine.layout.all_listed).diagonal() for at in kept])
     standard = np.linalg.solve(nodes.roots[0], (theta - weights @ theta).T)
     moved = standard * weights @ variances / (weights @ variances + 1e-300)
     return float(np.linalg.norm(moved, axis=0).max())
 
 
 def _lattice(engine: Engine, nodes: Nodes) -> Nodes | None:
-    """It spreads from the modes while it matters; None if that is out of reach."""
-    centre, root = nodes.centres[0], _SPACING * nodes.roots[0]
+    """It spreads from the modes while it matters; None if that is out of reach.
+
+    The last of theta may be measured by counts alone. Those have no long tail, so a small rule
+    serves for them at each cell.
+    """
+    centre, root, listed = nodes.centres[0], nodes.roots[0], engine.layout.all_listed
+    s = len(centre) - len(engine.layout.hyperparameters.rough)
+    rule, log_weights = standard_rule("ccd", 3, len(centre) - s)
     most = min(_MOST_NODES, _AFFORDABLE / max(engine.cost, 1))
-    if len(centre) > _MOST_AXES or most < 6 ** len(centre):
+    if not 0 < s <= _MOST_AXES or most < 6**s * len(rule):
         return None
-    steps = np.vstack([axes := np.eye(len(centre), dtype=int), -axes])
-    seeds = np.linalg.solve(root, (nodes.centres - centre).T).T.round().astype(int)
+    steps = np.vstack([axes := np.eye(s, dtype=int), -axes])
+    seeds = (
+        np.linalg.solve(_SPACING * root, (nodes.centres - centre).T).T[:, :s].round().astype(int)
+    )
     queue = [(-np.inf, cell, -1) for cell in dict.fromkeys(map(tuple, seeds.tolist()))]
     seen, start = {cell for _, cell, _ in queue}, nodes.latent[np.argmax(nodes.weights)]
-    found: list[tuple[Array, float, Array, Array | None, Array]] = []
+    found: list[tuple[Array, float, Array, Array | None, Array, float]] = []
     top = -np.inf
     while queue:
         _, cell, parent = heapq.heappop(queue)
-        near = (start, None) if parent < 0 else found[parent][2:4]
-        if (at := attempt(engine, centre + root @ cell, *near, slack=_SLACK)) is None:
-            continue
-        variances = _variances(engine, at)
-        found.append((at.theta, at.log_joint, at.mode, at.variances, variances))
+        near, first = (start, None) if parent < 0 else found[parent][2:4], len(found)
+        for rest, log_weight in zip(rule, log_weights, strict=True):
+            theta = centre + root @ np.append(_SPACING * np.array(cell), rest)
+            if (at := attempt(engine, theta, *near, slack=_SLACK)) is not None:
+                near = at.mode, at.variances
+                found.append((theta, at.log_joint, *near, at.covariance(listed), log_weight))
         if len(found) > most:
             return None
-        height = at.log_joint + np.log(np.max(variances / found[0][4], initial=1))
+        if len(found) == first:
+            continue
+        growth = found[first][4].diagonal() / found[0][4].diagonal()
+        height = found[first][1] + np.log(np.max(growth, initial=1))
         if height > (top := max(top, height)) - _DEPTH:
             for other in sorted(set(map(tuple, (cell + steps).tolist())) - seen):
                 seen.add(other)
-                heapq.heappush(queue, (-height, other, len(found) - 1))
-    theta, values, latent, variances = (np.array([f[i] for f in found]) for i in (0, 1, 2, 4))
-    ends = np.cumsum([place.stop - place.start for place in engine.layout.listed.values()])
-    parts = zip(engine.layout.listed.items(), np.split(variances, ends[:-1], axis=1), strict=True)
+                heapq.heappush(queue, (-height, other, first))
+    theta, values, latent, covariances, log_weights = (
+        np.array([f[i] for f in found]) for i in (0, 1, 2, 4, 5)
+    )
     return attrs.evolve(
         nodes,
         theta=theta,
-        weights=normalised(values),
+        weights=normalised(values + log_weights),
         latent=latent,
         heights=values - nodes.top,
-        coefficients={name: np.array([latent[:, at], np.sqrt(own)]) for (name, at), own in parts},
+        coefficients={},
+        covariances=covariances,
     )
 
 
@@ -104,7 +108,7 @@ def _lattice(engine: Engine, nodes: Nodes) -> Nodes | None:
 def with_tails(engine: Engine, nodes: Nodes) -> tuple[Nodes, tuple[Doubt, ...]]:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         tilt = _tilt(engine, nodes)
-        found = _lattice(engine, nodes) if tilt > _TILT else nodes
+        found = _lattice(engine, nodes) if tilt > _TILTS[nodes.theta.shape[1] > 2] else nodes
     finding = (
         "The coefficients' intervals may be too narrow: their variance grows along a tail of the "
         "hyperparameters that is too costly to follow."

@@ -37,26 +37,25 @@ class Counts(Rowwise, Separable):
     @cached_property
     def _constant(self) -> float:
         y = self._filled
-        return float((special.xlogy(y, self.exposure) - special.gammaln(y + 1)).sum())
-
-    @cached_property
-    def _at_risk(self) -> Array:
-        return self.exposure * self._seen
+        return float(self._seen @ (special.xlogy(y, self.exposure) - special.gammaln(y + 1)))
 
     def _mean(self, eta: Array, rows: Rows = slice(None)) -> Array:
-        return self._at_risk[rows] * np.exp(np.minimum(eta, 300))
+        """Of one observation."""
+        return self.exposure[rows] * np.exp(np.minimum(eta, 300))
 
     def _log_constant(self, **hyperparameters: float) -> float:
         return self._constant
 
     def _events(self, groups: Indices) -> Array:
-        return np.bincount(groups, self._filled).astype(float)
+        return np.bincount(groups, self._totals).astype(float)
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
 
     def _first_guess(self) -> Array:
-        return np.log((self._filled + 0.5) / np.where(self._at_risk > 0, self._at_risk, 1))
+        return np.log(
+            (self._filled + 0.5) / np.where(self.exposure * self._seen > 0, self.exposure, 1)
+        )
 
     def _exposure(self) -> Array:
         return self.exposure
@@ -72,20 +71,28 @@ class Poisson(Counts):
         self.__attrs_init__(*self._read(y, exposure, allow_missing))
         self._note_rows(y=y, exposure=exposure)
 
+    @cached_property
+    def _at_risk(self) -> Array:
+        return self.exposure * self._seen
+
+    def _mean(self, eta: Array, rows: Rows = slice(None)) -> Array:
+        """Of a row's total."""
+        return self._at_risk[rows] * np.exp(np.minimum(eta, 300))
+
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
-        return float(self._filled @ eta - self._mean(eta).sum() + self._constant)
+        return float(self._totals @ eta - self._mean(eta).sum() + self._constant)
 
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
         mean = self._mean(eta)
-        return self._filled - mean, mean
+        return self._totals - mean, mean
 
     def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
-        y, mean = self._filled[rows], self._mean(eta, rows)
+        y, mean = self._totals[rows], self._mean(eta, rows)
         return y * eta - mean, y - mean, mean
 
     def _expected(self, eta: Array, variances: Array, **hyperparameters: float) -> Expected:
         mean = self._mean(eta + variances / 2)
-        return self._filled * eta - mean, self._filled - mean, mean
+        return self._totals * eta - mean, self._totals - mean, mean
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         return stats.poisson(self.exposure * np.exp(eta))
@@ -121,13 +128,14 @@ class NegativeBinomial(Counts):
             rising = special.gammaln(y + size) - special.gammaln(size) - y * math.log(size)
         else:  # Stirling's series, as the log gammas would cancel near the Poisson limit
             rising = (size + y - 0.5) * np.log1p(y / size) - y - y / (12 * size * (size + y))
-        return float(rising.sum() + self._constant)
+        return float(self._seen @ rising + self._constant)
 
     def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
         y, size, mean = self._filled[rows], hyperparameters["sd"] ** -2, self._mean(eta, rows)
-        share = size / (size + mean)
-        kernel = y * eta - (y + size) * np.log1p(mean / size)
-        return kernel, (y - mean) * share, (y + size) * share * mean / (size + mean)
+        seen, share = self._seen[rows], size / (size + mean)
+        power = seen * (y + size)
+        kernel = seen * y * eta - power * np.log1p(mean / size)
+        return kernel, seen * (y - mean) * share, power * share * mean / (size + mean)
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         size = np.minimum(hyperparameters["sd"] ** -2, 1e9)

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell._base.checks import one_of
-from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Indexed, per_row, refuse, vector
+from .._checks import per_row, refuse, vector
 from .._levels import encode, in_order, read_labels
 from .._risk_sets import RiskCurvature, RiskSets
 from .correctable import Correctable, Expected
+from .repeatable import Repeatable
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
-class Cox(Saved, Indexed, Correctable):
+class Cox(Repeatable, Correctable):
     """Proportional hazards, with hazard ratio exp(eta). It has no use for an intercept.
 
     `event` is 1 where the event was seen at `time`, and 0 where the row is censored then.
@@ -72,22 +72,28 @@ class Cox(Saved, Indexed, Correctable):
         return np.zeros(self.n_rows, dtype=np.intp) if self._strata is None else self._strata
 
     @cached_property
+    def _n_events(self) -> Array:
+        if not (counts := self.event * self._times).any():
+            raise ValueError("freq is 0 at every event. A partial likelihood needs at least one.")
+        return counts
+
+    @cached_property
     def _risk_sets(self) -> RiskSets:
         return RiskSets.of(
-            self.time, self.event == 1, self.start, self._codes, efron=self.ties == "efron"
+            self.time, self._n_events, self.start, self._codes, efron=self.ties == "efron"
         )
 
     @cached_property
     def _event_rows(self) -> Indices:
         """In the risk sets' order: by stratum, and then by time."""
         rows = np.lexsort((self.time, self._codes))
-        return rows[self.event[rows] == 1]
+        return np.repeat(rows, self._n_events[rows].astype(int))
 
     @property
     def _last_times(self) -> Array:
         """Of each stratum."""
         last = np.full(self._codes.max() + 1, -np.inf)
-        np.maximum.at(last, self._codes, self.time)
+        np.maximum.at(last, self._codes, np.where(self._times > 0, self.time, -np.inf))
         return last
 
     def _events_by(self, strata: Indices, times: Array) -> Indices:
@@ -100,27 +106,27 @@ class Cox(Saved, Indexed, Correctable):
     def _hazards(self, eta: Array) -> tuple[float, Array, Array]:
         """The log likelihood, each row's hazard and each risk set's."""
         centred = eta - eta.max()
-        totals = self._risk_sets.at_events(hazard := np.exp(centred))
+        totals = self._risk_sets.at_events(hazard := self._times * np.exp(centred))
         if not totals.min() > 1e-150:  # hazards so uneven that the derivatives would overflow
             return -np.inf, hazard, np.ones_like(totals)
-        return float(self.event @ centred - np.log(totals).sum()), hazard, totals
+        return float(self._n_events @ centred - np.log(totals).sum()), hazard, totals
 
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         return self._hazards(eta)[0]
 
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
         curvature = RiskCurvature(self._risk_sets, *self._hazards(eta)[1:])
-        return self.event - curvature.expected, curvature
+        return self._n_events - curvature.expected, curvature
 
     def _events(self, groups: Indices) -> Array:
-        return np.bincount(groups, self.event).astype(float)
+        return np.bincount(groups, self._n_events).astype(float)
 
     def _expected(self, eta: Array, variances: Array, **hyperparameters: float) -> Expected:
         """Each hazard is replaced by its mean."""
         value, hazard, totals = self._hazards(eta + variances / 2)
         curvature = RiskCurvature(self._risk_sets, hazard, totals)
-        value -= float(self.event @ variances) / 2
-        return value, self.event - curvature.expected, curvature
+        value -= float(self._n_events @ variances) / 2
+        return value, self._n_events - curvature.expected, curvature
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)

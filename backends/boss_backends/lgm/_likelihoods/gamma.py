@@ -48,7 +48,7 @@ class Gamma(Rowwise, Separable):
             each = shape * (math.log(shape) - 1) - math.lgamma(shape)
         else:  # Stirling's series, as those would cancel
             each = math.log(shape / (2 * math.pi)) / 2 - 1 / (12 * shape)
-        return float(self._seen.sum() * each - self._logs.sum())
+        return float(self._seen.sum() * each - self._seen @ self._logs)
 
     def _averaged(self, eta: Array, variances: Array | float, rows: Rows, sd: float) -> Expected:
         shape, gap = self._seen[rows] / sd**2, self._logs[rows] - eta

@@ -74,7 +74,7 @@ class Gaussian(Rowwise):
         return eta
 
     def _predictor_scale(self) -> float:
-        return float(np.nanstd(self.y)) or 1.0
+        return self._response_sd()
 
     def _noise_scale(self) -> float:
         return self._predictor_scale() * math.exp(self._log_weight / self._seen.sum() / 2)

@@ -47,17 +47,18 @@ class MeasuredGaussian(Rowwise):
 
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         variances = self._variances(hyperparameters["sd"])
-        return float(-((self.y - eta) ** 2 / variances + np.log(2 * np.pi * variances)).sum() / 2)
+        each = (self.y - eta) ** 2 / variances + np.log(2 * np.pi * variances)
+        return float(-self._seen @ each / 2)
 
     def derivatives(self, eta: Array, **hyperparameters: float) -> tuple[Array, Any]:
-        precision = 1 / self._variances(hyperparameters["sd"])
+        precision = self._seen / self._variances(hyperparameters["sd"])
         return precision * (self.y - eta), precision
 
     def inverse_link(self, eta: Array) -> Array:
         return eta
 
     def _predictor_scale(self) -> float:
-        return float(np.std(self.y)) or 1.0
+        return self._response_sd()
 
     def _noise_scale(self) -> float:
         return self._predictor_scale() * float(np.exp(np.log(self.weights).mean() / 2))

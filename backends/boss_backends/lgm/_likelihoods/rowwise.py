@@ -9,11 +9,10 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array
 
-from .._checks import Indexed, refuse, vector
-from ..likelihood import Likelihood
+from .._checks import refuse, vector
+from .repeatable import Repeatable
 
 
 def read_response(y: Any, allow_missing: bool) -> Array:
@@ -27,7 +26,7 @@ def read_response(y: Any, allow_missing: bool) -> Array:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Rowwise(Saved, Indexed, Likelihood):
+class Rowwise(Repeatable):
     y: Array
     _log_concave: ClassVar[bool] = True
 
@@ -37,17 +36,26 @@ class Rowwise(Saved, Indexed, Likelihood):
 
     @cached_property
     def _seen(self) -> Array:
-        return 1.0 - np.isnan(self.y)
+        """How often each row was."""
+        return self._times * ~np.isnan(self.y)
 
     @cached_property
     def _filled(self) -> Array:
         return np.nan_to_num(self.y)
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self._seen * self._filled
+
+    def _response_sd(self) -> float:
+        weights = self._seen / self._seen.sum()
+        return float(np.sqrt(weights @ (self._filled - weights @ self._filled) ** 2)) or 1.0
 
     @abc.abstractmethod
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         """Of y, as scipy.stats gives one. `eta` is (..., n), and the rest broadcast against it."""
 
     def _log_densities(self, eta: Array, **hyperparameters: Any) -> Array:
-        """Of each row."""
+        """Of one observation in each row."""
         law = self._distribution(eta, **hyperparameters)
         return np.asarray((law.logpmf if hasattr(law, "logpmf") else law.logpdf)(self.y))

@@ -72,7 +72,7 @@ class StudentT(Rowwise, Separable):
         return self._filled
 
     def _predictor_scale(self) -> float:
-        return float(np.nanstd(self.y)) or 1.0
+        return self._response_sd()
 
     def _noise_scale(self) -> float:
         return self._predictor_scale()

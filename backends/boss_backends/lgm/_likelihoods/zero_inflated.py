@@ -83,8 +83,8 @@ class ZeroInflatedPoisson(Counts):
         log_odds_by_row = np.where(self.y[rows] == 0, log_odds, -np.inf)
         counted = special.expit(-mean - log_odds_by_row)  # the chance that y came from the Poisson
         expected = counted * mean
-        kernel = y * eta + np.logaddexp(-mean, log_odds_by_row)
-        return kernel, y - expected, expected * (1 - mean * (1 - counted))
+        seen, kernel = self._seen[rows], y * eta + np.logaddexp(-mean, log_odds_by_row)
+        return seen * kernel, seen * (y - expected), seen * expected * (1 - mean * (1 - counted))
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         return _Law(self.exposure * np.exp(eta), hyperparameters["zeros"])

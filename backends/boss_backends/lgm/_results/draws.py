@@ -22,7 +22,7 @@ _SLACK = 0.003  # in a log weight
 _LEAST_USEFUL = 0.1  # the share of the proposals, by their effective number
 
 
-def _propose(nodes: Nodes, unit: Array) -> tuple[Array, Array]:
+def propose(nodes: Nodes, unit: Array) -> tuple[Array, Array]:
     """From (m, s + 1) uniform numbers: theta from a Student t at each mode, and its log density."""
     centres, roots = nodes.centres, nodes.roots
     if len(centres) == 1 and len(nodes.theta) > 2 * centres.shape[1]:  # the nodes show the skew
@@ -54,7 +54,7 @@ class Particles:
         theta, log_weights = np.empty((m, s)), np.full(m, -np.inf)
         for owner in np.unique(owners):
             fit, places = fits[owner], np.flatnonzero(owners == owner)
-            theta[places], proposed = _propose(fit._nodes, unit[places].clip(1e-9, 1 - 1e-9))
+            theta[places], proposed = propose(fit._nodes, unit[places].clip(1e-9, 1 - 1e-9))
             for i, at in _conditionals(fit, theta[places]):
                 log_weights[places[i]] = at.log_joint - fit.log_marginal_likelihood - proposed[i]
         weights = normalised(log_weights)

@@ -70,8 +70,30 @@ class Readout:
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
 
+    def _from_kept(self) -> tuple[Array, Array, Array] | None:
+        """If the fit kept all that it needs: the means, R C at each node, and the rows R."""
+        covariances, m = self.nodes.covariances, len(self.offset)
+        if covariances is None or m * covariances[..., 0].size > _CHUNK_ENTRIES:
+            return None
+        if not all(self.model.terms[name]._is_listed for name in self.blocks):
+            return None
+        layout = self.model._engine(self.nodes.approximation).layout
+        rows = np.hstack(
+            [
+                to_dense(self.blocks.get(name, np.zeros((m, at.stop - at.start))))
+                for name, at in layout.listed.items()
+            ]
+        )
+        return (
+            self.nodes.latent[:, layout.all_listed] @ rows.T + self.offset,
+            rows @ covariances,
+            rows,
+        )
+
     def gaussians(self, weights: Array) -> tuple[Array, Array]:
-        """For a few values: their means (nodes, m) and covariances; 0 where there is no weight."""
+        """For a few values: their means (nodes, m) and covariances, where there is weight."""
+        if (kept := self._from_kept()) is not None:
+            return kept[0], kept[1] @ kept[2].T
         means = np.zeros((len(weights), len(self.offset)))
         covariances = np.zeros((*means.shape, len(self.offset)))
         for i, rows, at in self.conditionals(weights > 0):
@@ -81,9 +103,12 @@ class Readout:
 
     def components(self, weights: Array) -> Iterator[tuple[Array, float, Array, Array]]:
         """Given the nodes' weights, each Gaussian in this mixture: theta, weight, means and SDs."""
-        if self.known is not None:
-            used = weights > 0
-            means, sds = self.known[:, used]
+        known, used = self.known, weights > 0
+        if known is None and (kept := self._from_kept()) is not None:
+            variances = np.maximum((kept[1] * kept[2]).sum(axis=2), 0)
+            known = np.array([kept[0] - self.offset, np.sqrt(variances)])
+        if known is not None:
+            means, sds = known[:, used]
             yield from zip(
                 self.nodes.theta[used], weights[used], means + self.offset, sds, strict=True
             )
@@ -211,7 +236,10 @@ class Estimate(Saved):
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
     ) -> Array:
-        return self._link(eta + self._shift(readout, theta))
+        if self._exposure is None:
+            return eta
+        values = readout.likelihood_values(theta)
+        return self._exposure * readout.model.likelihood._mean_response(eta, **values)
 
     def _draws(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
         counts = rng.multinomial(n, np.concatenate(self._weights))
@@ -265,11 +293,13 @@ class Estimate(Saved):
             hits[order] += np.logical_and.accumulate(above[:, order], axis=1).sum(axis=0)
         return np.minimum(hits.reshape(alone.shape) / n, alone)
 
+    def _label(self, i: int) -> str:
+        return self._labels[i] if self._labels else str(i)
+
     def _rows(self, level: float, most: int) -> list[list[str]]:
         mean, sd, low, high = map(np.ravel, (*self._moments, *self.interval(level)))
-        labels = self._labels or [str(i) for i in range(len(mean))]
         return [
-            summary_row(labels[i], sd[i], [mean[i]], [low[i], high[i]])
+            summary_row(self._label(i), sd[i], [mean[i]], [low[i], high[i]])
             for i in range(min(len(mean), most))
         ]
 

@@ -26,7 +26,9 @@ from .._checks import Matrix, per_row
 from .._inference.integration import Nodes
 from .._inference.specification import Specification
 from .._inference.tails import with_tails
+from .._likelihoods.ordinal import Ordinal
 from .._terms.protocol import Term, prior_mean
+from .categories import OrdinalEstimate, mean_response
 from .estimate import Estimate, Readout
 from .hyper_marginals import Curve, Tracer, mix_curves
 
@@ -161,7 +163,21 @@ class _Results(Saved):
         scale = per_row(1 if exposure is None else exposure, "exposure", len(readouts[0].offset))
         if (scale < 0).any():
             raise ValueError("exposure cannot be negative.")
-        return Estimate(readouts, None, scale)
+        return mean_response(readouts, scale)
+
+    def _of_categories(self, kind: str, readouts: tuple[Readout, ...]) -> OrdinalEstimate:
+        if not isinstance(self._model.likelihood, Ordinal):
+            raise ValueError("Only an Ordinal likelihood has categories. Use response().")
+        return OrdinalEstimate(readouts, kind=kind)
+
+    def probabilities(self, at: Any = None, *, offset: ArrayLike | None = None) -> OrdinalEstimate:
+        """Of each of an `Ordinal` likelihood's levels: (rows, levels)."""
+        return self._of_categories("probability", self.predictor(at, offset=offset)._readouts)
+
+    def thresholds(self) -> OrdinalEstimate:
+        """An `Ordinal` likelihood's, less any `Intercept`: (1, levels - 1)."""
+        names = tuple(name for name, term in self._model.terms.items() if term._shape[0] is None)
+        return self._of_categories("threshold", self._readouts(names, 0, lambda *_: np.zeros(1)))
 
     def coefficients(self, term: str) -> Estimate:
         """Of an `Intercept` or `Fixed` term, or of each level of an `IID` or `RandomSlopes`.

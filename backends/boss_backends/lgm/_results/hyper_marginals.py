@@ -191,6 +191,12 @@ class Tracer:
         beyond = np.abs(places - self.nodes.centres[0, j]) / sd - TRUSTED
         return bool((values[shared * beyond > 2 * _CURVED] > values.max() - _DEPTH / 2).any())
 
+    @property
+    def is_straight(self) -> bool:
+        """Whether the nodes suggest that lines will do, which is quick."""
+        axes, departure = range(self.nodes.theta.shape[1]), self._departure
+        return departure is not None and all(self._along_line(departure, j) for j in axes)
+
     def curves(self, j: int) -> list[Curve]:
         """One for each mode."""
         name, nodes = Hyperparameters(self.model.likelihood, self.model.terms).names[j], self.nodes

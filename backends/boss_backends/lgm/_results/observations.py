@@ -12,9 +12,10 @@ from scipy import special
 
 from boss_asktell._base.checks import fraction, probabilities
 from boss_asktell._base.threads import single_threaded
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from .._likelihoods.rowwise import Rowwise
+from .categories import mean_response
 from .estimate import Estimate, Readout
 
 _POINTS = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
@@ -26,6 +27,11 @@ class NewObservations(Estimate):
     """An `Estimate` of observations, their own noise included. Counts have whole quantiles."""
 
     _likelihood: Rowwise = attrs.field(kw_only=True)  # of the new rows, whose y is not read
+
+    def _at(self, rows: Indices) -> NewObservations:
+        readouts = tuple(readout.at(rows) for readout in self._readouts)
+        exposure = None if self._exposure is None else self._exposure[rows]
+        return NewObservations(readouts, None, exposure, likelihood=self._likelihood._at(rows))
 
     @cached_property
     @single_threaded
@@ -42,7 +48,7 @@ class NewObservations(Estimate):
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        mean, sd = Estimate(self._readouts, None, self._exposure)._moments
+        mean, sd = mean_response(self._readouts, self._exposure)._moments
         noise = np.nan_to_num(self._law.var(), nan=np.inf, posinf=np.inf).mean(axis=0)
         return mean, np.sqrt(sd**2 + noise)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +23,7 @@ _FEWEST, _MOST, _MOST_VALUES = 1000, 20_000, 4e7
 _MOST_NAMED = 10  # curves in a legend
 
 
-class _Simulated(Estimate):
+class Simulated(Estimate):
     """Its summaries are of one set of draws, the same each time. `_observe` is the function."""
 
     @cached_property
@@ -30,13 +31,22 @@ class _Simulated(Estimate):
         size = max(len(self._readouts[0].offset), math.prod(self._shape))
         return self.sample(int(np.clip(_MOST_VALUES / size, _FEWEST, _MOST)), 0)
 
+    def _pieces(self) -> Iterator[tuple[slice, Array]]:
+        """Some of the rows at a time, with their draws."""
+        yield slice(None), self._drawn
+
+    def _summarised(self, summary: Callable[[slice, Array], Any]) -> Array:
+        return np.concatenate([summary(*piece) for piece in self._pieces()], -len(self._shape))
+
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        return self._drawn.mean(axis=0), self._drawn.std(axis=0)
+        mean, sd = self._summarised(lambda _, drawn: [drawn.mean(axis=0), drawn.std(axis=0)])
+        return mean, sd
 
     def quantile(self, q: ArrayLike) -> Array:
         """Shaped like `mean`, after an axis for q if that is a list."""
-        return np.asarray(np.quantile(self._drawn, probabilities(q, "q"), axis=0))
+        levels = probabilities(q, "q")
+        return self._summarised(lambda _, drawn: np.quantile(drawn, levels, axis=0))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise central intervals: the low ends and the high ends."""
@@ -46,33 +56,34 @@ class _Simulated(Estimate):
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """The probability that each value, taken alone, is above the threshold."""
-        return np.asarray((self._drawn > self._threshold(threshold)).mean(axis=0))
+        limit = np.broadcast_to(self._threshold(threshold), self._shape)
+        return self._summarised(lambda rows, drawn: (drawn > limit[rows]).mean(axis=0))
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class Contrast(_Simulated):
+class Contrast(Simulated):
     """An `Estimate` of the difference or the ratio of two sets of means, from joint draws."""
 
     _is_ratio: bool = attrs.field(kw_only=True)
-    _is_average: bool = attrs.field(kw_only=True)
+    _shares: Array | None = attrs.field(kw_only=True)  # (2, m): the rows' weights, if averaged
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (1 if self._is_average else len(self._readouts[0].offset) // 2,)
+        return (len(self._readouts[0].offset) // 2 if self._shares is None else 1,)
 
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
     ) -> Array:
         """The predictors are those of the first set, and then of the second."""
         means = super()._observe(eta, readout, theta, rng).reshape(len(eta), 2, -1)
-        first, second = (means.mean(axis=2, keepdims=True) if self._is_average else means).swapaxes(
-            0, 1
-        )
+        if self._shares is not None:
+            means = (means * self._shares).sum(axis=2, keepdims=True)
+        first, second = means.swapaxes(0, 1)
         return np.asarray(first / second if self._is_ratio else first - second)
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class SurvivalCurves(_Simulated):
+class SurvivalCurves(Simulated):
     """An `Estimate` of the chance of no event yet, of shape (rows, times).
 
     Given the predictors, each event adds to the baseline's cumulative hazard an exponential draw
@@ -94,7 +105,7 @@ class SurvivalCurves(_Simulated):
         cox = readout.model.likelihood
         assert isinstance(cox, Cox)
         hazards = np.exp(eta - eta[:, : cox.n_rows].max(axis=1, keepdims=True)).T
-        totals = cox._risk_sets.at_events(hazards[: cox.n_rows])
+        totals = cox._risk_sets.at_events(cox._times[:, None] * hazards[: cox.n_rows])
         jumps = rng.exponential(size=totals.shape) / totals
         found = np.empty((*self._shape, len(eta)))
         for first in np.unique(firsts := self._n_events[:, 0]):

@@ -25,7 +25,7 @@ from .._priors import (
 from .protocol import Linked, Term, indicators
 
 
-def _steps(value: Any, name: str) -> Array:
+def whole_steps(value: Any, name: str) -> Array:
     steps = vector(value, name)
     refuse(steps % 1 > 0, steps, name, "Time steps must be whole numbers.")
     return steps
@@ -52,7 +52,7 @@ class AR1(Term):
         ahead: int = 0,
     ) -> None:
         self.__attrs_init__(
-            _steps(time, "time"),
+            whole_steps(time, "time"),
             sd_or_prior(sd),
             correlation_or_prior(correlation),
             whole_number(ahead, "ahead", 0),
@@ -74,7 +74,7 @@ class AR1(Term):
         return {"sd": self.sd, "correlation": self.correlation}
 
     def _design(self, at: Any = None) -> Matrix:
-        time, size = self.time if at is None else _steps(at, "at"), self._shape[1]
+        time, size = self.time if at is None else whole_steps(at, "at"), self._shape[1]
         position = time - self.time.min()
         refuse(
             (position < 0) | (position >= size),

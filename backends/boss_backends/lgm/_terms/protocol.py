@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
@@ -89,12 +89,6 @@ class Term(Saved, Indexed):
 
     @abc.abstractmethod
     def _prior(self) -> Independent | Linked: ...
-
-    def _with(self, **fields: Any) -> Self:
-        """A copy with other values in some fields, unchecked."""
-        changed = object.__new__(type(self))
-        vars(changed).update(self._uncached(vars(self)) | fields)
-        return changed
 
 
 def same_columns(design: Matrix, at: Any) -> Matrix:

@@ -116,13 +116,15 @@ class RandomSlopes(Term):
             (values.flatten(), places, q * np.arange(len(codes) + 1)), (len(codes), self._shape[1])
         )
 
-    def _root(self, *values: float) -> Array:
-        """(q, q): the lower Cholesky factor of the covariance, from the hyperparameters."""
+    def _root(self, *values: Any) -> Array:
+        """(q, q, ...): the lower Cholesky factor of the covariance, from the hyperparameters."""
         q = len(self.columns)
-        partial = np.eye(q)
-        partial.T[np.triu_indices(q, 1)] = np.clip(values[q:], 1e-12 - 1, 1 - 1e-12)
-        left = np.cumprod(np.sqrt(1 - partial[:, :-1] ** 2), axis=1)
-        return np.c_[list(values[:q])] * partial * np.column_stack([np.ones(q), left])
+        root, left = np.zeros((q, q, *np.shape(values[0]))), list(values[:q])
+        for (i, j), partial in zip(itertools.combinations(range(q), 2), values[q:], strict=True):
+            root[j, i] = left[j] * partial
+            left[j] = left[j] * np.sqrt(np.maximum(1 - partial**2, 2e-12))
+        root[range(q), range(q)] = left
+        return root
 
     def _prior(self) -> Linked:
         m, q = len(self.levels), len(self.columns)

@@ -1,0 +1,70 @@
+"""Ordered categories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from boss_asktell._base.types import Array
+
+from ... import lgm
+from ...lgm._likelihoods.ordinal import default_gap
+from .._columns.column import Column
+from .._priors import Scale
+from .outcomes import yeses
+from .protocol import Chance, Data, Left
+
+
+class Ordinal(Chance):
+    name, aliases = "ordinal", ("cumulative",)
+
+    @classmethod
+    def claims(cls, left: Left) -> bool:
+        if (y := left.response) is None or y.kind != "ordered" or left.is_format_2:
+            return False
+        return len(y.present) > 2 and isinstance(y.present[0], str) and yeses(y) is None
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        return tuple(map(str, self._scores))
+
+    @property
+    def title(self) -> str:
+        return f"ordinal, {self.link} link, for {' < '.join(self.categories)}"
+
+    @cached_property
+    def _scores(self) -> dict[Any, int]:
+        """The labels themselves if they are rising whole numbers, and otherwise 1, 2, ..."""
+        assert self._left.response is not None
+        labels = self._left.response.present
+        is_kept = all(isinstance(v, int) for v in labels) and list(labels) == sorted(labels)
+        return {v: int(v) if is_kept else rank for rank, v in enumerate(labels, 1)}
+
+    def read(self, response: Column) -> Data:
+        if response.kind == "factor":
+            raise ValueError(
+                f"its categories, {list(response.present[:6])}, have no order. Give one: write "
+                "factor(y, levels=['low', 'middle', 'high'], ordered=True), or make the column "
+                "an ordered Categorical."
+            )
+        return {"y": response.mapped(self._scores).astype(float)}
+
+    def blank(self, n_rows: int) -> Data:
+        return {"y": np.zeros(n_rows), "is_blank": True}
+
+    def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
+        level = -self.observations(data, {})._plain_thresholds.mean()
+        return Scale(float(level - np.median([offset.mean() for offset in offsets])))
+
+    def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
+        count = len(self._scores)
+        return {f"gap{k}": ("gaps", default_gap(count)) for k in range(1, count - 1)}
+
+    def likelihood(self, data: Data, priors: Mapping[str, Any]) -> lgm.Ordinal:
+        gaps = list(priors.values()) or None
+        if "is_blank" not in data:
+            return lgm.Ordinal(data["y"], gaps, link=self.link)
+        return lgm.Ordinal(list(self._scores.values()), gaps, link=self.link)._with(y=data["y"])
