@@ -46,7 +46,7 @@ MEETINGS = {
     "new offset": lambda b: fit().predictor(A, offset=b),
     "own exposure": lambda b: fit().response(exposure=b),
     "tell": lambda b: BossSampler({"x": (0, 5)}).tell(A.to_frame("x"), b),
-    "noise": lambda b: BossSampler([(0, 5)]).tell(A.to_numpy(), A, noise_sd=b),
+    "noise": lambda b: BossSampler([(0, 5)]).tell(A.to_numpy(), A, noise_sd=b / 100),
     "columns": lambda b: BossSampler({"x": (0, 5), "y": (0, 5)}).tell({"x": A, "y": b}, [0] * 4),
     "rule": lambda b: QuadratureRule(A, b / 10),
     "summaries": lambda b: average_summaries(RULE, lambda alpha: (b if alpha[0] else A, A)),

@@ -173,9 +173,10 @@ class LogLinear(Family):
     _PRIOR_COUNT: ClassVar[float] = 0.5  # which keeps the log of no events finite
 
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
-        counts = self.observations(data, {})  # which refuses what has no logarithm
-        exposure = np.median([special.logsumexp(offset, b=counts._times) for offset in offsets])
-        return Scale(float(np.log(counts._totals.sum() + self._PRIOR_COUNT) - exposure))
+        self.observations(data, {})  # which refuses what has no logarithm
+        times = data.get("freq", 1)
+        exposure = np.median([special.logsumexp(offset, b=times) for offset in offsets])
+        return Scale(float(np.log(np.sum(times * data["y"]) + self._PRIOR_COUNT) - exposure))
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         return {} if self.spread is None else {"sd": (self.spread, DEFAULT_SD)}

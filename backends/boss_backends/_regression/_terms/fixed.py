@@ -76,11 +76,14 @@ class FixedEffects:
         self.varying = [i for i, p in enumerate(products) if any(e.parameters for e in p)]
         self.varies = bool(self.varying)
         self._priors, self._hidden = priors, int(relative)
+        names = [
+            (label,) if j < unshown else (label, name_of(products[owner]), EVERY_COEFFICIENT)
+            for j, (label, owner) in enumerate(zip(self.labels, self.owners, strict=True))
+        ]
         self._stated = {
-            j: _normal(prior, label)
-            for j, label in list(enumerate(self.labels))[unshown:]
-            if (prior := priors.stated(label, name_of(products[self.owners[j]]), EVERY_COEFFICIENT))
-            is not None
+            j: _normal(prior, own[0])
+            for j, own in list(enumerate(names))[self._hidden :]
+            if (prior := priors.stated(*own)) is not None
         }
         self.moves = np.isin(self.owners, self.varying)
         self._constant = np.zeros((scopes[0].n_rows, len(self.labels)))
@@ -95,7 +98,7 @@ class FixedEffects:
         self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
         self._mixing = self._learn_scales(across(self.columns, scopes, self.varying))
-        self.shown = np.sort(np.append(self._first[unshown:], self._others))
+        self.shown = np.sort(np.append(self._first, self._others))[unshown:]
         if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
             finding = "The earlier columns determine {about}, so that is left out."
             issue(Doubt("aliased", finding, "", aliased[:10]))

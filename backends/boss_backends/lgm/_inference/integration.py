@@ -38,6 +38,7 @@ class Nodes:
     heights: Array | None = None  # (m,), that at the nodes, less the top
     coefficients: dict[str, Array] = attrs.Factory(dict)  # in format 2: means and SDs, by term
     covariances: Array | None = None  # (m, q, q), of the listed coefficients
+    keeps_numbers: bool = True  # if saved before format 3, it is not refined when it is read
 
 
 def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
@@ -162,6 +163,7 @@ def integrate(
         *(theta, weights[weights > 0], latent, centres, roots, shares),
         *(approximation, modes[0].log_joint, values - modes[0].log_joint),
         covariances=covariances if covariances.size and not np.isnan(covariances).any() else None,
+        keeps_numbers=False,
     )
     n_failed = sum(int((~rule.succeeded).sum()) for _, rule in rules)
     doubts = search_doubts(names, modes, shares, n_failed, total)

@@ -107,7 +107,7 @@ def _lattice(engine: Engine, nodes: Nodes) -> Nodes | None:
 @single_threaded
 def with_tails(engine: Engine, nodes: Nodes) -> tuple[Nodes, tuple[Doubt, ...]]:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        tilt = _tilt(engine, nodes)
+        tilt = 0 if nodes.keeps_numbers else _tilt(engine, nodes)
         found = _lattice(engine, nodes) if tilt > _TILTS[nodes.theta.shape[1] > 2] else nodes
     finding = (
         "The coefficients' intervals may be too narrow: their variance grows along a tail of the "

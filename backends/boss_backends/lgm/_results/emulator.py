@@ -63,7 +63,12 @@ def _fitted(x: Array, y: Array, noise: Array) -> tuple[float, float, Array]:
 def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
     """(points, s) and their weights, for a fit with that share of an average; None if unsure."""
     nodes = fit._tailed[0]
-    if nodes.heights is None or len(nodes.centres) > 1 or len(nodes.theta) < 3:
+    if (
+        nodes.keeps_numbers
+        or nodes.heights is None
+        or len(nodes.centres) > 1
+        or len(nodes.theta) < 3
+    ):
         return None
     engine, centre = fit.model._engine(nodes.approximation), nodes.centres[0]
     own, s = engine.layout.hyperparameters, len(centre)
