@@ -79,6 +79,7 @@ def test_a_panel_forecasts_its_own_series_and_new_ones():
     result, last = fit(f"y ~ 0 + {name}", d, priors=priors), d.t[4]
     ahead = result.predict({"id": [0, 0, 99], "t": [last, last + 2, last]})
     np.testing.assert_allclose(ahead.mean[1:], [0.49 * ahead.mean[0], 0], atol=1e-8)
+    assert result.predict({"t": [last]}, groups=False).mean == 0
     np.testing.assert_allclose(ahead.sd[1:] ** 2, [1 - 0.49**2 * (1 - ahead.sd[0] ** 2), 1])
 
 
@@ -118,3 +119,8 @@ def test_the_scan_finds_a_period_whose_phases_cancel():
 def test_a_missing_or_a_doubled_level_warns(formula, words):
     with pytest.warns(BossWarning, match=words):
         Regression(formula, D)
+
+
+def test_a_quoted_name_is_refused():
+    with pytest.raises(ValueError, match="without quotes"):
+        Regression("y ~ s(t, by='g')", D)

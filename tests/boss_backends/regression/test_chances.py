@@ -128,6 +128,14 @@ def test_the_parts_of_an_ordinal_result_agree():
     assert result.plot_fit().get_ylabel() == "grade"
 
 
+def test_an_order_given_in_the_formula():
+    d = simulated("logit", 100)
+    plain = fit("grade ~ x", d, family="ordinal").table()
+    turned = fit("ordered(grade, levels=c(4, 3, 2, 1)) ~ x", d, family="ordinal").table()
+    assert list(turned.index) == ["x", "4|3", "3|2", "2|1"]
+    np.testing.assert_allclose(turned["mean"], -plain["mean"].iloc[[0, 3, 2, 1]], atol=0.005)
+
+
 def test_two_categories_are_a_binary_response():
     d = simulated("logit", 200)
     ordered, binary = fit("grade > 2 ~ x", d, family="ordinal"), fit("grade > 2 ~ x", d)

@@ -47,3 +47,20 @@ def test_a_range_beyond_the_data(shared):
     assert result.warnings == ()
     with pytest.warns(BossWarning, match="Pass margin="):
         Regression("z ~ matern(x, y, margin=2)", heights).fit()
+
+
+def test_three_raters_against_a_large_sample():
+    """With so few groups the thresholds' variance lies in the tail of their SD."""
+    rng, g = np.random.default_rng(2), np.arange(60) % 3
+    grade = np.searchsorted([-1, 0, 1], np.array([-1, 0.2, 1])[g] + rng.logistic(size=60))
+    result = Regression("grade ~ (1 | g)", {"grade": grade, "g": g}, family="ordinal").fit()
+    np.testing.assert_allclose(result.table().sd, result.draws(20_000, 0).std(), rtol=0.04)
+
+
+def test_degrees_of_freedom_that_the_data_barely_measure_raise_no_alarm():
+    g = np.arange(96) // 8
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(0, 0.5, 12)[g] + rng.standard_t(20, 96)
+        model = lgm.LGM(lgm.StudentT(y), {"b": lgm.Intercept(1), "g": lgm.IID(g)})
+        assert not model.fit(3).warnings

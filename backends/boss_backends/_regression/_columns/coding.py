@@ -24,6 +24,7 @@ from .._language.expression import Expression
 from .._language.formula import Product, name_of
 from .._language.names import blaming, within_limit
 from .column import Column
+from .functions import MAKE_FACTORS
 from .scope import Scope, across
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+]?[\d.,]*\d([-/:T ,.e]\d+)*\s*")
@@ -47,7 +48,7 @@ def _levels(e: Expression, seen: list[Column], scope: Scope) -> tuple[Any, ...]:
         isinstance(v, int | float) or bool(_LOOKS_NUMERIC.fullmatch(str(v))) for v in present
     )
     is_text = any(isinstance(v, str) for v in present)
-    is_meant = e.function in ("C", "factor", "as.factor", "relevel") or seen[0].kind == "ordered"
+    is_meant = e.function in MAKE_FACTORS or seen[0].kind == "ordered"
     if is_text and not is_meant and numeric >= _MOSTLY * len(present):
         finding = (
             f"{{about}} is text that looks like numbers or dates, so it is a factor of "

@@ -275,6 +275,9 @@ OURS: dict[str, Callable[..., Any]] = {
     },
     "C": factor,
     "as.factor": lambda x: factor(x),
+    "ordered": lambda x, levels=None, labels=None: factor(
+        x, levels=levels, labels=labels, ordered=True
+    ),
     "as.numeric": as_numeric,
     "as.Date": date,
     "pmax": _over_all(np.maximum),
@@ -283,6 +286,7 @@ OURS: dict[str, Callable[..., Any]] = {
     "c": _combined,
     "I": lambda x: x,
 }
+MAKE_FACTORS = "C", "factor", "as.factor", "ordered", "relevel"
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in [*_FROM_NUMPY.split(), "where", "pi", "mean", "median"]},
     **OURS,

@@ -47,8 +47,8 @@ class Ordinal(Chance):
         if response.kind == "factor":
             raise ValueError(
                 f"its categories, {list(response.present[:6])}, have no order. Give one: write "
-                "factor(y, levels=['low', 'middle', 'high'], ordered=True), or make the column "
-                "an ordered Categorical."
+                "ordered(y, levels=['low', 'middle', 'high']), or make the column a Categorical "
+                "with ordered=True."
             )
         return {"y": response.mapped(self._scores).astype(float)}
 

@@ -65,7 +65,7 @@ def _emulated(nodes: list[Node]) -> tuple[Particles | None, float]:
         if (part := emulated(node.fit, node.weight, seed)) is None:
             return None, 0
         parts.append((part[0], node.weight * part[1]))
-        useful += node.weight / (part[1] @ part[1]) / len(part[1])
+        useful += node.weight / float(part[1] @ part[1]) / len(part[1])
     theta, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
     owners = np.repeat(range(len(nodes)), [len(own) for _, own in parts])
     return Particles([n.fit for n in nodes], owners, theta, weights / weights.sum()), useful

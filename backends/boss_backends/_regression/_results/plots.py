@@ -18,6 +18,7 @@ from boss_asktell._base.types import Array
 from ...lgm import Estimate
 from ...lgm._checks import Matrix
 from ...lgm._results.categories import mean_response
+from .._columns.functions import MAKE_FACTORS
 from .._columns.scope import OtherRowsError, Scope
 from .._columns.times import Clock
 from .._fitting.plan import Plan
@@ -35,7 +36,7 @@ def _kinds(plan: Plan, columns: set[str]) -> tuple[list[str], list[str]]:
     labels = {
         name
         for e in plan.formula.predictors
-        if e.function in ("C", "factor", "as.factor", "relevel")
+        if e.function in MAKE_FACTORS
         for name in sorted(e.columns)[:1]
     }.union(*(effect.label_columns for effect in plan.effects))
     own = {name: plan.data.own(name) for name in sorted(columns)}

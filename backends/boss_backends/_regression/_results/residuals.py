@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -127,7 +128,10 @@ def thinned(rows: Any) -> Any:
 def _against_predictor(ax: Any, fits: list[Any], values: Array, name: str) -> None:
     eta, rows = np.sum([node.weight * own for node, _, own, _ in fits], axis=0), _thin(len(values))
     ax.plot(eta[rows], values[rows], ".", markersize=3, alpha=0.5)
-    bins = np.array_split(np.argsort(eta), int(np.clip(len(eta) // 20, 2, 15)))
+    order = np.lexsort(
+        (np.arange(len(eta)) * 0.618034 % 1, eta)
+    )  # ties must not go by the response
+    bins = np.array_split(order, int(np.clip(len(eta) // 20, 2, 15)))
     ax.plot([eta[b].mean() for b in bins], [values[b].mean() for b in bins], color="C1")
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.set(xlabel="linear predictor", ylabel=f"{name} residual")
@@ -139,10 +143,12 @@ def _against_diagonal(ax: Any, x: Array, y: Array, **labels: str) -> None:
     ax.set(**labels)
 
 
-def _predictive_check(ax: Any, y: Array, replicates: Array, name: str) -> None:
+def _predictive_check(ax: Any, y: Array, replicates: Array, plan: Plan) -> None:
     """Counts are shown as shares, and anything else by its distribution function."""
     if np.ptp(y) <= 30 and (replicates == replicates.round()).all():
-        values = np.arange(y.min(), y.max() + 2)
+        values = np.arange(y.min(), min(y.max() + 1, max(y.max(), replicates.max())) + 1)
+        if len(labels := plan.response.family.categories) == len(own := np.unique(y)):
+            ax.set_xticks(own, list(map(literal, labels)))
         shares = np.array([(replicates == value).mean(axis=1) for value in values])
         ax.vlines(
             values, *np.quantile(shares, [0.05, 0.95], axis=1), lw=6, alpha=0.4, label="replicates"
@@ -160,7 +166,7 @@ def _predictive_check(ax: Any, y: Array, replicates: Array, name: str) -> None:
             ylabel="cumulative share",
             xlim=np.array([y.min(), y.max()]) + np.ptp(y) * np.array([-0.2, 0.2]),
         )
-    ax.set_xlabel(literal(name))
+    ax.set_xlabel(literal(textwrap.fill(plan.response.expression.text, 40)))
     ax.legend(frameon=False)
 
 
@@ -190,5 +196,5 @@ def plot(
     _against_diagonal(second, normal, np.sort(values), xlabel="normal quantile", ylabel="residual")
     if replicates is not None:
         y = fits[0][1].y if plan.freq is None else thinned(fits[0][1].y)
-        _predictive_check(rest[0], y, replicates, plan.response.expression.text)
+        _predictive_check(rest[0], y, replicates, plan)
     return figure

@@ -56,7 +56,7 @@ class Effect(abc.ABC):
     """A term that has hyperparameters."""
 
     is_centred: bool = False  # whether its level is reported with the intercept
-    is_by_group: ClassVar[bool] = False  # whether `groups=False` leaves it out
+    is_by_group: bool = False  # whether `groups=False` leaves it out
     is_curve: ClassVar[bool] = True  # whether it has a value between the data's
 
     def __init__(self, name: str, expressions: Sequence[Expression], priors: Priors) -> None:
@@ -142,6 +142,8 @@ class Called(Effect):
             read = across(self._read, scopes, self.varies)
             self._learn([x for x, _ in read])
             by = across(self._by, scopes, self.varies)
+            if by[0] is not None and all(len(column.present) < 2 for column in by):
+                raise ValueError("by is the same in every row. Name a column, without quotes.")
         self._has_by = by[0] is not None
         self._is_by_level = self._has_by and self._are_levels(by[0])
         if self._is_by_level and (labels := call.argument(len(call.arguments), "by")):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from ...lgm._checks import Matrix, refuse
 from ...lgm._priors import ANY_CORRELATION
 from ...lgm._terms.protocol import Term
 from .._columns.scope import Scope
-from .._priors import Scale, term_sd
+from .._language.expression import Expression
+from .._priors import Priors, Scale, term_sd
 from .protocol import Called
 
 _UNEVEN = 0.15  # of a step in time, which lets months count as equal
@@ -24,6 +26,10 @@ class Series(Called):
     """Its step is the usual least gap in time, unless that is given."""
 
     takes_by = True
+
+    def __init__(self, call: Expression, scopes: Sequence[Scope], priors: Priors) -> None:
+        super().__init__(call, scopes, priors)
+        self.is_by_group = self._is_by_level
 
     def _are_levels(self, by: Any) -> bool:
         """Series are mostly numbered."""

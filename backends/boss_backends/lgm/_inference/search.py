@@ -18,6 +18,7 @@ NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
 # On the squared distance to a mode in SDs. Three nodes about a centre this near lose 10^-4,
 # and a search to the tolerance leaves the evidence smooth in alpha.
 _NEAR, _TOLERANCE = 0.1, 1e-4
+_CONVERGED = 1e-3
 _LIMIT = 150.0
 _MAX_STEPS = 100
 _MAX_MOVE = 3.0
@@ -141,6 +142,7 @@ def ascend(
     tolerance: float = 1e-7,
     *,
     curvature: Array | None = None,
+    may_resume: bool = True,
 ) -> Mode | None:
     """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be.
 
@@ -172,9 +174,14 @@ def ascend(
             curvature = curvature / 2
         at, slopes = ahead, new
     if not slopes.exact:
-        curvature = _measure_curvature(engine, at, slopes, curvature)
+        seemed_there, curvature = (
+            gain < tolerance,
+            _measure_curvature(engine, at, slopes, curvature),
+        )
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
-    return Mode(at, curvature, slopes, gain < 1e-3)
+        if seemed_there and gain >= _CONVERGED and may_resume:  # the guess was too steep
+            return ascend(engine, at, known, tolerance, curvature=curvature, may_resume=False)
+    return Mode(at, curvature, slopes, gain < _CONVERGED)
 
 
 def _refine(engine: Engine, rough: Mode, known: list[Mode], k: int) -> Mode | None:

@@ -42,7 +42,7 @@ def separation_doubts(
     if not log_likelihood(at.mode + _FAR / reach * direction) > log_likelihood(at.mode) - 0.5:
         return ()
     shares = (pull * direction)[layout.fixed]
-    names = [layout.label(i) for i in layout.fixed[shares > shares.max() / 50][:20]]
+    names = list(dict.fromkeys(map(layout.label, layout.fixed[shares > shares.max() / 50][:20])))
     finding = (
         "Only the prior bounds {about}: the data are separated, as when a level has no events. The "
         "sign is sound, but the size and the interval are not."
