@@ -26,7 +26,6 @@ GOAL = 0.05
 NOISY_GOAL = 0.15
 _STEP = 1e-5  # in SDs
 LONG_SECONDS = 900  # for a peer that is to stop by its own rule
-NOISE = 1  # with the seed, the stream of simulated noise
 PEER_SECONDS = 40  # of processor time, after which a peer by default gets no more evaluations
 
 
@@ -105,6 +104,11 @@ def differenced(target: Any) -> Callable[[Any], Any]:
     return gradient
 
 
+def _noise(target: Any, seed: int) -> np.random.Generator:
+    """Each posterior has its own stream, or their errors would go together."""
+    return np.random.default_rng([seed, *np.array(target.bounds, dtype=float).tobytes()])
+
+
 def to_its_stop(
     target: Any,
     seed: int,
@@ -118,7 +122,7 @@ def to_its_stop(
     ignore_doubts()
     sampler, trace = BossSampler(target.bounds, seed=seed, **options), Trace(budget)
     gradient = has_gradient and (getattr(target, "gradient", None) or differenced(target))
-    rng, seconds = np.random.default_rng([seed, NOISE]), 0.0
+    rng, seconds = _noise(target, seed), 0.0
     trace.tolerance = options.get("tolerance", GOAL)
     while True:
         began = time.process_time()
@@ -247,7 +251,7 @@ def pyvbmc(
     margin, began, final = 0.05 * (high - low), time.process_time(), []
     box = (low + high) / 2, low, high, low + margin, high - margin
     trace.tolerance = NOISY_GOAL if noise_sd else GOAL
-    exact, rng = _with_deadline(target, seconds), np.random.default_rng([seed, NOISE])
+    exact, rng = _with_deadline(target, seconds), _noise(target, seed)
 
     def noisy(alpha: Any) -> tuple[float, float]:
         return exact(alpha) + noise_sd * rng.standard_normal(), noise_sd

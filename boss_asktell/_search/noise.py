@@ -13,7 +13,7 @@ from .._history.state import MAX_EVALUATIONS
 # Both were fitted to the benchmark's noisy runs. A fixed quadratic would have a rate of 0.5, but a
 # GP admits more detail as it learns.
 _RATE = 0.4
-_ERROR_AT_100 = 0.095  # for an SD of 1, times the fourth root of the number of a quadratic's terms
+_ERROR_AT_100 = 0.108  # for an SD of 1, times the fourth root of the number of a quadratic's terms
 _MEASURED_FROM = 5  # evaluations in the bulk for each term. Before that the error falls faster.
 _OUT_OF_REACH = 1.5  # times the budget, as the forecast is rough
 

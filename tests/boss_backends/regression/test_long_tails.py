@@ -64,3 +64,17 @@ def test_degrees_of_freedom_that_the_data_barely_measure_raise_no_alarm():
         y = rng.normal(0, 0.5, 12)[g] + rng.standard_t(20, 96)
         model = lgm.LGM(lgm.StudentT(y), {"b": lgm.Intercept(1), "g": lgm.IID(g)})
         assert not model.fit(3).warnings
+
+
+@pytest.mark.parametrize("counts", [(15, 18, 15), (10, 20, 18), (12, 24, 12)])
+def test_an_sd_that_the_data_leave_near_zero(counts):
+    """Binary pairs with 0, 1 and 2 successes, against a grid."""
+    y = np.repeat([[0, 0], [0, 1], [1, 1]], counts, axis=0).ravel()
+    terms = {"b": lgm.Intercept(1), "g": lgm.IID(np.arange(96) // 2, lgm.PCPrior(0.5, 0.5))}
+    ours = lgm.LGM(lgm.Binomial(y), terms).fit().hyperparameter("g.sd")
+    (z, weights), b = special.roots_hermitenorm(60), np.linspace(-3, 3, 61)
+    p = special.expit(b[:, None, None] + (sds := np.arange(0.0025, 7, 0.005))[:, None] * z)
+    logs = np.tensordot(counts, np.log([(1 - p) ** 2, p * (1 - p), p**2] @ weights), 1)
+    masses = special.softmax(logs - b[:, None] ** 2 / 2 - 2 * np.log(2) * sds).sum(axis=0)
+    ends = np.interp([0.025, 0.975], masses.cumsum(), sds + 0.0025)
+    np.testing.assert_allclose(ours.cdf(ends), [0.025, 0.975], atol=0.006)

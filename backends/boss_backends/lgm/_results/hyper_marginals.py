@@ -148,11 +148,17 @@ class Tracer:
 
         def walker() -> Step:
             last: Conditional | None = None
+            passed: list[tuple[float, float]] = []
 
             def value_at(held: float) -> float | None:
                 nonlocal last
                 distance = (held - centre[j]) / sd
                 height, doubt = departure.height(distance * direction)
+                if len(passed) > 1 and abs(distance) > TRUSTED:
+                    # Out here a polynomial may plunge, and be sure, where a tail goes straight.
+                    (before, higher), (nearer, lower) = passed[-2:]
+                    straight = lower + (lower - higher) * (distance - nearer) / (nearer - before)
+                    doubt = max(doubt, straight - height)
                 if np.exp(min(height + doubt, 0)) * doubt * self.weight**0.5 > _ACCURATE:
                     theta = centre + root @ (distance * direction)
                     start = (
@@ -161,6 +167,7 @@ class Tracer:
                     if (last := attempt(self._engine, theta, *start, slack=_SLACK)) is None:
                         return None
                     height = last.log_joint - self.nodes.top
+                passed.append((distance, height))
                 return height + float(volume(np.clip(distance, distances[0], distances[-1])))
 
             return value_at
