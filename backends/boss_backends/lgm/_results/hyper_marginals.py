@@ -154,7 +154,7 @@ class Tracer:
                 nonlocal last
                 distance = (held - centre[j]) / sd
                 height, doubt = departure.height(distance * direction)
-                if len(passed) > 1 and abs(distance) > TRUSTED:
+                if len(passed) > 1 and abs(distance) > TRUSTED and not self.nodes.keeps_numbers:
                     # Out here a polynomial may plunge, and be sure, where a tail goes straight.
                     (before, higher), (nearer, lower) = passed[-2:]
                     straight = lower + (lower - higher) * (distance - nearer) / (nearer - before)
