@@ -31,7 +31,7 @@ def test_a_run_with_an_sd_of_one_stops_near_its_forecast():
 
 def test_run_warns_before_it_spends_a_hopeless_budget():
     sampler = BossSampler(BOX, seed=0)
-    advice = "about 1,500 evaluations. 100 allow a tolerance of about 0.15, or .* about 0.26"
+    advice = "about 2,100 evaluations.* 100 allow a tolerance of about 0.17, or .* about 0.22"
     with (
         warnings.catch_warnings(action="error", category=BossWarning),
         pytest.raises(BossWarning, match=advice),

@@ -68,4 +68,5 @@ class Departure:
         mixed = self._mean(line[:, None] + others) - self._mean(line)[:, None] - own
         shares = normalised(gaussian + own)
         change = np.sqrt(((mixed - (mixed @ shares)[:, None]) ** 2 @ shares)[[1, -2]].max())
-        return distances, np.log(np.exp(mixed) @ shares), float(change)
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # the caller checks
+            return distances, np.log(np.exp(mixed) @ shares), float(change)

@@ -142,7 +142,7 @@ class Tracer:
         centre, root = self.nodes.centres[0], self.nodes.roots[0]
         direction = root[j] / (sd := np.linalg.norm(root[j]))
         distances, volumes, change = departure.across(direction)
-        if not change < _CURVED:
+        if not change < _CURVED or not np.isfinite(volumes).all():
             return None
         volume = CubicSpline(distances, volumes)
 
