@@ -140,6 +140,7 @@ def simulated(template: Regression, case: Case, rng: np.random.Generator) -> tup
         return {"y": np.minimum(times, ends), "died": times < ends}, truth
     if names := readouts.threshold_names(plan):
         truth |= zip(names, model.likelihood._thresholds(**own) - level, strict=True)
+    eta = np.minimum(eta, 30) if case.family == "poisson" else eta  # such data are not used
     return {"y": model.likelihood._distribution(eta, **own).rvs(random_state=rng)}, truth
 
 

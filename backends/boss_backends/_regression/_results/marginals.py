@@ -20,7 +20,7 @@ from .readouts import Node
 
 _MOST_TRACED, _LOST_VARIANCE = 24, 0.003  # fits; and the share of a variance that merging may lose
 # The useful share of a sample. Below the first the ridge is too curved for one, and is traced.
-_WELL_PROPOSED, _LEAST_USEFUL = 0.35, 0.025
+_WELL_PROPOSED, _LEAST_USEFUL = 0.3, 0.02
 
 
 def _thinned(nodes: list[Node]) -> list[Node]:

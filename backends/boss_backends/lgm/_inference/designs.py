@@ -15,12 +15,11 @@ MAX_PRODUCT_NODES = 1024
 _AFFORDABLE = 3e9  # nanoseconds for all the nodes, by the engine's rough estimate
 
 
-def choose_design(design: str, k: int, s: int, cost: float, n_plain: int = 0) -> str:
-    """`n_plain` of the s are measured by counts alone, and so are close to Gaussian."""
+def choose_design(design: str, k: int, s: int, cost: float, *, is_thrifty: bool = False) -> str:
     if design == "auto":
         affordable = k**s <= MAX_PRODUCT_NODES and k**s * cost <= _AFFORDABLE
         fewer = s > 2 and len(standard_rule("ccd", k, s)[0]) < k**s
-        return "ccd" if fewer and (n_plain or not affordable) else "product"
+        return "ccd" if fewer and (is_thrifty or not affordable) else "product"
     if design == "product" and k**s > 10**6:
         raise ValueError(f"k={k} with {s} hyperparameters makes {k**s:,} nodes. Use design='ccd'.")
     return design

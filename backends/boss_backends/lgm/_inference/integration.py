@@ -141,7 +141,9 @@ def integrate(
 ) -> tuple[float, tuple[Doubt, ...], Nodes]:
     """The log marginal likelihood, the doubts and the nodes."""
     layout, names = engine.layout, engine.layout.hyperparameters.names
-    chosen = choose_design(design, k, len(names), engine.cost, len(layout.hyperparameters.rough))
+    # An ordinal's gaps are near Gaussian. With groups, a node is dear, and errs more than the rule.
+    is_thrifty = bool(layout.hyperparameters.rough or getattr(engine, "groups", None))
+    chosen = choose_design(design, k, len(names), engine.cost, is_thrifty=is_thrifty)
     modes, first = _cover(engine, starts, chosen, k)
     rules = [(1.0, first)]
     refinable = (design, chosen) == ("auto", "ccd") and k ** len(names) <= MAX_PRODUCT_NODES

@@ -22,7 +22,7 @@ _SLACK = 0.003  # in a log weight
 _LEAST_USEFUL = 0.1  # the share of the proposals, by their effective number
 
 
-def propose(nodes: Nodes, unit: Array) -> tuple[Array, Array]:
+def propose(nodes: Nodes, unit: Array, degrees: float = _TAILS) -> tuple[Array, Array]:
     """From (m, s + 1) uniform numbers: theta from a Student t at each mode, and its log density."""
     centres, roots = nodes.centres, nodes.roots
     if len(centres) == 1 and len(nodes.theta) > 2 * centres.shape[1]:  # the nodes show the skew
@@ -30,10 +30,10 @@ def propose(nodes: Nodes, unit: Array) -> tuple[Array, Array]:
         spread = (nodes.theta - centres).T * nodes.weights @ (nodes.theta - centres)
         roots = np.linalg.cholesky((2 * spread + roots[0] @ roots[0].T) / 3)[None]
     mode = np.searchsorted(np.cumsum(nodes.shares)[:-1], unit[:, -1])
-    theta = centres[mode] + np.einsum("mij,mj->mi", roots[mode], stats.t.ppf(unit[:, :-1], _TAILS))
+    theta = centres[mode] + np.einsum("mij,mj->mi", roots[mode], stats.t.ppf(unit[:, :-1], degrees))
     white = np.linalg.solve(roots, (theta - centres[:, None]).transpose(0, 2, 1))
     heights = np.log(nodes.shares + 1e-300) - np.linalg.slogdet(roots)[1]
-    return theta, log_sum(heights[:, None] + stats.t.logpdf(white, _TAILS).sum(axis=1), 0)
+    return theta, log_sum(heights[:, None] + stats.t.logpdf(white, degrees).sum(axis=1), 0)
 
 
 @attrs.frozen(eq=False)

@@ -30,6 +30,9 @@ _DEEP = 10.0  # below the top. Deeper values are steep, and count for less.
 # The mean doubt about the log density, with the tails weighted up. It is cautious: at this, means
 # and SDs were within 0.05 SDs. As the fits grow towards a plain sample's, it is let double.
 _ACCURATE = 0.15
+_DEGREES = 3  # of the proposal. Points are cheap here, so it can reach a far plateau.
+_TAIL = 0.01  # of the proposal
+_SHARE_OF_FIT = 0.35  # of its nodes: so many more fits are spent in any case
 _RECENT = 20  # fits, whose surprises rescale the doubt
 _LEAST_FITS, _TRUST_IN_NODES = 20, 6  # in fits. The nodes alone are too regular to test it.
 
@@ -74,7 +77,7 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
     own, s = engine.layout.hyperparameters, len(centre)
     power = math.ceil(math.log2(max(_FEWEST_POINTS, _POINTS * share)))
     theta, proposed = propose(
-        nodes, stats.qmc.Sobol(s + 1, seed=seed).random_base2(power).clip(1e-9)
+        nodes, stats.qmc.Sobol(s + 1, seed=seed).random_base2(power).clip(1e-9), _DEGREES
     )
 
     def warped(theta: Array) -> Array:
@@ -97,6 +100,10 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
     natural = np.column_stack([p._natural(t) for p, t in zip(own.priors, theta.T, strict=True)])
     low, middle, high = np.quantile(natural, [0.25, 0.5, 0.75], axis=0)
     leverage = (1 + (((natural - middle) / (high - low) * 1.5) ** 2).mean(axis=1)) / 2
+    # The nodes see little of the tails, so the first fits go to the highest point in each.
+    tails = [side > np.quantile(side, 1 - _TAIL) for side in (*theta.T, *-theta.T)]
+    tails = tails[: round(len(tails) * min(4 * share, 1))]
+    least = share * max(_LEAST_FITS, _SHARE_OF_FIT * len(fit._nodes.theta))
     surprises, variances = list[float](), None
     for _ in range(_MOST_FITS):
         recent = float(np.mean([variance] * _TRUST_IN_NODES + surprises[-_RECENT:]))
@@ -104,9 +111,10 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         weights = normalised(heights - proposed)
         risks = weights * np.expm1(np.minimum(doubts, 30)) * leverage
         allowed = _ACCURATE * (1 + len(surprises) / _MOST_FITS) / share**0.5
-        if risks.sum() < allowed and len(surprises) >= _LEAST_FITS * share:
+        if not tails and risks.sum() < allowed and len(surprises) >= least:
             return theta, weights
-        i = int(np.argmax(risks * np.exp(proposed / 2)))
+        merits = np.where(tails.pop(), heights, -np.inf) if tails else risks * np.exp(proposed / 2)
+        i = int(np.argmax(merits))
         start = nodes.latent[np.argmin(np.abs(nodes.theta - theta[i]).sum(axis=1))]
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             at = attempt(engine, theta[i], start, variances, slack=_SLACK)
