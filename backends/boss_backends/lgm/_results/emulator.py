@@ -17,6 +17,8 @@ from boss_asktell._base.linalg import cholesky, solve_lower
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import normalised
 
+from .._algebra.layout import Hyperparameters
+from .._inference.integration import Nodes
 from .._inference.search import attempt
 from .draws import propose
 from .fit import Fit
@@ -32,7 +34,7 @@ _DEEP = 10.0  # below the top. Deeper values are steep, and count for less.
 _ACCURATE = 0.15
 _DEGREES = 3  # of the proposal. Points are cheap here, so it can reach a far plateau.
 _TAIL = 0.01  # of the proposal
-_SHARE_OF_FIT = 0.35  # of its nodes: so many more fits are spent in any case
+_SHARE_OF_FIT = 0.25  # of its nodes: so many more fits are spent in any case
 _RECENT = 20  # fits, whose surprises rescale the doubt
 _LEAST_FITS, _TRUST_IN_NODES = 20, 6  # in fits. The nodes alone are too regular to test it.
 
@@ -63,68 +65,78 @@ def _fitted(x: Array, y: Array, noise: Array) -> tuple[float, float, Array]:
     return min(found, key=lambda part: part[0])[1:]
 
 
+class _Process:
+    """The log joint, less that at the mode, at the points of a sample."""
+
+    def __init__(self, nodes: Nodes, own: Hyperparameters, theta: Array) -> None:
+        assert nodes.heights is not None
+        centre, order = nodes.centres[0], np.argsort(-nodes.heights, kind="stable")
+        kept = order[np.unique(np.linspace(0, len(order) - 1, _MOST_NODES).astype(int))]
+        known, sample = (np.tanh((t - centre) / 4).T for t in (nodes.theta[kept], theta))
+        root = cholesky(np.atleast_2d(np.cov(sample)) / 1.5)  # the proposal is wider than the mass
+        x, self._points = solve_lower(root, known).T, solve_lower(root, sample).T
+        level, (y, noise) = own.log_prior(centre), _softened(nodes.heights[kept])
+        y = y + level - own.log_priors(nodes.theta[kept])
+        self._length, self._variance, factor = _fitted(x, y, noise)
+        self._basis, self._size = np.empty((len(x) + _MOST_FITS, len(theta))), len(x)
+        first = self._basis[: len(x)] = solve_lower(factor, _kernel(x, self._points, self._length))
+        self.heights = solve_lower(factor, y) @ first + own.log_priors(theta) - level
+        trend = _TREND * (1 + (self._points**2).sum(axis=1) / self._length**2) ** 2
+        self._left = 1 + trend - np.einsum("nm,nm->m", first, first)
+        self._surprises = [self._variance] * _TRUST_IN_NODES
+
+    @property
+    def doubts(self) -> Array:
+        recent = self._surprises[:_TRUST_IN_NODES] + self._surprises[_TRUST_IN_NODES:][-_RECENT:]
+        return np.asarray(np.sqrt(np.mean(recent) * np.maximum(self._left, 0)))
+
+    def tell(self, i: int, exact: float) -> None:
+        (height, error), known = _softened(np.array(exact)), self._basis[: self._size]
+        sd = np.sqrt(max(self._left[i], 0) + error**2 / self._variance)
+        prior = _kernel(self._points[i, None], self._points, self._length)[0]
+        row = self._basis[self._size] = (prior - known[:, i] @ known) / sd
+        z = float((height - self.heights[i]) / sd)
+        self._surprises.append(z**2)
+        self.heights, self._left = self.heights + z * row, self._left - row**2
+        self.heights[i], self._left[i], self._size = height, 0, self._size + 1
+
+
+def _leverage(own: Hyperparameters, theta: Array) -> Array:
+    """Of each point on the table's SDs: about 1 on average."""
+    natural = np.column_stack([p._natural(t) for p, t in zip(own.priors, theta.T, strict=True)])
+    low, middle, high = np.quantile(natural, [0.25, 0.5, 0.75], axis=0)
+    return np.asarray(1 + (((natural - middle) / (high - low) * 1.5) ** 2).mean(axis=1)) / 2
+
+
 def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
     """(points, s) and their weights, for a fit with that share of an average; None if unsure."""
     nodes = fit._tailed[0]
-    if (
-        nodes.keeps_numbers
-        or nodes.heights is None
-        or len(nodes.centres) > 1
-        or len(nodes.theta) < 3
-    ):
+    if nodes.keeps_numbers or len(nodes.centres) > 1 or len(nodes.theta) < 3:
         return None
-    engine, centre = fit.model._engine(nodes.approximation), nodes.centres[0]
-    own, s = engine.layout.hyperparameters, len(centre)
-    power = math.ceil(math.log2(max(_FEWEST_POINTS, _POINTS * share)))
-    theta, proposed = propose(
-        nodes, stats.qmc.Sobol(s + 1, seed=seed).random_base2(power).clip(1e-9), _DEGREES
-    )
-
-    def warped(theta: Array) -> Array:
-        return np.tanh((theta - centre) / 4)
-
-    root = cholesky(np.atleast_2d(np.cov(warped(theta).T)) / 1.5)
-    order = np.argsort(-nodes.heights, kind="stable")
-    kept = order[np.unique(np.linspace(0, len(order) - 1, _MOST_NODES).astype(int))]
-    x, points = (solve_lower(root, warped(t).T).T for t in (nodes.theta[kept], theta))
-    level, priors = own.log_prior(centre), own.log_priors(theta)
-    y, noise = _softened(nodes.heights[kept])
-    y = y - own.log_priors(nodes.theta[kept]) + level
-    priors -= level
-    length, variance, factor = _fitted(x, y, noise)
-    basis, n = np.empty((len(x) + _MOST_FITS, len(theta))), len(x)
-    basis[:n] = solve_lower(factor, _kernel(x, points, length))
-    heights = solve_lower(factor, y) @ basis[:n] + priors
-    squares = (points**2).sum(axis=1)
-    left = 1 + _TREND * (1 + squares / length**2) ** 2 - np.einsum("nm,nm->m", basis[:n], basis[:n])
-    natural = np.column_stack([p._natural(t) for p, t in zip(own.priors, theta.T, strict=True)])
-    low, middle, high = np.quantile(natural, [0.25, 0.5, 0.75], axis=0)
-    leverage = (1 + (((natural - middle) / (high - low) * 1.5) ** 2).mean(axis=1)) / 2
+    engine = fit.model._engine(nodes.approximation)
+    own, power = engine.layout.hyperparameters, math.log2(max(_FEWEST_POINTS, _POINTS * share))
+    unit = stats.qmc.Sobol(len(own.names) + 1, seed=seed).random_base2(math.ceil(power))
+    theta, proposed = propose(nodes, unit.clip(1e-9), _DEGREES)
+    process, leverage, variances = _Process(nodes, own, theta), _leverage(own, theta), None
     # The nodes see little of the tails, so the first fits go to the highest point in each.
     tails = [side > np.quantile(side, 1 - _TAIL) for side in (*theta.T, *-theta.T)]
     tails = tails[: round(len(tails) * min(4 * share, 1))]
-    least = share * max(_LEAST_FITS, _SHARE_OF_FIT * len(fit._nodes.theta))
-    surprises, variances = list[float](), None
-    for _ in range(_MOST_FITS):
-        recent = float(np.mean([variance] * _TRUST_IN_NODES + surprises[-_RECENT:]))
-        doubts = np.sqrt(recent * np.maximum(left, 0))
-        weights = normalised(heights - proposed)
-        risks = weights * np.expm1(np.minimum(doubts, 30)) * leverage
-        allowed = _ACCURATE * (1 + len(surprises) / _MOST_FITS) / share**0.5
-        if not tails and risks.sum() < allowed and len(surprises) >= least:
+    least = max(len(tails), share * _LEAST_FITS, share * _SHARE_OF_FIT * len(fit._nodes.theta))
+    for count in range(_MOST_FITS):
+        weights = normalised(process.heights - proposed)
+        risks = weights * np.expm1(np.minimum(process.doubts, 30)) * leverage
+        if count >= least and risks.sum() * share**0.5 < _ACCURATE * (1 + count / _MOST_FITS):
             return theta, weights
-        merits = np.where(tails.pop(), heights, -np.inf) if tails else risks * np.exp(proposed / 2)
-        i = int(np.argmax(merits))
+        if tails:
+            i = int(np.argmax(np.where(tails.pop(), process.heights, -np.inf)))
+        else:  # a fit tells of more points where the sample is dense
+            i = int(np.argmax(risks * np.exp(proposed / 2)))
         start = nodes.latent[np.argmin(np.abs(nodes.theta - theta[i]).sum(axis=1))]
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             at = attempt(engine, theta[i], start, variances, slack=_SLACK)
         if at is None:  # out of reach, far in a tail
-            heights[i] = -np.inf
-            continue
-        (height, error), variances = _softened(np.array(at.log_joint - nodes.top)), at.variances
-        sd = np.sqrt(max(left[i], 0) + error**2 / variance)
-        basis[n] = (_kernel(points[i, None], points, length)[0] - basis[:n, i] @ basis[:n]) / sd
-        surprises.append((z := (height - heights[i]) / sd) ** 2)
-        heights, left, n = heights + z * basis[n], left - basis[n] ** 2, n + 1
-        heights[i], left[i] = height, 0
+            process.heights[i] = -np.inf
+        else:
+            process.tell(i, at.log_joint - nodes.top)
+            variances = at.variances
     return None
