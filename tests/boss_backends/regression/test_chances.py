@@ -193,3 +193,11 @@ def test_the_wine_judges_against_clmm(shared):
     table = fit("rating ~ temp + contact + (1 | judge)", wine, family="ordinal").table()
     np.testing.assert_allclose(table["mean"][:2], [3.06, 1.83], atol=0.1)
     np.testing.assert_allclose(table["sd"][:2], [0.60, 0.51], rtol=0.03)
+
+
+def test_fixed_gaps_and_a_prior_on_their_centre():
+    priors = {"gaps": 1.0, "Intercept": stats.norm(0, 1e-3)}
+    result = fit("grade ~ x", simulated("logit", 60), family="ordinal", priors=priors)
+    np.testing.assert_allclose(result.table()["mean"][1:], [-1, 0, 1], atol=1e-3)
+    chances = result.predict({"x": [0.0]}, kind="probability").mean
+    np.testing.assert_allclose(chances.cumsum()[:3], special.expit([-1, 0, 1]), atol=1e-3)

@@ -37,7 +37,8 @@ class Nodes:
     top: float = 0.0  # log p(y, theta) at the first centre
     heights: Array | None = None  # (m,), that at the nodes, less the top
     coefficients: dict[str, Array] = attrs.Factory(dict)  # in format 2: means and SDs, by term
-    covariances: Array | None = None  # (m, q, q), of the listed coefficients
+    means: Array | None = None  # (m, q), of the listed coefficients
+    covariances: Array | None = None  # (m, q, q)
     keeps_numbers: bool = True  # if saved before format 3, it is not refined when it is read
 
 
@@ -164,6 +165,7 @@ def integrate(
     nodes = Nodes(
         *(theta, weights[weights > 0], latent, centres, roots, shares),
         *(approximation, modes[0].log_joint, values - modes[0].log_joint),
+        means=latent[:, layout.all_listed],
         covariances=covariances if covariances.size and not np.isnan(covariances).any() else None,
         keeps_numbers=False,
     )

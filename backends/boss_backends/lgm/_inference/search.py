@@ -142,11 +142,11 @@ def ascend(
     tolerance: float = 1e-7,
     *,
     curvature: Array | None = None,
-    may_resume: bool = True,
+    may_resume: bool = False,
 ) -> Mode | None:
     """Climb to a mode; None if it is one of those known. Newton's method, or BFGS if need be.
 
-    `curvature` is a guess to start from.
+    `curvature` is a guess to start from. If it `may_resume`, it does so once from the measured one.
     """
     if not len(at.theta):
         return Mode(at, np.empty((0, 0)), Slopes(at.theta, np.empty((0, 0)), True), True)
@@ -180,7 +180,7 @@ def ascend(
         )
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
         if seemed_there and gain >= _CONVERGED and may_resume:  # the guess was too steep
-            return ascend(engine, at, known, tolerance, curvature=curvature, may_resume=False)
+            return ascend(engine, at, known, tolerance, curvature=curvature)
     return Mode(at, curvature, slopes, gain < _CONVERGED)
 
 
@@ -193,7 +193,7 @@ def _refine(engine: Engine, rough: Mode, known: list[Mode], k: int) -> Mode | No
     )
     if np.sum((slopes.gradient @ rough.root) ** 2) < _NEAR * (k > 2):
         return Mode(at, rough.curvature, slopes, rough.converged)
-    return ascend(engine, at, known, _TOLERANCE, curvature=rough.curvature)
+    return ascend(engine, at, known, _TOLERANCE, curvature=rough.curvature, may_resume=True)
 
 
 def find_modes(engine: Engine, starts: list[Array], k: int) -> list[Mode]:
@@ -217,7 +217,10 @@ def _explore(engine: Surface, starts: list[Array], tolerance: float) -> list[Mod
 
     def search(theta: Array) -> None:
         at = attempt(engine, theta, modes[0].latent if modes else None)
-        if at is not None and (mode := ascend(engine, at, modes, tolerance)) is not None:
+        if (
+            at is not None
+            and (mode := ascend(engine, at, modes, tolerance, may_resume=True)) is not None
+        ):
             modes.append(mode)
 
     for theta in starts:

@@ -7,6 +7,7 @@ grows, a coefficient's variance can rise almost as fast as the density falls.
 from __future__ import annotations
 
 import heapq
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -30,15 +31,15 @@ _TILTS, _GRAVE_TILT = (0.55, 0.62), 0.8
 _SLACK = 1e-3
 
 
-def _tilt(engine: Engine, nodes: Nodes) -> float:
+def _tilt(built: Callable[[], Engine], nodes: Nodes) -> float:
     """How many SDs of theta it moves, at most, when weighted by a coefficient's variance."""
-    if not nodes.theta.shape[1] or not engine.layout.all_listed:
+    if nodes.keeps_numbers or nodes.means is None or not nodes.means.size * nodes.theta.size:
         return 0.0
     if nodes.covariances is not None:
         theta, weights = nodes.theta, nodes.weights
         variances = nodes.covariances.diagonal(0, 1, 2)
     else:  # the engine took a short cut, so a few nodes stand for all
-        s = len(nodes.centres[0])
+        engine, s = built(), len(nodes.centres[0])
         theta = nodes.centres[0] + np.sqrt(s) * np.vstack([nodes.roots[0].T, -nodes.roots[0].T])
         start = nodes.latent[np.argmax(nodes.weights)]
         fits = [attempt(engine, point, start, slack=_SLACK) for point in theta]
@@ -100,15 +101,17 @@ def _lattice(engine: Engine, nodes: Nodes) -> Nodes | None:
         latent=latent,
         heights=values - nodes.top,
         coefficients={},
+        means=latent[:, listed],
         covariances=covariances,
     )
 
 
 @single_threaded
-def with_tails(engine: Engine, nodes: Nodes) -> tuple[Nodes, tuple[Doubt, ...]]:
+def with_tails(built: Callable[[], Engine], nodes: Nodes) -> tuple[Nodes, tuple[Doubt, ...]]:
+    """The engine is built only if it is needed."""
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        tilt = 0 if nodes.keeps_numbers else _tilt(engine, nodes)
-        found = _lattice(engine, nodes) if tilt > _TILTS[nodes.theta.shape[1] > 2] else nodes
+        tilt = _tilt(built, nodes)
+        found = _lattice(built(), nodes) if tilt > _TILTS[nodes.theta.shape[1] > 2] else nodes
     finding = (
         "The coefficients' intervals may be too narrow: their variance grows along a tail of the "
         "hyperparameters that is too costly to follow."

@@ -75,20 +75,13 @@ class Readout:
         covariances, m = self.nodes.covariances, len(self.offset)
         if covariances is None or m * covariances[..., 0].size > _CHUNK_ENTRIES:
             return None
-        if not all(self.model.terms[name]._is_listed for name in self.blocks):
+        widths = {name: t._shape[1] for name, t in self.model.terms.items() if t._is_listed}
+        if self.nodes.means is None or not self.blocks.keys() <= widths.keys():
             return None
-        layout = self.model._engine(self.nodes.approximation).layout
         rows = np.hstack(
-            [
-                to_dense(self.blocks.get(name, np.zeros((m, at.stop - at.start))))
-                for name, at in layout.listed.items()
-            ]
+            [to_dense(self.blocks.get(n, np.zeros((m, w)))) for n, w in widths.items()]
         )
-        return (
-            self.nodes.latent[:, layout.all_listed] @ rows.T + self.offset,
-            rows @ covariances,
-            rows,
-        )
+        return self.nodes.means @ rows.T + self.offset, rows @ covariances, rows
 
     def gaussians(self, weights: Array) -> tuple[Array, Array]:
         """For a few values: their means (nodes, m) and covariances, where there is weight."""

@@ -279,7 +279,7 @@ class Fit(_Results):
     @cached_property
     def _tailed(self) -> tuple[Nodes, tuple[Doubt, ...]]:
         """The nodes that estimates use. The search over alpha needs only the evidence."""
-        return with_tails(self.model._engine(self._nodes.approximation), self._nodes)
+        return with_tails(lambda: self.model._engine(self._nodes.approximation), self._nodes)
 
     def _readout(
         self, weight: float, blocks: dict[str, Matrix], offset: Array, known: Array | None = None

@@ -30,6 +30,7 @@ _STRIDE = 0.8  # in theta. A variance's wall rises e-fold in 1.
 _SLACK = 0.003  # in a value along the line
 _SHALLOW = 4.0  # depths under this are interpolated nearly as they are
 _CURVED = 0.3  # in log density: the change in the others' shape at which a line no longer does
+_LOOSE = 0.4  # an SD in theta. With less, a straight tail starts too deep to matter.
 _ACCURATE = 0.015  # the doubt about a density, as a share of its top, that needs no evaluation
 
 Curve = tuple[float, Array, Array]  # a weight, some theta[j], and the log marginal there
@@ -145,6 +146,7 @@ class Tracer:
         if not change < _CURVED or not np.isfinite(volumes).all():
             return None
         volume = CubicSpline(distances, volumes)
+        is_loose = sd > _LOOSE and not self.nodes.keeps_numbers
 
         def walker() -> Step:
             last: Conditional | None = None
@@ -154,7 +156,7 @@ class Tracer:
                 nonlocal last
                 distance = (held - centre[j]) / sd
                 height, doubt = departure.height(distance * direction)
-                if len(passed) > 1 and abs(distance) > TRUSTED and not self.nodes.keeps_numbers:
+                if len(passed) > 1 and abs(distance) > TRUSTED and is_loose:
                     # Out here a polynomial may plunge, and be sure, where a tail goes straight.
                     (before, higher), (nearer, lower) = passed[-2:]
                     straight = lower + (lower - higher) * (distance - nearer) / (nearer - before)
