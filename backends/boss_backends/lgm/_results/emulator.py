@@ -35,6 +35,7 @@ _ACCURATE = 0.15
 _DEGREES = 3  # of the proposal. Points are cheap here, so it can reach a far plateau.
 _TAIL = 0.01  # of the proposal
 _SHARE_OF_FIT = 0.25  # of its nodes: so many more fits are spent in any case
+_ABOVE_MODE = 3.0  # a fit so high has been spoilt by rounding, or shows another mode
 _RECENT = 20  # fits, whose surprises rescale the doubt
 _LEAST_FITS, _TRUST_IN_NODES = 20, 6  # in fits. The nodes alone are too regular to test it.
 
@@ -136,6 +137,8 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
             at = attempt(engine, theta[i], start, variances, slack=_SLACK)
         if at is None:  # out of reach, far in a tail
             process.heights[i] = -np.inf
+        elif at.log_joint > nodes.top + _ABOVE_MODE:
+            return None
         else:
             process.tell(i, at.log_joint - nodes.top)
             variances = at.variances
