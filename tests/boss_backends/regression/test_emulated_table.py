@@ -34,3 +34,13 @@ def test_slopes_by_group(slope_sd, monkeypatch):
     np.testing.assert_array_less(np.abs(table["mean"] - means) / sds, 0.05)
     np.testing.assert_allclose(table["sd"], sds, rtol=0.05)
     assert 0 < len(calls) < 100
+
+
+@pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
+def test_a_range_that_the_data_leave_to_its_heavy_tailed_prior():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(60, 3)), columns=[*"uvy"])
+    result = Regression("y ~ matern(u, v, spacing=0.25)", d).fit()
+    traced = result._fits[0].hyperparameter("matern(u, v, spacing=0.25).range")
+    ends = result.table().loc["range(matern(u, v, spacing=0.25))"][2:].to_numpy()
+    np.testing.assert_allclose(traced.cdf(ends), [0.025, 0.975], atol=0.01)

@@ -81,8 +81,10 @@ def _sampled(plan: Plan, nodes: list[Node], sample: Particles) -> dict[str, Marg
         draws.hyperparameter_rows(plan, nodes[i], sample.theta[sample.owners == i].T)
         for i in np.unique(sample.owners)
     ]
-    pooled = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return {name: from_sample(v, sample.weights, v.min(), v.max()) for name, v in pooled.items()}
+    used = sample.weights > 0  # the others may be so far out that they would swamp the rounding
+    pooled = {name: np.concatenate([part[name] for part in parts])[used] for name in parts[0]}
+    weights = sample.weights[used]
+    return {name: from_sample(v, weights, v.min(), v.max()) for name, v in pooled.items()}
 
 
 def marginals(plan: Plan, nodes: list[Node]) -> dict[str, Marginal]:

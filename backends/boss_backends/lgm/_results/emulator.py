@@ -127,7 +127,8 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         weights = normalised(process.heights - proposed)
         risks = weights * np.expm1(np.minimum(process.doubts, 30)) * leverage
         if count >= least and risks.sum() * share**0.5 < _ACCURATE * (1 + count / _MOST_FITS):
-            return theta, weights
+            weights *= process.heights > -_DEEP - len(own.names)  # or a range would have no mean
+            return theta, weights / weights.sum()
         if tails:
             i = int(np.argmax(np.where(tails.pop(), process.heights, -np.inf)))
         else:  # a fit tells of more points where the sample is dense
@@ -135,7 +136,7 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         start = nodes.latent[np.argmin(np.abs(nodes.theta - theta[i]).sum(axis=1))]
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             at = attempt(engine, theta[i], start, variances, slack=_SLACK)
-        if at is None:  # out of reach, far in a tail
+        if at is None or not at.converged:  # out of reach, far in a tail
             process.heights[i] = -np.inf
         elif at.log_joint > nodes.top + _ABOVE_MODE:
             return None
