@@ -41,6 +41,5 @@ def test_a_range_that_the_data_leave_to_its_heavy_tailed_prior():
     rng = np.random.default_rng(0)
     d = pd.DataFrame(rng.uniform(size=(60, 3)), columns=[*"uvy"])
     result = Regression("y ~ matern(u, v, spacing=0.25)", d).fit()
-    traced = result._fits[0].hyperparameter("matern(u, v, spacing=0.25).range")
-    ends = result.table().loc["range(matern(u, v, spacing=0.25))"][2:].to_numpy()
-    np.testing.assert_allclose(traced.cdf(ends), [0.025, 0.975], atol=0.01)
+    ends = result.table().loc["range(matern(u, v, spacing=0.25))"][2:]
+    np.testing.assert_allclose(ends, [0.0283, 8.44], rtol=0.1)  # by a grid over all three

@@ -20,6 +20,7 @@ from boss_asktell._base.weights import normalised
 from .._algebra.layout import Hyperparameters
 from .._inference.integration import Nodes
 from .._inference.search import attempt
+from .._priors import RangePrior
 from .draws import propose
 from .fit import Fit
 
@@ -116,6 +117,8 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         return None
     engine = fit.model._engine(nodes.approximation)
     own, power = engine.layout.hyperparameters, math.log2(max(_FEWEST_POINTS, _POINTS * share))
+    if any(isinstance(prior, RangePrior) for prior in own.priors):
+        return None  # a range trades with its SD far beyond where the warp has levelled off
     unit = stats.qmc.Sobol(len(own.names) + 1, seed=seed).random_base2(math.ceil(power))
     theta, proposed = propose(nodes, unit.clip(1e-9), _DEGREES)
     process, leverage, variances = _Process(nodes, own, theta), _leverage(own, theta), None
@@ -127,7 +130,7 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         weights = normalised(process.heights - proposed)
         risks = weights * np.expm1(np.minimum(process.doubts, 30)) * leverage
         if count >= least and risks.sum() * share**0.5 < _ACCURATE * (1 + count / _MOST_FITS):
-            weights *= process.heights > -_DEEP - len(own.names)  # or a range would have no mean
+            weights *= process.heights > -_DEEP - len(own.names)  # as a traced tail is cut
             return theta, weights / weights.sum()
         if tails:
             i = int(np.argmax(np.where(tails.pop(), process.heights, -np.inf)))
