@@ -191,6 +191,7 @@ print(kills)
 
 
 @posix
+@pytest.mark.slow
 def test_sixteen_processes_killed_at_random_lose_none_of_1000_results(path):
     assert int(python("-c", CROWD, path)) > 5
     assert os.listdir(path.parent) == ["run.json"]

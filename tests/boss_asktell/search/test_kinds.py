@@ -47,6 +47,7 @@ def test_the_mass_is_followed_wherever_it_is(truth, bounds, options, budget):
         (lambda a: np.logaddexp(bell(a), -7 + min(a[0], 0)), "as x rises"),
     ],
 )
+@pytest.mark.slow
 def test_an_improper_posterior_never_converges(logpost, message):
     with pytest.warns(BossWarning, match=f"{message}.*improper"):
         assert not settle({"x": LINE}, logpost, 35, plausible={"x": (-3, 3)}).converged
@@ -147,6 +148,7 @@ KINDS = {"plausible": {"shift": (-3, 3)}, "integer": ["day"], "periodic": ["phas
 MIXED = {"shift": LINE, "day": (1, 365), "phase": (0, 24)}
 
 
+@pytest.mark.slow
 def test_all_three_in_batches_with_failures_and_in_plots():
     sampler = BossSampler(MIXED, seed=0, thoroughness=0.3, **KINDS)
     while not sampler.converged:

@@ -20,6 +20,7 @@ from helpers import bell, explored, quietly, slow
         slow("garch11", 1, 165),
     ],
 )
+@pytest.mark.slow
 def test_a_converged_run_has_all_the_mass(real, name, n_modes, budget):
     target = real[name]
     posterior = run(BossSampler(target.bounds, seed=0), target.logpost, budget).surrogate()

@@ -104,6 +104,7 @@ def test_a_coefficient_that_varies_does_not_depend_on_units():
     np.testing.assert_array_less(np.abs(slopes.mean - 2 - np.sin([1, 4])), 3 * slopes.sd)
 
 
+@pytest.mark.slow
 def test_the_scan_finds_a_period_whose_phases_cancel():
     d = D.assign(t=20 * D.t)
     d["y"] = np.sin(d.t + d.g.map({"a": 0, "b": 2.1, "c": 4.2})) + RNG.normal(0, 0.3, 90)

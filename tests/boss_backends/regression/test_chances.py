@@ -104,6 +104,7 @@ def test_a_few_ratings_against_brute_force():
         np.testing.assert_array_less(np.abs(ends / sd), 0.2)
 
 
+@pytest.mark.slow
 def test_the_parts_of_an_ordinal_result_agree():
     d = simulated("probit", 150)
     d["grade"] = pd.Categorical.from_codes(d.grade.clip(upper=3) - 1, ORDER, ordered=True)
@@ -146,6 +147,7 @@ def test_two_categories_are_a_binary_response():
 @pytest.mark.parametrize(
     ("left", "family"), [("grade", "ordinal"), ("share", "beta"), ("wins | trials(n)", None)]
 )
+@pytest.mark.slow
 def test_an_unknown_period_is_scanned(left, family):
     d = simulated("cloglog", 150)
     rng = np.random.default_rng(1)

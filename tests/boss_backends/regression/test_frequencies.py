@@ -100,6 +100,7 @@ def test_what_follows_from_the_fit():
 
 
 @pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
+@pytest.mark.slow
 def test_comparisons_count_every_observation():
     pairs = zip(both("exp(y)", "x"), both("y", "x"), strict=True)
     short, long = (compare({"exp": one, "plain": other}) for one, other in pairs)

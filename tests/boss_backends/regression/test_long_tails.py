@@ -49,6 +49,7 @@ def test_a_range_beyond_the_data(shared):
         Regression("z ~ matern(x, y, margin=2)", heights).fit()
 
 
+@pytest.mark.slow
 def test_three_raters_against_a_large_sample():
     """With so few groups the thresholds' variance lies in the tail of their SD."""
     rng, g = np.random.default_rng(2), np.arange(60) % 3

@@ -92,6 +92,7 @@ def test_simulations_against_brute_force(seed):
     assert (gap < 0.03, abs(error) < 0.1) == (True, True)
 
 
+@pytest.mark.slow
 def test_the_shared_rugged_cases(shared):
     for name, case in shared_module("rugged").CASES.items():
         result = quietly(Regression(case.formula, case.data, **case.options).fit, seed=0)

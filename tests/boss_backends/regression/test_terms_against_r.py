@@ -45,6 +45,7 @@ def built(right):
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+@pytest.mark.slow
 def test_random_formulas_have_the_terms_of_r_in_its_order():
     lines = subprocess.run(
         ["Rscript", "-e", PRINT_TERMS],
@@ -60,6 +61,7 @@ def test_random_formulas_have_the_terms_of_r_in_its_order():
         assert ours == [set(term.split(":")) for term in line.split()], right
 
 
+@pytest.mark.slow
 def test_the_columns_span_every_cell_of_every_term_and_no_more():
     for right in RIGHTS:
         plan, cells = built(right), [np.zeros((len(CELLS), 1))]
