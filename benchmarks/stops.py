@@ -34,16 +34,16 @@ def studies() -> dict[str, Study]:
     return {
         "headline": Study(headline, ours | {"GPry": 3}),
         "headline, 4-D": Study(["hmm"], ours | {"GPry, quick": 3}),
-        "one basin": Study(named("low", "high"), {"default": 2, old: 2}),
+        "one basin": Study(named("low", "high"), {"default": 1, old: 1}),
         "several modes": Study(named("several"), {"default": 3, old: 3}),
         "several modes, ours": Study(
-            ["ringing", "labels", "signs", "two_peaks"], {"default": 8, old: 8}
+            ["ringing", "labels", "signs", "two_peaks"], {"default": 2, old: 2}
         ),
         "mixtures": Study(named("mixtures"), {"plain": 1, old: 1, "thoroughness 0.4": 1}),
         "noise": Study(noisy, {"noise 1": 3, f"{RELEASED}noise 1": 1, "PyVBMC, noise 1": 1}),
-        "noise, held out": Study(unseen, {"noise 1": 2}),
+        "noise, held out": Study(unseen, {"noise 1": 1}),
         "other noise": Study(noisy, {"noise 0.3": 1, "noise 3": 1}),
-        "noise, several modes": Study(several, {"noise 1": 2}),
+        "noise, several modes": Study(several, {"noise 1": 1}),
         "edges": Study(named("edges"), {"plain": 2, old: 1}),
         "edges, held out": Study(named("held_out_edges"), {"plain": 2, old: 1}),
         "no edges": Study(named("smooth_twins"), {"plain": 2}),
