@@ -52,6 +52,7 @@ class Observations:
     allows: Callable[[Array], Mask] | None = None  # whether points are in order, if there is one
     sorts: Callable[[Array], Array] | None = None  # and what puts them in it
     lift: Callable[[Array], Array] | None = None  # a last coordinate, made of the embedded ones
+    luck: Array | None = None  # (n,), how much of each value a fit puts down to declared noise
 
     @property
     def dimension(self) -> int:
@@ -134,6 +135,7 @@ class Observations:
             points=self.points[keep],
             values=self.values[keep],
             noise=self.noise[keep],
+            luck=None if self.luck is None else self.luck[keep],
             order=self.order[keep],
             recency=self.recency[keep],
         )

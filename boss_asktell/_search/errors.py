@@ -15,6 +15,8 @@ from .survey import Survey
 
 _NODES = 200
 _PATHS = 100
+# Under noise the error falls so slowly that a run would stop on a chance dip of its estimate.
+_NOISY_NODES, _NOISY_PATHS = 400, 1000
 _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
@@ -39,12 +41,13 @@ def plausible_errors(
     log_volumes = survey.log_room
     density = survey.log_density if reported is None else reported(survey.points)
     chances = normalised(density + log_volumes) + normalised(survey.log_doubt + log_volumes)
-    chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
+    n_nodes, n_paths = (_NOISY_NODES, _NOISY_PATHS) if noisiness else (_NODES, _PATHS)
+    chosen, counts = np.unique(resample(chances, n_nodes, rng), return_counts=True)
     node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
     paths = [
         draw_paths(*ensemble.predict_jointly(model, survey.points[chosen]), n, rng)
         for model, n in zip(
-            ensemble.models, np.ceil(_PATHS * ensemble.weights).astype(int), strict=True
+            ensemble.models, np.ceil(n_paths * ensemble.weights).astype(int), strict=True
         )
     ]
     distances, shifts = _compare(np.vstack(paths) + node_volumes, density[chosen] + node_volumes)

@@ -129,7 +129,10 @@ class Schedule:
         return np.asarray(self.gaps.probes[np.argmax(self.gaps.widths_near_top(self._taken))])
 
     def _reduce_doubt(self) -> Array:
-        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng, self.is_noisy)
+        # The level of a noisy surface is measured best in the bulk, and its shape in the tails.
+        status = self.status
+        is_wide = self.is_noisy and status.distance_error >= status.evidence_error / 2
+        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng, is_wide)
         return self._fill_gap() if point is None else point
 
     def _test_bulk(self) -> Array:

@@ -23,6 +23,7 @@ _STEEP_DEPTH = 8.0
 _HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
 _CORNERED = 20.0  # a log amplitude near its ceiling
 _EXACT = 1e-5  # in log units: only rounding
+_LUCK_STEPS = 2  # the first takes its tangents at the noisy values, so is itself biased
 _ZOOM = 1e-5  # of the box: its square is near the jitter
 
 
@@ -119,14 +120,39 @@ def _recalled_edged(data: Observations, warm: WarmStart, seen: list[float]) -> l
     return [model if warm.get(_EDGE_FITTED_TO) == seen else moved(model, data)]
 
 
+def _with_luck(data: Observations, warm: WarmStart) -> Observations:
+    """With the luck that the warm start's best model finds. All share it, so scores compare."""
+    fitters = [Fitter.of(f, _with_few_slopes(data, *_FITTING_SLOPES)) for f in _families(data)]
+    known = [(f, model) for f in fitters if (model := _recalled(f, warm)) is not None]
+    if not known:
+        return data
+    pilot = max(known, key=lambda pair: pair[0].score_near_top(pair[1]))[1]
+    for _ in range(_LUCK_STEPS):
+        lucky = attrs.evolve(pilot.observations, luck=pilot.estimate_luck())
+        pilot = attrs.evolve(pilot, observations=lucky)
+    return attrs.evolve(data, luck=pilot.observations.luck)
+
+
 def fit_models(
     data: Observations, warm: WarmStart, rng: np.random.Generator
 ) -> tuple[list[Model], Array, WarmStart]:
     """One model of each family, their log scores, and the warm start for the next fit.
 
-    Given back with the same data, that warm start gives the same models. They are fitted again
-    when the top moves, when new values surprise them, and with every seventh part more; and each
-    also starts afresh with every fifth part more.
+    Given back with the same data, that warm start gives the same models. So under noise the luck
+    is found again whenever the warm start moves.
+    """
+    if not data.noise.any():
+        return _fit(data, warm, rng)
+    models, scores, new = _fit(_with_luck(data, warm), warm, rng)
+    return (models, scores, new) if new == warm else _fit(_with_luck(data, new), new, rng)
+
+
+def _fit(
+    data: Observations, warm: WarmStart, rng: np.random.Generator
+) -> tuple[list[Model], Array, WarmStart]:
+    """Models are fitted again when the top moves, when values surprise them, and as data grow.
+
+    That is with every seventh part more; and each also starts afresh with every fifth part more.
     """
     n, few = len(data.values), _with_few_slopes(_thinned(data), *_FITTING_SLOPES)
     data, seen = _with_few_slopes(data, *_PREDICTING_SLOPES), [float(n), float(len(data.zeros))]

@@ -27,6 +27,7 @@ PLAUSIBLE_SDS = 1.5  # the half-width of a plausible range
 _RELATIVE_JITTER = 1e-13  # about the rounding of a Cholesky factor
 _LEVEL_SD = 30.0  # of the constant, in units of the other coefficients plus 1
 _MOST_FADED = 0.3  # of a value. With more, a steep warp would gain by turning all into noise.
+_MOST_LUCK = 3.0  # in declared SDs. More is the GP's misfit.
 _LOG_SCALE_LIMIT = 30.0  # keeps products of a clear of overflow
 # A derivative's noise is that of its value, over this share of the prior's length; and its digits.
 _NOISE_LENGTH, _SLOPE_DIGITS = 0.3, 1e-5
@@ -180,7 +181,8 @@ class Model:
 
     def _observed(self, z: Array, log_slope: Array, noise: Array) -> tuple[Array, Array, Array]:
         """By row: what is observed, the log Jacobian of its warp, and its noise."""
-        slopes = self.observations.slopes
+        slopes, luck = self.observations.slopes, self.observations.luck
+        z = z if luck is None else z + luck * np.exp(log_slope)
         log_slopes = log_slope[..., slopes.owners]
         warped = slopes.values * np.exp(log_slopes)
         rounding = np.concatenate([0 * z, _SLOPE_DIGITS * warped], -1)
@@ -201,10 +203,26 @@ class Model:
         return Regression.fit(covariance, *self._trend(basis), z)
 
     @cached_property
+    def _levels(self) -> Array:
+        """The values less their luck. Noise goes through the warp's tangent there.
+
+        At the noisy value itself, a lucky one would get another weight than an unlucky one, and
+        bias the fit by about 1.5 noise_sd^2 / stretch.
+        """
+        data = self.observations
+        return data.values if data.luck is None else data.values - data.luck
+
+    def estimate_luck(self) -> Array:
+        """(n,): the posterior mean of each value's declared noise, by one Gauss-Newton step."""
+        data, slope = self.observations, np.exp(self._warp(self._levels)[1])
+        luck = data.noise**2 * slope * self.regression.weights[: len(slope)]
+        return np.asarray(np.clip(luck, -_MOST_LUCK * data.noise, _MOST_LUCK * data.noise))
+
+    @cached_property
     def regression(self) -> Regression:
         data, told = self.observations, self._told
-        z, log_slope = self._warp(data.values)
-        measured, fading, _ = self._noise_variance(data.values, z, log_slope, data.noise)
+        z, log_slope = self._warp(self._levels)
+        measured, fading, _ = self._noise_variance(self._levels, z, log_slope, data.noise)
         z, _, noise = self._observed(z, log_slope, measured + fading)
         kernel = self._rows.covariance(self._kernels(told, told, self._rows.n_orders))
         return self._regress(kernel, told.basis, z, noise)
@@ -265,7 +283,7 @@ class Model:
     def log_likelihood(self) -> float:
         """Of the values themselves, not of z, so that warps can be compared."""
         data = self.observations
-        log_slope = self._warp(data.values)[1]
+        log_slope = self._warp(self._levels)[1]
         return float(
             self.regression.log_likelihood + log_slope.sum() + log_slope[data.slopes.owners].sum()
         )
@@ -277,9 +295,9 @@ class Model:
         stretches, knees = np.exp(nudges + np.c_[[settings.stretch, settings.knee]]).transpose(
             1, 0, 2
         )
-        depths, log_slopes = warp_depths(np.append(-data.values, chart.depth), stretches, knees)
+        depths, log_slopes = warp_depths(np.append(-self._levels, chart.depth), stretches, knees)
         units, zs, log_slopes = depths[:, -1], -depths[:, :-1], log_slopes[:, :-1]
-        measured, fading, faded = self._noise_variance(data.values, zs, log_slopes, data.noise)
+        measured, fading, faded = self._noise_variance(self._levels, zs, log_slopes, data.noise)
         zs, log_slopes, variances = self._observed(zs, log_slopes, measured + fading)
         told, rows, n = self._told, self._rows, len(data.values)
         s, scales = told.coordinates, np.outer(told.scale, told.scale)

@@ -33,7 +33,7 @@ class Prior:
         def log_scale(centre: float, width: float, low: float, high: float) -> Array:
             return np.array([np.log(np.clip(centre, low, high)), width, np.log(low), np.log(high)])
 
-        least_stretch = 1.5 + 10 * data.noise.max()  # else noise would swamp the warped values
+        least_stretch = 1.5 + 2 * data.noise.max()  # else noise would swamp the warped values
         length = family.length(d)
         never = 1e14 * deepest
         fade = log_scale(1e3 * typical, 3.0, never if family.rough else 50.0, never)

@@ -1,11 +1,13 @@
 """Noisy runs stop, and say early what a tolerance will cost."""
 
+import pickle
 import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from boss_asktell import BossSampler, BossWarning, run
 from boss_asktell._search.noise import Forecast
@@ -27,6 +29,28 @@ def test_a_run_with_an_sd_of_one_stops_near_its_forecast():
     assert np.maximum(1 - ratios, 0).mean() < 0.15
     assert posterior.log_evidence == pytest.approx(np.log(2 * np.pi), abs=0.3)
     assert 0.5 < sampler.n_evaluations / Forecast.before(1, 0.15, 2).n_needed < 2
+
+
+def told_a_student_t(df, noise):
+    x = np.r_[np.linspace(-3, 3, len(noise) - 30), np.linspace(-40, 40, 30)]
+    sampler = BossSampler([(-40, 40)], seed=0, tolerance=0.15)
+    sampler.tell(x, stats.t.logpdf(x, df) + noise, noise_sd=1)
+    return sampler
+
+
+@pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
+@pytest.mark.parametrize("df", [5, 30])
+def test_noise_does_not_bias_the_evidence_through_the_warp(df):
+    noise = np.random.default_rng(df).normal(size=150)
+    # Mirrored noise cancels the chance error, and leaves the bias. The true value is 0.
+    both = [told_a_student_t(df, sign * noise).surrogate().log_evidence for sign in (1, -1)]
+    assert np.mean(both) == pytest.approx(0, abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
+def test_a_noisy_posterior_is_the_same_from_its_warm_start():
+    posterior = told_a_student_t(5, np.random.default_rng(0).normal(size=60)).surrogate()
+    assert pickle.loads(pickle.dumps(posterior)).log_evidence == posterior.log_evidence
 
 
 def test_run_warns_before_it_spends_a_hopeless_budget():

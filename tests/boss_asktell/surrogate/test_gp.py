@@ -37,8 +37,8 @@ def test_regression_agrees_with_plain_gaussian_conditioning():
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
-@pytest.mark.parametrize("share_known", [0, 0.6])
-def test_the_likelihoods_gradient_agrees_with_differences(share_known, family):
+@pytest.mark.parametrize(("share_known", "has_luck"), [(0, False), (0.6, False), (0, True)])
+def test_the_likelihoods_gradient_agrees_with_differences(share_known, has_luck, family):
     rng = np.random.default_rng(1)
     x = rng.random((25, 3))
     y = -300 * ((x - 0.4) ** 2).sum(axis=1) ** 1.5
@@ -47,6 +47,7 @@ def test_the_likelihoods_gradient_agrees_with_differences(share_known, family):
     slopes = -900 * np.linalg.norm(x - 0.4, axis=1, keepdims=True) * (x - 0.4)
     slopes[rng.random(x.shape) >= share_known] = np.nan
     data = sampler._state.observations(sampler._analysis.window, slopes)
+    data = attrs.evolve(data, luck=rng.normal(0, 0.3, 25) if has_luck else None)
     centre = Prior.of(family, data).centre
     start = Settings.of(centre + rng.uniform(0.1, 0.5, len(centre)), 3)
     start = attrs.evolve(start, noise=-1, fade=5, stretch=4, knee=5)
