@@ -40,7 +40,7 @@ def studies() -> dict[str, Study]:
             ["ringing", "labels", "signs", "two_peaks"], {"default": 2, old: 2}
         ),
         "mixtures": Study(named("mixtures"), {"plain": 1, old: 1, "thoroughness 0.4": 1}),
-        "noise": Study(noisy, {"noise 1": 6, f"{RELEASED}noise 1": 1, "PyVBMC, noise 1": 1}),
+        "noise": Study(noisy, {"noise 1": 6, f"{RELEASED}noise 1": 6, "PyVBMC, noise 1": 1}),
         "noise, held out": Study(unseen, {"noise 1": 3}),
         "other noise": Study(noisy, {"noise 0.3": 2, "noise 3": 2}),
         "noise, several modes": Study(several, {"noise 1": 3}),
