@@ -42,7 +42,9 @@ def studies() -> dict[str, Study]:
         "mixtures": Study(named("mixtures"), {"plain": 1, old: 1, "thoroughness 0.4": 1}),
         "noise": Study(noisy, {"noise 1": 6, f"{RELEASED}noise 1": 6, "PyVBMC, noise 1": 1}),
         "noise, held out": Study(unseen, {"noise 1": 3}),
-        "other noise": Study(noisy, {"noise 0.3": 2, "noise 3": 2}),
+        "other noise": Study(
+            noisy, {f"{by}noise {sd}": 2 for sd in (0.3, 3) for by in ("", RELEASED)}
+        ),
         "noise, several modes": Study(several, {"noise 1": 3}),
         "edges": Study(named("edges"), {"plain": 2, old: 1}),
         "edges, held out": Study(named("held_out_edges"), {"plain": 2, old: 1}),

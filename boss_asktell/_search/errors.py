@@ -21,7 +21,7 @@ _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
 _EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
-_NOISY_SAFETY = 2.0  # too far off were 1 noisy stop in 15 with 1.7, and 1 in 3 with 1.3
+_NOISY_SAFETY = 2.0  # with 1.7 or less, some noisy stops were beyond the tolerance in distance
 # Added, within so many SDs of a zero. There a smooth GP was up to twice as wrong as it claimed.
 _BESIDE_EDGE_SAFETY, _NEAR_SDS = 2.0, 8.0
 _RECENT = 0.3  # of those near the bulk
