@@ -47,6 +47,18 @@ def test_noise_does_not_bias_the_evidence_through_the_warp(df):
     assert np.mean(both) == pytest.approx(0, abs=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
+@pytest.mark.parametrize("seed", range(20))
+def test_the_estimated_errors_cover_the_true_ones_under_noise(seed):
+    sampler = told_a_student_t(30, np.random.default_rng(seed).normal(size=90))
+    posterior, status = sampler.surrogate(), sampler.diagnostics
+    x, step = np.linspace(-40, 40, 8001, retstep=True)
+    gaps = np.exp(posterior.logpdf(x[:, None])) - stats.t.pdf(x, 30)
+    assert np.abs(gaps).sum() * step / 2 < status.distance_error
+    assert abs(posterior.log_evidence) < status.evidence_error
+
+
 @pytest.mark.filterwarnings("ignore::boss_asktell.BossWarning")
 def test_a_noisy_posterior_is_the_same_from_its_warm_start():
     posterior = told_a_student_t(5, np.random.default_rng(0).normal(size=60)).surrogate()
