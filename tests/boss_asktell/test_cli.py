@@ -14,6 +14,7 @@ import pytest
 from boss_asktell import BossSampler
 from boss_asktell._cli.main import main
 from helpers import LOG_ROOT_TWO_PI, ROOT, python
+from r_language import needs_r, rscript
 
 BELL = ["awk", 'BEGIN { printf "%.17g\\n", -(ARGV[1] - 1)^2 / 2 }']
 
@@ -163,21 +164,16 @@ def test_a_long_table_is_refused_without_the_lock(boss, monkeypatch, capsys, n):
     assert "at most 2,000 points" in capsys.readouterr().err
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_the_r_loop(boss):
-    def r(*arguments):
-        return subprocess.run(
-            ["Rscript", *arguments], capture_output=True, text=True, check=True
-        ).stdout
-
-    speed, dist = np.reshape(r("-e", "cat(unlist(cars))").split(), (2, -1)).astype(float)
+    needs_r()
+    speed, dist = np.reshape(rscript("-e", "cat(unlist(cars))").split(), (2, -1)).astype(float)
 
     def logpost(power):
         y = (dist / np.exp(np.log(dist).mean())) ** power / power
         return -24 * np.log(np.polyfit(speed, y, 1, full=True)[1][0])
 
     head_start(boss, "lambda=-2:2", np.linspace(-0.1, 1, 8), logpost)
-    assert "evaluations, converged" in r(ROOT / "examples/ask_tell.R")
+    assert "evaluations, converged" in rscript(ROOT / "examples/ask_tell.R")
     history = BossSampler.load("run.json").history
     assert len(history["lambda"]) > 8
     np.testing.assert_allclose(history["logpost"], list(map(logpost, history["lambda"])))

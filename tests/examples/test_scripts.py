@@ -1,10 +1,9 @@
 import json
-import shutil
-import subprocess
 
 import pytest
 
 from helpers import ROOT, python, slow
+from r_language import needs_r
 
 EXAMPLES = ROOT / "examples"
 
@@ -70,8 +69,8 @@ def test_galaxy_finds_the_faint_one(tmp_path):
     ],
 )
 def test_a_short_example_converges(name):
-    if name == "r_fitter" and not shutil.which("Rscript"):
-        pytest.skip("needs R")
+    if name == "r_fitter":
+        needs_r("mgcv")
     assert "evaluations, converged" in python(EXAMPLES / f"{name}.py")
 
 
@@ -90,11 +89,7 @@ def test_aliases_and_breaks_prints_both(tmp_path):
 
 @pytest.mark.slow
 def test_the_gradients_of_tmb_are_used():
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(TMB)"], check=False).returncode
-    ):
-        pytest.skip("needs R, with TMB")
+    needs_r("TMB", "RcppEigen")
     printed = python(EXAMPLES / "tmb_fitter.py")
     rows = {row[0]: row[1:] for row in map(str.split, printed.splitlines()) if row}
     assert "evaluations, converged" in printed

@@ -2,8 +2,6 @@
 
 import io
 import pickle
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 
 from boss_asktell import BossWarning
 from boss_backends import Regression
+from r_language import needs_r, rscript
 
 RNG = np.random.default_rng(0)
 D = pd.DataFrame({"x": RNG.normal(50, 10, 300), "s": RNG.choice(["a", "b"], 300)})
@@ -32,11 +31,9 @@ def result():
     return Regression("Surv(start, stop, dead) ~ x + strata(s)", D).fit()
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_curves_and_residuals_are_those_of_r(result):
-    printed = subprocess.run(
-        ["Rscript", "-e", IN_R], input=D.to_csv(), capture_output=True, text=True, check=True
-    ).stdout
+    needs_r("survival")
+    printed = rscript("-e", IN_R, stdin=D.to_csv())
     survival, se, martingale, deviance, schoenfeld = (
         np.loadtxt(io.StringIO(line)) for line in printed.splitlines()
     )

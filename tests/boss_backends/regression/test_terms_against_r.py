@@ -3,8 +3,6 @@
 import functools
 import itertools
 import random
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from boss_asktell import BossWarning
 from boss_backends import Regression
 from frames import D, fit
 from helpers import quietly
+from r_language import needs_r, rscript
 
 SIGNS = ("+", "+", "+", "-", "*", "*", ":", ":", "/", "%in%")
 PRINT_TERMS = """for (line in readLines("stdin")) {
@@ -44,16 +43,10 @@ def built(right):
     return quietly(Regression, f"y ~ {right}", CELLS)._plan
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 @pytest.mark.slow
 def test_random_formulas_have_the_terms_of_r_in_its_order():
-    lines = subprocess.run(
-        ["Rscript", "-e", PRINT_TERMS],
-        input="\n".join(RIGHTS) + "\n",
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stdout.splitlines()
+    needs_r()
+    lines = rscript("-e", PRINT_TERMS, stdin="\n".join(RIGHTS) + "\n").splitlines()
     for right, line in zip(RIGHTS, lines, strict=True):
         ours = [
             {e.text for e in product} or {"Intercept"} for product in built(right).formula.fixed
