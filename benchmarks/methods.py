@@ -318,4 +318,6 @@ def target_sets() -> dict[str, dict[str, Any]]:
 def one_run(method: str, group: str, name: str, seed: int) -> Trace:
     target = target_sets()[group][name]
     budget = {1: 200, 2: 400, 3: 300, 4: 400, 5: 500}.get(len(target.bounds), 600)
-    return (METHODS | STOPS)[method](target, seed, 300 if "noise" in method else budget)
+    if "noise" in method and len(target.bounds) <= 4:
+        budget = 300
+    return (METHODS | STOPS)[method](target, seed, budget)

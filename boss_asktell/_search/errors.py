@@ -21,7 +21,10 @@ _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
 _EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
-_NOISY_SAFETY = 2.0  # with 1.7 or less, some noisy stops were beyond the tolerance in distance
+# Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
+_SAFETY, _SAFETY_A_DIMENSION = 1.5, 0.2
+# With 1.7 or less, some noisy stops were beyond the tolerance in distance; in 6-D, with 2.
+_NOISY_SAFETY, _NOISY_SAFETY_GROWS_FROM = 2.0, 4
 # Added, within so many SDs of a zero. There a smooth GP was up to twice as wrong as it claimed.
 _BESIDE_EDGE_SAFETY, _NEAR_SDS = 2.0, 8.0
 _RECENT = 0.3  # of those near the bulk
@@ -58,11 +61,15 @@ def plausible_errors(
             log_edge = log_sum(survey.log_density + survey.log_volumes + np.log(unsure))
         edge = float(np.exp(np.minimum(log_edge - log_sum(survey.log_density + log_volumes), 0)))
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
-    # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
-    safety = 1.5 + 0.2 * ensemble.observations.dimension
-    safety += noisiness * (_NOISY_SAFETY - safety)
+    safety = _safety(ensemble.observations.dimension, noisiness)
     safety += _BESIDE_EDGE_SAFETY * _is_smooth_beside_edge(ensemble, survey)
     return min(safety * float(distance) + _EDGE_SAFETY * edge, 1.0), safety * float(shift) + edge
+
+
+def _safety(dimension: int, noisiness: float) -> float:
+    exact = _SAFETY + _SAFETY_A_DIMENSION * dimension
+    noisy = _NOISY_SAFETY + _SAFETY_A_DIMENSION * max(dimension - _NOISY_SAFETY_GROWS_FROM, 0)
+    return exact + noisiness * (noisy - exact)
 
 
 def _is_smooth_beside_edge(ensemble: Ensemble, survey: Survey) -> bool:
