@@ -33,7 +33,7 @@ class Case(NamedTuple):
     formula: str
     family: str = "gaussian"
     link: str | None = None
-    alpha: dict[str, tuple[float, float]] | None = None
+    alpha: dict[str, Any] | None = None  # the priors
 
 
 MIXED = "~ x + (1 | g)"
@@ -67,8 +67,8 @@ CASES = {
     "a varying slope": Case("y ~ s(t, by=x, knots=8)", "poisson"),
     "cyclic by level": Case("y ~ f + cyclic(t, 15, by=f, knots=6)", "poisson"),
     "ar1 by level": Case("y ~ x + ar1(step, by=g)"),
-    "hinge": Case("y ~ x + hinge(x, tau)", alpha={"tau": (-1.0, 1.0)}),
-    "step, Poisson": Case("y ~ step(t, tau)", "poisson", alpha={"tau": (10.0, 85.0)}),
+    "hinge": Case("y ~ x + hinge(x, tau)", alpha={"tau": stats.uniform(-1, 2)}),
+    "step, Poisson": Case("y ~ step(t, tau)", "poisson", alpha={"tau": stats.uniform(10, 75)}),
 }
 
 
@@ -108,7 +108,7 @@ def theta_from(prior: Any, rng: np.random.Generator) -> float:
 
 def simulated(template: Regression, case: Case, rng: np.random.Generator) -> tuple[Any, Any]:
     """The columns of the response, and the true rows of the table."""
-    truth = {name: rng.uniform(*ends) for name, ends in (case.alpha or {}).items()}
+    truth = {name: prior.rvs(random_state=rng) for name, prior in (case.alpha or {}).items()}
     alpha, plan = np.array(list(truth.values())), template._plan
     layout = (model := template.lgm(alpha))._engine().layout
     theta = np.array([theta_from(prior, rng) for prior in layout.hyperparameters.priors])

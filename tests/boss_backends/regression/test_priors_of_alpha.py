@@ -105,3 +105,12 @@ def test_the_edge_of_a_flat_prior_is_no_conflict():
         "y ~ step(t, tau)", D.assign(y=D.x + 20 * (D.t >= 30)), alpha={"tau": stats.uniform(0, 1e6)}
     )
     assert result.posterior.mean == pytest.approx([29.5])
+
+
+def test_the_mend_for_a_cut_posterior_ends_the_warning_and_keeps_the_answer():
+    formula, data = "y ~ x + hinge(x, tau)", D.assign(y=D.x + np.maximum(D.x - 1, 0) + D.z / 3)
+    with pytest.warns(BossWarning, match=r"box cuts .* stats.uniform\(low, width\)"):
+        bounded = Regression(formula, data, alpha={"tau": (-1, 1)}).fit(seed=0)
+    stated = fit(formula, data, alpha={"tau": stats.uniform(-1, 2)})
+    assert stated.log_evidence == pytest.approx(bounded.log_evidence, abs=0.02)
+    assert stated.posterior.mean == pytest.approx(bounded.posterior.mean, abs=0.02)

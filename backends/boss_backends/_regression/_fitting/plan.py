@@ -35,7 +35,7 @@ from .response import Response, calls
 _MOST_KEPT = 1e6  # numbers in the maps
 _MENDS = {
     "default prior": "State one in priors=.",
-    "cut": "Widen it in alpha=, unless the prior ends there.",
+    "cut": "Widen it in alpha=; or, if the prior ends there, state it: stats.uniform(low, width).",
     "not gaussian": "Often two variances compete, and one can go.",
     "approximation": "Use fewer or firmer effects, or check against MCMC.",
     "not converged": "Fit again with a larger budget=.",
