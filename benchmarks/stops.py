@@ -47,6 +47,7 @@ def studies() -> dict[str, Study]:
         ),
         "noise, several modes": Study(several, {"noise 1": 3}),
         "noise, 5-D to 8-D": Study(named("high", "paper", above=4), {"noise 0.3": 3, "noise 1": 3}),
+        "noise, a false top": Study(["gauss3"], {"noise 1": 12, f"{RELEASED}noise 1": 12}),
         "edges": Study(named("edges"), {"plain": 2, old: 1}),
         "edges, held out": Study(named("held_out_edges"), {"plain": 2, old: 1}),
         "no edges": Study(named("smooth_twins"), {"plain": 2}),

@@ -1,7 +1,9 @@
 """Noisy runs stop, and say early what a tolerance will cost."""
 
+import os
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -29,6 +31,16 @@ def test_a_run_with_an_sd_of_one_stops_near_its_forecast():
     assert np.maximum(1 - ratios, 0).mean() < 0.15
     assert posterior.log_evidence == pytest.approx(np.log(2 * np.pi), abs=0.3)
     assert 0.5 < sampler.n_evaluations / Forecast.before(1, 0.15, 2).n_needed < 2
+
+
+@pytest.mark.slow
+def test_a_noisy_stop_in_six_dimensions_is_within_the_tolerance(targets):
+    with mock.patch.dict(os.environ):  # the benchmarks set their threads on import
+        from methods import to_its_stop
+
+    trace = to_its_stop(targets["skewed_6"], 3, 600, noise_sd=0.3, tolerance=0.1)
+    assert trace.final_distance < 0.1
+    assert abs(trace.evidence_error) < 0.2
 
 
 def told_a_student_t(df, noise):
