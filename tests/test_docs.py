@@ -21,7 +21,11 @@ def api():
 
 @pytest.mark.parametrize(
     "page",
-    [slow(p) if p.stem in ("external", "diagnostics") else p for p in PAGES if blocks(p)],
+    [
+        slow(p) if p.stem in ("external", "diagnostics", "own-loop") else p
+        for p in PAGES
+        if blocks(p)
+    ],
     ids=lambda page: page.name,
 )
 def test_the_code_blocks_run(page, tmp_path):

@@ -164,6 +164,7 @@ def test_a_long_table_is_refused_without_the_lock(boss, monkeypatch, capsys, n):
     assert "at most 2,000 points" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_r_loop(boss):
     needs_r()
     speed, dist = np.reshape(rscript("-e", "cat(unlist(cars))").split(), (2, -1)).astype(float)

@@ -112,5 +112,5 @@ class Interleaving(RuleBasedStateMachine):
         assert list(map(tuple, self.sampler.pending)) == self.waiting
 
 
-TestInterleaving = Interleaving.TestCase
+TestInterleaving = pytest.mark.slow(Interleaving.TestCase)
 TestInterleaving.settings = settings(max_examples=10, stateful_step_count=14)

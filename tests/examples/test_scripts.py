@@ -64,8 +64,7 @@ def test_galaxy_finds_the_faint_one(tmp_path):
     "name",
     [
         "quickstart",
-        "guided_ode",
-        *map(slow, ["custom_loop", "parallel", "statsmodels_fitter", "r_fitter"]),
+        *map(slow, ["guided_ode", "custom_loop", "parallel", "statsmodels_fitter", "r_fitter"]),
     ],
 )
 def test_a_short_example_converges(name):

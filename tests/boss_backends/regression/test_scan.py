@@ -64,7 +64,7 @@ def test_a_spectrum_is_the_plain_sum(seed, highest):
         ("y ~ offset(size * sin(2 * pi * t / p + 1))", PERIOD | {"size": (0, 3)}, {}, False),
         ("up ~ f * I(t > a) + step(t, b)", BREAKS, {"ordered": ["a", "b"]}, True),
         ("up ~ step(t, a) + pmax(t - b, 0)", BREAKS, {"ordered": ["a", "b"]}, True),
-        ("up ~ I(t < a) + scale(hinge(t, a))", {"a": (150, 290)}, {}, False),
+        slow("up ~ I(t < a) + scale(hinge(t, a))", {"a": (150, 290)}, {}, False),
         ("Surv(time) ~ step(t, a)", {"a": (20, 280)}, {}, False),
         slow("y ~ cyclic(t, p)", {"p": (2, 20)}, {}, True),
         slow("y ~ harmonics(t, p)", PERIOD, {"family": "student_t"}, True),
