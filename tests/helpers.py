@@ -50,9 +50,9 @@ def spend(sampler, evaluate, budget, **options):
     return quietly(run, sampler, evaluate, budget, stop_when_converged=False, **options)
 
 
-def python(*arguments, **options):
+def output_of(*command, **options):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
+        list(map(str, command)),
         capture_output=True,
         text=True,
         timeout=200,
@@ -60,6 +60,10 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def python(*arguments, **options):
+    return output_of(sys.executable, *arguments, **options)
 
 
 def wait_for(condition, seconds=60):

@@ -2,17 +2,14 @@
 
 import functools
 import shutil
-import subprocess
 
 import pytest
 
-from helpers import ROOT
+from helpers import ROOT, output_of
 
 
 def rscript(*arguments, stdin=None):
-    done = subprocess.run(["Rscript", *arguments], input=stdin, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+    return output_of("Rscript", *arguments, input=stdin)
 
 
 @functools.cache
