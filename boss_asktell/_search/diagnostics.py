@@ -81,8 +81,9 @@ class Diagnostics(Saved):
 
     @property
     def evaluations_needed(self) -> int | None:
-        """In all, to average declared noise down to the tolerance: right to a factor of about two.
+        """In all, to average declared noise down to the tolerance: right to a factor of 2 or 3.
 
+        Above four dimensions the posterior's shape can cost several times more.
         None where noise is not what limits the run.
         """
         is_noisy = noisiness(self.noise_sd, self.tolerance) > 0
