@@ -53,6 +53,8 @@ def standard_rule(design: str, k: int, s: int) -> tuple[Array, Array]:
     nodes = np.sqrt(s + 2) * np.vstack([np.zeros(s), axes, corners])
     shares = [2 / (s + 2), 1 / (s + 2) ** 2, (s / (s + 2)) ** 2 / len(corners)]
     weights = np.repeat(shares, [1, len(axes), len(corners)])
+    if s == 1:  # the corners lie on the axis
+        nodes, weights = nodes[:3], np.array([4, 1, 1]) / 6
     return read_only(nodes), read_only(
         np.log(weights) + (nodes**2).sum(axis=1) / 2 + s / 2 * np.log(2 * np.pi)
     )

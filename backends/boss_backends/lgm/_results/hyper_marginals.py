@@ -14,16 +14,15 @@ from boss_asktell import Marginal
 from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.marginal import tabulate
 from boss_asktell._base.types import Array
-from boss_asktell._base.weights import log_sum
 
 from .._algebra.layout import Hyperparameters
-from .._inference.designs import standard_rule
 from .._inference.integration import Nodes, log_responsibilities
-from .._inference.protocol import Conditional, Engine, Slopes
-from .._inference.search import Mode, ascend, attempt
+from .._inference.protocol import Conditional, Engine
+from .._inference.search import attempt
 from .._inference.specification import Specification
 from .._priors import Prior
 from .departure import TRUSTED, Departure
+from .ridge import Ridge
 
 _DEPTH = 8.0  # how far below its top a tail is followed
 _STRIDE = 0.8  # in theta. A variance's wall rises e-fold in 1.
@@ -35,55 +34,6 @@ _ACCURATE = 0.015  # the doubt about a density, as a share of its top, that need
 
 Curve = tuple[float, Array, Array]  # a weight, some theta[j], and the log marginal there
 Step = Callable[[float], float | None]  # from theta[j] to the log marginal; None if that fails
-
-
-class _Slice:
-    """An engine with theta[j] held at a value."""
-
-    def __init__(self, engine: Engine, j: int, value: float) -> None:
-        self.layout, self._engine, self._j, self._value = engine.layout, engine, j, value
-
-    def condition(
-        self,
-        theta: Array,
-        start: Array | None = None,
-        variances: Array | None = None,
-        *,
-        slack: float = 0.0,
-    ) -> Conditional:
-        whole = np.insert(theta, self._j, self._value)
-        return attrs.evolve(
-            self._engine.condition(whole, start, variances, slack=slack), theta=theta
-        )
-
-    def slopes(self, at: Conditional) -> Slopes:
-        whole = np.insert(at.theta, self._j, self._value)
-        slopes, free = (
-            self._engine.slopes(attrs.evolve(at, theta=whole)),
-            np.arange(len(whole)) != self._j,
-        )
-        return attrs.evolve(
-            slopes,
-            gradient=slopes.gradient[free],
-            curvature=slopes.curvature[free][:, free],
-            drift=None if slopes.drift is None else slopes.drift[:, free],
-        )
-
-
-def _integrate_others(held: _Slice, others: Array, latent: Array) -> tuple[float, Mode] | None:
-    """About their own mode, found afresh: on a curved ridge it is far from where a line leads."""
-    at = attempt(held, others, latent)
-    if at is None or (mode := ascend(held, at, [], tolerance=1e-3)) is None:
-        return None
-    standard, log_weights = standard_rule("ccd", 3, len(others))
-    fits = [
-        attempt(held, theta, mode.guess(theta), mode.at.variances)
-        for theta in mode.theta + standard[1:] @ mode.root.T
-    ]
-    values = np.array(
-        [mode.log_joint, *(-np.inf if fit is None else fit.log_joint for fit in fits)]
-    )
-    return float(log_sum(values + log_weights)) + mode.log_mass - mode.log_joint, mode
 
 
 def _march(walker: Callable[[], Step], centre: float, sd: float) -> tuple[Array, Array]:
@@ -178,17 +128,15 @@ class Tracer:
 
     def _along_ridge(self, i: int, j: int) -> Step:
         """From mode i outwards. The ridge may pass through the other modes, which count apart."""
-        nodes = self.nodes
-        theta, latent = nodes.centres[i], self._latent_near(nodes.centres[i])
+        nodes, centre = self.nodes, self.nodes.centres[i]
+        root = None if nodes.keeps_numbers else nodes.roots[i]
+        ridge = Ridge(self._engine, j, centre, root, self._latent_near(centre))
 
         def value_at(held: float) -> float | None:
-            nonlocal theta, latent
-            found = _integrate_others(_Slice(self._engine, j, held), np.delete(theta, j), latent)
-            if found is None:
+            if (value := ridge.advance(held)) is None:
                 return None
-            theta, latent = np.insert(found[1].theta, j, held), found[1].latent
-            own = log_responsibilities(nodes.centres, nodes.roots, nodes.shares, theta[None])
-            return found[0] + float(own[i, 0])
+            own = log_responsibilities(nodes.centres, nodes.roots, nodes.shares, ridge.theta[None])
+            return value + float(own[i, 0])
 
         return value_at
 
