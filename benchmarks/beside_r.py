@@ -111,6 +111,7 @@ MODELS = {
     ),
     "1,000 series": Case(PANEL, "y ~ ar1(t, by=id)", "glmmTMB(y ~ ar1(0 + factor(t) | id), d)"),
 }
+CURVES = "weight ~ Time + Square + (Time + Square | Chick)"
 TABLES = {
     name: Case(csv(name), formula, f"{call}({formula}, d{', binomial' * bool(family)})", family)
     for name, formula, call, family in (
@@ -118,6 +119,13 @@ TABLES = {
         ("sleepstudy", "Reaction ~ Days + (Days | Subject)", "lmer", None),
         ("ohio", "resp ~ age + smoke + (age | id)", "glmer", "binomial"),
     )
+} | {
+    "chicks, three slopes": Case(
+        f"transform({csv('chicks')}, Square = Time^2)", CURVES, f"lmer({CURVES}, d)"
+    ),
+    "elevations": Case(
+        csv("elevations"), "z ~ matern(x, y)", "gam(z ~ s(x, y, bs = 'gp'), data = d)"
+    ),
 }
 
 
