@@ -1,5 +1,6 @@
 """The table's hyperparameters, from few fits, against a grid of the closed form."""
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,3 +44,15 @@ def test_a_range_that_the_data_leave_to_its_heavy_tailed_prior():
     result = Regression("y ~ matern(u, v, spacing=0.25)", d).fit()
     ends = result.table().loc["range(matern(u, v, spacing=0.25))"][2:]
     np.testing.assert_allclose(ends, [0.0283, 8.44], rtol=0.1)  # by a grid over all three
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("depth", [8, 30])
+def test_a_sample_that_lies_far_below_the_mode_is_not_used(depth):
+    rng, g = np.random.default_rng(0), np.arange(60) % 10
+    d = {"y": rng.normal(size=10)[g] + rng.normal(size=60), "g": g}
+    fit = Regression("y ~ (1 | g)", d).fit()._fits[0]
+    assert emulator.emulated(fit, 1, 0)[1].sum() == pytest.approx(1)
+    nodes = fit._nodes
+    spiked = attrs.evolve(nodes, top=nodes.top + depth, heights=nodes.heights - depth)
+    assert emulator.emulated(attrs.evolve(fit, nodes=spiked), 1, 0) is None

@@ -130,6 +130,8 @@ def emulated(fit: Fit, share: float, seed: int) -> tuple[Array, Array] | None:
         weights = normalised(process.heights - proposed)
         risks = weights * np.expm1(np.minimum(process.doubts, 30)) * leverage
         if count >= least and risks.sum() * share**0.5 < _ACCURATE * (1 + count / _MOST_FITS):
+            if process.heights.max() < -len(own.names):  # twice as deep as a typical draw
+                return None
             weights *= process.heights > -_DEEP - len(own.names)  # as a traced tail is cut
             return theta, weights / weights.sum()
         if tails:
