@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from boss_backends import lgm
 from boss_backends.lgm._inference.protocol import Slopes
+from boss_backends.lgm._results.hyper_marginals import Tracer
 from boss_backends.lgm._results.ridge import Ridge
 
 
@@ -45,3 +47,17 @@ def test_a_ridge_that_bends_widens_and_jumps(s, jump):
     assert np.ptp(errors) < 0.01
     if s <= 3:  # the dear search is made only where the ridge is lost
         assert set(searches) == ({2.25, 2.75} if jump else set())
+
+
+def test_a_new_fit_carries_its_rule_and_an_older_one_searches_as_it_did(monkeypatch):
+    rng, g = np.random.default_rng(0), np.arange(60) % 10
+    y = rng.normal(size=10)[g] + rng.normal(size=60)
+    fit = lgm.LGM(lgm.Gaussian(y), {"g": lgm.IID(g)}).fit()
+    searches, search = [], Ridge._searched
+    monkeypatch.setattr(Tracer, "_along_line", lambda *_: None)
+    monkeypatch.setattr(Ridge, "_searched", lambda *a: searches.append(1) or search(*a))
+    carried = fit.hyperparameter("g.sd").interval()
+    assert not searches
+    older = attrs.evolve(fit, nodes=attrs.evolve(fit._nodes, keeps_numbers=True))
+    np.testing.assert_allclose(older.hyperparameter("g.sd").interval(), carried, rtol=0.005)
+    assert searches
