@@ -168,7 +168,7 @@ def one(name: str, seed: int) -> tuple[dict[str, int], list[str]]:
         return {}, [f"failed: {error}"]
     ends.loc["predictor"] = np.ravel([link.interval(level) for level in LEVELS])
     bins = {row: int((ends.loc[row] < value).sum()) for row, value in truth.items()}
-    kinds = {doubt.kind for doubt in (*result.model._all_doubts, *result._heard, *result._doubts)}
+    kinds = {doubt.kind for doubt in (*result.model._doubts, *result._heard, *result._doubts)}
     return bins, sorted(kinds)
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import copyreg
+import importlib
 import pickle
 import pkgutil
 import sys
@@ -15,7 +16,7 @@ from typing import Any, Self
 
 import attrs
 
-VERSION = 3
+VERSION = 4
 
 
 class PublicName(abc.ABCMeta):
@@ -36,7 +37,8 @@ copyreg.pickle(PublicName, _by_public_path)
 class Saved(metaclass=PublicName):
     """An attrs class that is pickled as (VERSION, its fields), without its caches.
 
-    Format 1 is the bare fields. A field that an older format lacks takes its default.
+    The fields of an older format go through its package's `_legacy.migrated` as they are loaded,
+    and one that they lack takes its default.
     """
 
     @classmethod
@@ -73,9 +75,14 @@ class Saved(metaclass=PublicName):
             )
         declared = attrs.fields(type(self))  # type: ignore[arg-type]
         defaults = {f.name: f.default for f in declared if f.default is not attrs.NOTHING}
-        vars(self).update(self._from_plain(defaults | self._uncached(fields)))
+        fields = defaults | self._uncached(fields)
+        if version < VERSION:
+            fields = _migrated(type(self), fields, version)
+        vars(self).update(self._from_plain(fields))
 
 
-def plain(part: Any) -> dict[str, Any]:
-    """The fields of a private part. Format 1 holds the object, and later ones a dict."""
-    return part if isinstance(part, dict) else vars(part)
+def _migrated(cls: type, fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """A user's subclass is migrated by the package of the class that it extends."""
+    packages = (base.__module__.partition(".")[0] for base in cls.__mro__)
+    package = next(name for name in packages if name in ("boss_asktell", "boss_backends"))
+    return dict(importlib.import_module(f"{package}._legacy").migrated(cls, fields, version))

@@ -1,6 +1,6 @@
 """The saved form of a sampler: versioned plain data, the same in JSON files and in pickles.
 
-docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `_upgraded`.
+docs/checkpoints.md specifies it. To change it, raise VERSION and migrate in `_legacy`.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import attrs
 from .. import paper
 from .._base.pickling import VERSION, PublicName
 from .._base.types import T
+from .._legacy import migrated_checkpoint
 from ..paper import PaperStrategy
 from .box import Box, Pair, Parameter
 from .guide import Guide
@@ -278,22 +279,6 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
     )
 
 
-def _upgraded(document: dict[str, Any], version: int) -> dict[str, Any]:
-    """With what each later format added, at the values that keep its meaning."""
-    if version < 2:
-        d = len(_Field(document, "")["names"].each(_Field.text))
-        kinds = {
-            "integer": False,
-            "periodic": False,
-            "plausible": [],
-            "hard_bounds": [False, False],
-        }
-        document = document | {"thoroughness": 1.0} | {key: [v] * d for key, v in kinds.items()}
-    if version < 3:
-        document = document | {"ordered": [], "guided": False, "guide_fault": "", "checks": []}
-    return document
-
-
 def from_document(document: Any, own: dict[str, Any], source: str) -> State:
     try:
         if not isinstance(document, dict) or document.get("format") != FORMAT:
@@ -306,7 +291,8 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
                 f"is in format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade boss-asktell"
             )
-        return _state(_Field(_upgraded(document, version), ""), own)
+        dimension = len(root["names"].each(_Field.text))
+        return _state(_Field(migrated_checkpoint(document, version, dimension), ""), own)
     except CheckpointError as error:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:

@@ -17,7 +17,6 @@ from ..lgm import RangePrior
 from ..lgm._priors import Prior, default_sd
 from ._language.names import name_key, nearest
 
-WIDTH = 5.0  # spreads that a coefficient may move the predictor by, per SD of its own column
 HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
 _RANGE = 0.2  # of a field's extent: the median of its range
 EVERY_COEFFICIENT = "coefficients"
@@ -29,6 +28,7 @@ class Scale:
 
     location: float = 0.0
     spread: float = 1.0
+    width: float = 5.0  # spreads that a coefficient may move it by, per SD of its own column
 
 
 def typical(sizes: Iterable[float]) -> float:
@@ -38,7 +38,7 @@ def typical(sizes: Iterable[float]) -> float:
 
 def coefficient_sd(scale: Scale, *, has_level: bool = True) -> float:
     """For a column of size 1. With no intercept, the columns must supply the level too."""
-    return WIDTH * float(np.hypot(scale.spread, 0 if has_level else scale.location))
+    return scale.width * float(np.hypot(scale.spread, 0 if has_level else scale.location))
 
 
 def term_sd(scale: Scale, size: float = 1.0) -> Prior:
@@ -68,7 +68,9 @@ def describe(prior: Any) -> str:
 class Priors:
     """Those stated, by the names of the table's rows; and a record of each one used."""
 
-    def __init__(self, stated: Mapping[str, Any]) -> None:
+    def __init__(self, stated: Mapping[str, Any], defaults: dict[str, Any] | None) -> None:
+        """`defaults` keeps the first one offered for each row; it is None if they follow alpha."""
+        self._defaults = defaults
         self._stated = {name_key(name): (name, prior) for name, prior in stated.items()}
         self._offered: dict[str, str] = {}
         self.used: dict[str, str] = {}
@@ -84,6 +86,8 @@ class Priors:
         self.used.setdefault(name, text)
 
     def choose(self, name: str, default: Any, remark: str = "") -> Any:
+        if self._defaults is not None:
+            default = self._defaults.setdefault(name, default)
         prior = default if (stated := self.stated(name)) is None else stated
         if name not in self.used:
             self.used[name] = describe(prior) + remark + ", stated" * (stated is not None)

@@ -1,8 +1,5 @@
 """Latent Gaussian models, fitted by the Laplace approximation and adaptive quadrature."""
 
-import sys
-
-from ._inference import integration as _integration
 from ._likelihoods.beta import Beta
 from ._likelihoods.binomial import Binomial
 from ._likelihoods.counts import NegativeBinomial, Poisson
@@ -24,7 +21,6 @@ from ._priors import (
     ProportionPrior,
     RangePrior,
 )
-from ._results import estimate as _estimate
 from ._results.categories import OrdinalEstimate
 from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
@@ -91,7 +87,3 @@ __all__ = [
     "Varying",
     "ZeroInflatedPoisson",
 ]
-
-# Pickles of format 1 name the classes Nodes and Readout by these paths.
-sys.modules[f"{__name__}._integration"] = _integration
-sys.modules[f"{__name__}._estimate"] = _estimate

@@ -67,6 +67,14 @@ def test_format_1_still_opens():
         assert sampler.ask().shape == (2,)
 
 
+def test_format_3_still_opens():
+    sampler = BossSampler.load(FIXTURES / "sampler_v3.json")
+    history = sampler.history
+    assert (sampler.n_evaluations, len(sampler.pending)) == (20, 1)
+    np.testing.assert_allclose(history["sum"], history["a"] + history["b"])
+    assert quietly(sampler.surrogate).log_evidence == pytest.approx(np.log(np.pi), abs=0.02)
+
+
 def test_pickled_results_of_format_1_still_open():
     with (FIXTURES / "results_v1.pickle").open("rb") as file:
         saved = pickle.load(file)

@@ -78,7 +78,10 @@ def labels_of(product: Sequence[Column]) -> list[Any]:
 class Coding:
     """The levels are learnt from the data, at values of alpha across its prior."""
 
-    def __init__(self, products: Sequence[Product], scopes: Sequence[Scope]) -> None:
+    def __init__(
+        self, products: Sequence[Product], scopes: Sequence[Scope], name: str = ""
+    ) -> None:
+        """`name` tells its choices from those of the formula's other codings."""
         self.products = products
         self._levels: dict[str, tuple[Any, ...]] = {}
         self._names: dict[str, tuple[str, ...]] = {}
@@ -86,16 +89,11 @@ class Coding:
         for e in {e.text: e for product in products for e in product}.values():
             seen = across(functools.partial(_finite, e), scopes, e.parameters)
             if seen[0].is_factor:
-                self._levels[e.text] = _levels(e, seen, scopes[0])
+                levels = functools.partial(_levels, e, seen, scopes[0])
+                self._levels[e.text] = scopes[0].chosen(f"levels of {name}{e.text}", levels)
             self._names[e.text] = tuple(map(str, self._levels.get(e.text, seen[0].names)))
             self._flags |= {e.text} if seen[0].kind == "flag" else set()
-        self._dropped = [
-            [
-                int(e.text in self._levels and is_spanned)
-                for e, is_spanned in zip(product, own, strict=True)
-            ]
-            for product, own in zip(products, self._spanned(self._levels), strict=True)
-        ]
+        self._dropped = scopes[0].chosen(f"contrasts of {name}terms", self._contrasts)
         width = sum(
             math.prod(len(self._names[e.text]) - first for e, first in zip(p, own, strict=True))
             for p, own in zip(products, self._dropped, strict=True)
@@ -106,6 +104,10 @@ class Coding:
             6.0 * width * (n + min(n, width)), f"A formula with {width:,} fixed columns", _MEND
         )
         self.labels = [self._labels(i) for i in range(len(products))]
+
+    def _contrasts(self) -> list[list[int]]:
+        """For each factor of each product: 1 if its first level is left out, and otherwise 0."""
+        return [[int(is_spanned) for is_spanned in own] for own in self._spanned(self._levels)]
 
     def _spanned(self, factors: Collection[str]) -> Iterator[list[bool]]:
         """For each factor of each product: whether earlier products span the rest of it."""

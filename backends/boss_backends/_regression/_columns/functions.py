@@ -274,6 +274,7 @@ OURS: dict[str, Callable[..., Any]] = {
         )
     },
     "C": factor,
+    "plain harmonics": waves,  # no formula can spell this, but a saved model may hold it
     "as.factor": lambda x: factor(x),
     "ordered": lambda x, levels=None, labels=None: factor(
         x, levels=levels, labels=labels, ordered=True
@@ -301,4 +302,3 @@ FUNCTIONS: dict[str, Any] = {
     "F": False,
     "Inf": np.inf,
 }
-FORMAT_2 = FUNCTIONS | {"harmonics": waves, "log": np.log, "round": round}

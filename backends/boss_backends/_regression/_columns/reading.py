@@ -146,23 +146,15 @@ def _as_kind(like: Column, new: Column) -> Column | None:
     return Column("factor", new.mapped(read))
 
 
-def replayed(name: str, like: Column, series: Any, *, is_format_2: bool) -> Column:
+def replayed(name: str, like: Column, series: Any) -> Column:
     """A column of new rows, as the data's was read."""
     if (new := read(series)).missing is not None:
         raise ValueError(f"data has missing values in {name!r}. Fill in or drop such rows.")
     if new.kind == like.kind == "date" and new.zone is not None and like.zone is None:
         finding = "{about} has a time zone here, and had none in the data, so it is read in UTC."
         issue(Doubt("zone", finding, "Drop it with .dt.tz_localize(None).", [name]))
-    if is_format_2 and new.kind == "duration":  # which it saved as numbers
+    if like.may_be_days and new.kind == "duration":
         new = Column("number", new.values)
     if (found := _as_kind(like, new)) is None:
         raise ValueError(f"The column {name!r} must hold {like.kind}s, as it does in the data.")
     return found
-
-
-def from_format_2(values: Any, levels: tuple[Any, ...] | None) -> Column:
-    if values.dtype.kind == "M":
-        return Column("date", (values - EPOCH) / DAY)
-    if values.dtype == object:
-        return Column("factor", _labels(values, None), levels=levels)
-    return Column("flag" if values.dtype == bool else "number", values)

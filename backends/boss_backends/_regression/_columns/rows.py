@@ -30,6 +30,7 @@ class Rows:
     data: Any = None  # for new rows: what the model was fitted to
     whole: tuple[Any, Indices] | None = None  # for complete rows: what they were cut from
     kept: dict[Any, Any] = attrs.Factory(dict)  # what does not depend on alpha
+    choices: dict[str, Any] = attrs.Factory(dict)  # see `chosen`
     _at_alpha: dict[Any, Any] = attrs.field(factory=dict, init=False)
 
     @property
@@ -44,6 +45,15 @@ class Rows:
         if key not in store:
             store[key] = make()
         return store[key]
+
+    def chosen(self, name: str, choose: Callable[[], T]) -> T:
+        """A choice that the data decide, such as a factor's levels, as plain data.
+
+        It is made when the model is built, and saved with it, so no later rule can change it.
+        """
+        if name not in self.choices:
+            self.choices[name] = choose()
+        return self.choices[name]
 
     def own(self, name: str) -> Column:
         """A column, at the rows that are kept."""

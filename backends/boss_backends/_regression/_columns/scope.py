@@ -20,11 +20,11 @@ from boss_asktell._base.types import Mask, T
 from .._language.expression import Expression, Variable
 from .._language.names import FormulaError, blaming
 from . import functions, operators
-from .column import Column, objects
+from .column import Column
 from .foreign import Call, as_column, columns_in, mapped, unknown_rows
 from .rows import Intermediate, Rows
 
-_OURS = {*map(id, functions.OURS.values()), id(functions.waves)}
+_OURS = set(map(id, functions.OURS.values()))
 _CONTAINERS: dict[type, Any] = {ast.List: list, ast.Tuple: tuple, ast.Set: set}
 _LOGIC = {ast.And: np.logical_and, ast.Or: np.logical_or}
 
@@ -107,8 +107,8 @@ class Scope(Rows):
             case Variable(id=name):
                 return np.float64(self.alpha[name]) if e.parameters else self.columns[name]
             case ast.Name(id=name):
-                ours = functions.FORMAT_2 if e.known.is_format_2 else functions.FUNCTIONS
-                return next(s[name] for s in (e.known.objects, ours, vars(builtins)) if name in s)
+                spaces = e.objects, functions.FUNCTIONS, vars(builtins)
+                return next(space[name] for space in spaces if name in space)
             case ast.Constant(value=constant):
                 return constant
             case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items):
@@ -169,8 +169,6 @@ class Scope(Rows):
         return Call(self._value(e.part(head)), values, options)
 
     def _operate(self, e: Expression, sign: operators.Sign, *operands: Any) -> Any:
-        if e.known.is_format_2:
-            return self._as_in_format_2(Call(operators.PLAIN[sign], operands, {}))
         if sign is ast.MatMult:
             return self._foreign(e, Call(operator.matmul, operands, {}))
         clock, is_search = self.clock(e), sign in (ast.In, ast.NotIn)
@@ -194,25 +192,10 @@ class Scope(Rows):
             return int(found) if sign is ast.Pow else found
         return _lacking(found, operands[: 2 - is_search])
 
-    def _as_in_format_2(self, call: Call) -> Any:
-        """NumPy's own meaning, on the arrays themselves."""
-        values, options = mapped((list(call.values), dict(call.options)), _bare)
-        result = call.function(*values, **options)
-        if np.shape(result)[:1] != (self.size,):
-            return result
-        result = np.asarray(result)
-        return (
-            as_column(result, self.size)
-            if result.dtype != object
-            else Column("factor", objects(map(operators.tidy, result)))
-        )
-
     def _called(self, e: Expression, call: Call) -> Any:
         function = call.function
         if id(function) in _OURS:
             return self._our_own(e, call)
-        if e.known.is_format_2:
-            return self._foreign(e, call)
         if not isinstance(function, np.ufunc) or function.signature:
             call.refuse_mistakes()
             return self._foreign(e, call)
@@ -250,9 +233,6 @@ class Scope(Rows):
         return found if function is functions.lag else _lacking(found, [values, call.options])
 
     def _foreign(self, e: Expression, call: Call) -> Any:
-        if e.known.is_format_2 and self.data is None:
-            self.once((e, "call"), e.parameters, lambda: call)
-            return self._as_in_format_2(call)
         if not e.columns:
             return call.on([], -1)
         if self.data is not None:
@@ -303,24 +283,14 @@ class Scope(Rows):
         store = data._at_alpha if e.parameters else data.kept
         data = store.get((e, "complete"), data)
         old, known = data.once((e, "call"), e.parameters, lambda: None), data._value(e)
-        if e.known.is_format_2 and isinstance(old.function, np.ufunc):
-            return self._as_in_format_2(call)
         if not data._is_rowwise(e, old, known):
             raise OtherRowsError(e.text)
-        found = (
-            self._as_in_format_2(call) if e.known.is_format_2 else call.on(call.columns, self.size)
-        )
+        found = call.on(call.columns, self.size)
         if not isinstance(found, Column) and self.size == 1:
             found = as_column(np.reshape(found, (1, *known.values.shape[1:])), 1)
-        if not self.once(
-            (e, "extends"), False, lambda: e.known.is_format_2 or old.extends(known, call, found)
-        ):
+        if not self.once((e, "extends"), False, lambda: old.extends(known, call, found)):
             raise OtherRowsError(e.text)
         return found
-
-
-def _bare(value: Any) -> Any:
-    return value.values if isinstance(value, Column) else value
 
 
 def _call_method(name: str, owner: Any, /, *values: Any, **options: Any) -> Any:

@@ -31,6 +31,14 @@ def strata(group: Column, *others: Column) -> Data:
     return {"strata": [group, *others]}
 
 
+def _event_labels(status: Column) -> list[Any]:
+    if (events := yeses(status)) is not None:
+        return events
+    if set(status.present) != {1, 2}:  # R's other coding, where 2 is an event
+        raise ValueError("say which rows are events, as in Surv(time, status == 'dead').")
+    return [2]
+
+
 class Cox(Family):
     name, is_relative, links = "cox", True, ("log",)
     forms: ClassVar[Mapping[str, Reader]] = {"Surv": survival}
@@ -42,10 +50,7 @@ class Cox(Family):
     def _events(self, status: Column | None) -> Any:
         if status is None:
             return 1
-        if (events := yeses(status, is_format_2=self._left.is_format_2)) is None:
-            if set(status.present) != {1, 2}:  # R's other coding, where 2 is an event
-                raise ValueError("say which rows are events, as in Surv(time, status == 'dead').")
-            events = [2]
+        events = self._left.chosen("events", lambda: _event_labels(status))
         return np.array([label in events for label in status.labels], dtype=float)
 
     def strata(self, data: Data) -> Sequence[Any] | None:

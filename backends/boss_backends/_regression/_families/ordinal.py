@@ -23,7 +23,7 @@ class Ordinal(Chance):
 
     @classmethod
     def claims(cls, left: Left) -> bool:
-        if (y := left.response) is None or y.kind != "ordered" or left.is_format_2:
+        if (y := left.response) is None or y.kind != "ordered":
             return False
         return len(y.present) > 2 and isinstance(y.present[0], str) and yeses(y) is None
 
@@ -38,6 +38,9 @@ class Ordinal(Chance):
     @cached_property
     def _scores(self) -> dict[Any, int]:
         """The labels themselves if they are rising whole numbers, and otherwise 1, 2, ..."""
+        return self._left.chosen("scores", self._scored)
+
+    def _scored(self) -> dict[Any, int]:
         assert self._left.response is not None
         labels = self._left.response.present
         is_kept = all(isinstance(v, int) for v in labels) and list(labels) == sorted(labels)

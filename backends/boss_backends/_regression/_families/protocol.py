@@ -34,7 +34,7 @@ class Left:
     response: Column | None  # None if it is a call such as Surv(...)
     form: str | None  # that call
     additions: frozenset[str]
-    is_format_2: bool
+    chosen: Callable[[str, Callable[[], Any]], Any]  # as `Scope.chosen`
     link: str | None = None
 
 
@@ -87,13 +87,16 @@ class Family(abc.ABC):
     @cached_property
     def _successes(self) -> list[Any]:
         """The labels that count as 1, if the response is labels."""
+        return self._left.chosen("successes", self._successes_in_data)
+
+    def _successes_in_data(self) -> list[Any]:
         if (y := self._left.response) is None or not (y.is_factor or y.kind == "flag"):
             return []
         is_numeric = y.is_factor and all(isinstance(v, int | float) for v in y.present)
         is_counted = not self.claims(self._left) or "trials" in self._left.additions
-        if is_numeric and is_counted and not self._left.is_format_2:
+        if is_numeric and is_counted:
             return []
-        return successes(y, is_format_2=self._left.is_format_2) or [True]
+        return successes(y) or [True]
 
     def read(self, response: Column) -> Data:
         if events := self._successes:

@@ -152,20 +152,18 @@ class Parameter:
         densities = self.log_prior(self.quantile((levels[1:] + levels[:-1]) / 2))
         return float(np.diff(levels) @ (densities <= self.log_prior(np.float64(x)) + 1e-9))
 
-    def cut_at(self, values: Array, *, is_format_2: bool) -> Parameter:
+    def edges_among(self, values: Array) -> Array:
+        """The ends of the stretches into which those values cut its range."""
         if self.prior is None:
             raise ValueError(f"alpha[{self.name!r}] places a step, so it needs bounds or a prior.")
         edges = np.unique(np.clip(np.append(values, self.bounds), *self.bounds))
-        # A stretch with no mass joins a neighbour. Format 2 took under 1e-13 for none.
-        least = np.log(1e-13) if is_format_2 else -np.inf
-        starts = np.flatnonzero(
-            self.prior.log_mass(edges[:-1], edges[1:]) - self._log_total > least
-        )
+        # A stretch with no mass joins a neighbour.
+        starts = np.flatnonzero(self.prior.log_mass(edges[:-1], edges[1:]) > -np.inf)
         if len(starts) < 2:
             raise ValueError(
                 f"alpha[{self.name!r}] places a step, but no data lie within its bounds."
             )
-        return attrs.evolve(self, edges=edges[[0, *starts[1:], -1]])
+        return np.asarray(edges[[0, *starts[1:], -1]])
 
     @cached_property
     def _middles(self) -> Array:

@@ -18,9 +18,7 @@ from .._language.names import FormulaError
 def _is_constant(e: Expression) -> bool:
     """In the rows. An array in env may stand for a column."""
     named = (getattr(part.tree, "id", None) for part in e.walk())
-    return not e.columns and not any(
-        hasattr(e.known.objects.get(str(name)), "__len__") for name in named
-    )
+    return not e.columns and not any(hasattr(e.objects.get(str(name)), "__len__") for name in named)
 
 
 def refuse_bare_parameters(formula: Formula) -> None:

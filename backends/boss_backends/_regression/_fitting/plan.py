@@ -21,14 +21,14 @@ from .._columns.reading import replayed
 from .._columns.scope import Scope, across, possible
 from .._columns.times import Clock
 from .._language.expression import Expression, Vocabulary
-from .._language.formula import Calls, Formula, read_formula
+from .._language.formula import Calls, Formula
 from .._priors import Priors, Scale
 from .._terms import CALLED
 from .._terms.fixed import DEFAULT, STATED, Coefficients, FixedEffects
 from .._terms.groups import Groups
 from .._terms.protocol import Effect
 from .alpha import Parameter, samples
-from .meaning import doubt_the_response, refuse_bare_parameters
+from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
 from .response import Response, calls
 
@@ -50,41 +50,34 @@ _MENDS = {
 class Arguments:
     """Of a regression, as plain data."""
 
-    formula: str
-    names: Sequence[str]  # of all the frame's columns
     family: Any
     alpha: Mapping[str, Any]
     priors: Mapping[str, Any]
     env: Mapping[str, Any]
     kinds: Mapping[str, Any]
-    is_format_2: bool = False
     link: str | None = None
 
-    def read(self) -> Formula:
-        known = Vocabulary(
-            dict.fromkeys(self.names), self.alpha, self.env, FUNCTIONS, self.is_format_2
-        )
-        terms = (*CALLED, "offset", *calls("on_right"))
-        return read_formula(self.formula, known, Calls(calls("forms"), calls("additions"), terms))
+    def vocabulary(self, columns: Sequence[str]) -> Vocabulary:
+        return Vocabulary(dict.fromkeys(columns), self.alpha, self.env, FUNCTIONS)
+
+
+def special_calls() -> Calls:
+    return Calls(calls("forms"), calls("additions"), (*CALLED, "offset", *calls("on_right")))
 
 
 class Plan:
     """Making one issues the doubts about the formula and the data."""
 
-    def __init__(
-        self, given: Arguments, formula: Formula, columns: Mapping[str, Column], size: int
-    ) -> None:
-        self.formula, self.priors, self.is_format_2 = (
-            formula,
-            Priors(given.priors),
-            given.is_format_2,
-        )
+    def __init__(self, given: Arguments, formula: Formula, every: Scope) -> None:
+        """`every` holds the columns at every row, and any choices that were made before."""
+        follows_alpha = any(e.parameters for e in (formula.response, *formula.additions))
+        defaults = None if follows_alpha else every.chosen("default priors", dict[str, Any])
+        self.formula, self.priors, columns = formula, Priors(given.priors, defaults), every.columns
         self._maps: dict[tuple[float, ...], dict[str, Array]] = {}
-        if not self.is_format_2:
-            refuse_bare_parameters(formula)
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
-        points, every = samples(parameters), Scope(columns, size)
-        self.data = Scope(columns, size, self._complete_rows(every, parameters, points))
+        points = samples(parameters)
+        rows = every.chosen("rows", lambda: self._complete_rows(every, parameters, points))
+        self.data = Scope(columns, every.size, rows, choices=every.choices)
         chains = [list(map(list(given.alpha).index, c)) for c in given.kinds.get("ordered", ())]
         self.parameters = [self._cut(p, given) for p in parameters]
         for chain in chains:
@@ -134,10 +127,10 @@ class Plan:
         self.voice = Voice(_MENDS, labels | self.rows)
         self.fixed.note_priors(self.coefficients(self.central))
         self.priors.refuse_unknown()
-        if not self.is_format_2:
-            self._issue_doubts(model)
 
-    def _issue_doubts(self, model: LGM) -> None:
+    def issue_doubts(self) -> None:
+        """Of what the formula means, and of what its terms cannot tell apart."""
+        model = self.model(self.central)
         doubt_the_response(self.formula, self.central)
         issue(
             *self.fixed.doubts(
@@ -174,8 +167,9 @@ class Plan:
         sides = self.thresholds(own.name)
         if own.integer or own.name in given.kinds["periodic"] or sides is None:
             return self._reaching_the_data(own)
-        values = [vector(self.data.numbers(side), side.text) for side in sides]
-        return own.cut_at(np.concatenate(values), is_format_2=self.is_format_2)
+        values = np.concatenate([vector(self.data.numbers(side), side.text) for side in sides])
+        edges = self.data.chosen(f"stretches of {own.name}", lambda: own.edges_among(values))
+        return attrs.evolve(own, edges=edges)
 
     def _reaching_the_data(self, own: Parameter) -> Parameter:
         """An unbounded knot is looked for all along its column, however far out in its prior."""
@@ -188,7 +182,7 @@ class Plan:
             for x, knot in pairs
             if knot.variable == own.name and not x.parameters
         ]
-        if own.plausible is None or not columns or self.is_format_2:
+        if own.plausible is None or not columns:
             return own
         ends = np.clip(np.hstack([own.plausible, *columns]), *own.bounds)
         return attrs.evolve(own, plausible=(float(ends.min()), float(ends.max())))
@@ -252,7 +246,13 @@ class Plan:
         )
 
     def scale(self, scope: Scope) -> Scale:
-        return scope.once("scale", self.response.is_transformed, lambda: self.response.scale(scope))
+        return scope.once("scale", self.response.is_transformed, lambda: self._scale(scope))
+
+    def _scale(self, scope: Scope) -> Scale:
+        found = self.response.scale(scope)
+        if self.response.is_transformed:
+            return found
+        return Scale(*self.data.chosen("scale", lambda: attrs.astuple(found)))
 
     def coefficients(self, scope: Scope) -> Coefficients:
         varies = self.response.is_transformed or self.fixed.varies
@@ -267,9 +267,7 @@ class Plan:
 
     def likelihood(self, scope: Scope, scale: Scale) -> Likelihood:
         taken = {*self.fixed.labels, *(p.name for p in self.parameters)}
-        make = functools.partial(
-            self.response.likelihood, scope, scale, () if self.is_format_2 else taken
-        )
+        make = functools.partial(self.response.likelihood, scope, scale, taken)
         return scope.once(self.response, self.response.varies, make)
 
     def model(self, scope: Scope) -> LGM:
@@ -287,8 +285,5 @@ class Plan:
             return self.data
         frame = as_frame(data, "data")
         own = select(frame, names, "data").items()
-        columns = {
-            name: replayed(name, self.data.columns[name], series, is_format_2=self.is_format_2)
-            for name, series in own
-        }
+        columns = {name: replayed(name, self.data.columns[name], series) for name, series in own}
         return self.data.new_rows(columns, len(frame))

@@ -34,7 +34,8 @@ def calls(place: str) -> list[str]:
 
 def _choose(family: Any, left: Left) -> Family:
     if family is None:
-        return next((kind for kind in FAMILIES if kind.claims(left)), FAMILIES[0])(left)
+        claimed = next((kind for kind in FAMILIES if kind.claims(left)), FAMILIES[0])
+        family = left.chosen("family", lambda: claimed.name)
     if isinstance(family, Likelihood) or callable(family):
         built_in = (k for k in FAMILIES if family is getattr(lgm, k.__name__, None))
         return kind(left) if (kind := next(built_in, None)) else Own(left, family)
@@ -51,8 +52,6 @@ def _offset(x: Column) -> Data:
 def _read(call: Expression, reader: Reader, scope: Scope) -> Data:
     with blaming(call.text):
         values, options = scope.arguments(call)
-        if call.known.is_format_2 and call.function not in calls("forms"):
-            options = {}  # which ignored them
         check_call(reader, values, options)
         bound = (signature := inspect.signature(reader)).bind(*values, **options)
         for name, value in bound.arguments.items():
@@ -82,9 +81,8 @@ class Response:
             if form
             else across(lambda s: s.column(self.expression), scopes, self.is_transformed)[0]
         )
-        self.family = _choose(
-            family, Left(first, form, added, self.expression.known.is_format_2, link)
-        )
+        left = Left(first, form, added, scopes[0].chosen, link)
+        self.family = _choose(family, left)
         if link is not None and isinstance(self.family, Own):
             raise ValueError(
                 "link is for the built-in families. Yours has its own, so leave it out."
@@ -174,7 +172,7 @@ class Response:
             for key, value in _read(call, reader, scope).items():
                 if key in found and isinstance(value, list):
                     value = found[key] + value
-                elif key in found and not call.known.is_format_2:
+                elif key in found:
                     raise ValueError(f"formula gives {key} twice, the second time in {call.text}.")
                 found[key] = value
         return found

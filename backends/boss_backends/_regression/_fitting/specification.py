@@ -18,10 +18,14 @@ from boss_asktell._base.types import Array
 from ...lgm import LGM, Fit
 from .._columns.column import Column
 from .._columns.frames import as_frame, select
-from .._columns.reading import from_format_2, merged_spellings, read
+from .._columns.reading import merged_spellings, read
+from .._columns.scope import Scope
+from .._language.formula import Formula, read_formula
 from .._language.names import composed, nearest, within_limit
+from .._language.saving import formula_of, plain_formula
 from .alpha import MOST_PARAMETERS
-from .plan import Arguments, Plan
+from .meaning import refuse_bare_parameters
+from .plan import Arguments, Plan, special_calls
 
 _NODES = 4  # an axis, for the hyperparameters
 
@@ -65,9 +69,12 @@ class Specification(Saved):
     formula: str
     n_dropped: int
     _given: Arguments
+    _parsed: Formula
     _columns: dict[str, Column]  # those that are used, with every row
     _every_index: list[Any]
     _doubts: tuple[Doubt, ...]  # about the formula and the data
+    _choices: dict[str, Any]  # the levels, codings and default priors that the data decided
+    _remark: str = ""  # printed under the formula
 
     def __init__(
         self,
@@ -99,15 +106,17 @@ class Specification(Saved):
                     f"{both.pop()!r} is both in alpha and a column of data. Rename one."
                 )
             stated, objects = _mapping(priors, "priors"), _mapping(env, "env")
-            given = Arguments(
-                formula, list(frame.columns), family, parameters, stated, objects, kinds, link=link
-            )
-            used = select(frame, (parsed := given.read()).columns, "data")
+            given = Arguments(family, parameters, stated, objects, kinds, link)
+            parsed = read_formula(formula, given.vocabulary(list(frame.columns)), special_calls())
+            used = select(frame, parsed.columns, "data")
             columns = {name: merged_spellings(name, read(series)) for name, series in used.items()}
-            plan = Plan(given, parsed, columns, len(frame))
+            refuse_bare_parameters(parsed)
+            plan = Plan(given, parsed, Scope(columns, len(frame)))
+            plan.issue_doubts()
         n_dropped = len(frame) - plan.data.n_rows
-        found = tuple(map(plan.voice, dict.fromkeys([*doubts, *_remarks(plan, n_dropped)])))
-        self.__attrs_init__(formula, n_dropped, given, columns, frame.index.tolist(), found)
+        found = tuple(map(plan.voice, dict.fromkeys([*doubts, *remarks(plan, n_dropped)])))
+        index, choices = frame.index.tolist(), plan.data.choices
+        self.__attrs_init__(formula, n_dropped, given, parsed, columns, index, found, choices)
         vars(self)["_plan"] = plan
         issue(*found)
 
@@ -115,34 +124,26 @@ class Specification(Saved):
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {
             "_given": attrs.asdict(fields["_given"], recurse=False),
+            "_parsed": plain_formula(fields["_parsed"]),
             "_columns": {k: attrs.asdict(c, recurse=False) for k, c in fields["_columns"].items()},
             "_doubts": [doubt.plain() for doubt in fields["_doubts"]],
         }
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        if "_values" in fields:
-            return _from_format_2(fields)
+        given = Arguments(**fields["_given"])
         return fields | {
-            "_given": Arguments(**fields["_given"]),
+            "_given": given,
+            "_parsed": formula_of(fields["_parsed"], given.alpha, given.env),
             "_columns": {name: Column(**column) for name, column in fields["_columns"].items()},
             "_doubts": tuple(Doubt(**doubt) for doubt in fields["_doubts"]),
         }
 
-    def _planned(self, given: Arguments) -> tuple[Plan, list[Doubt]]:
-        with listening((doubts := list[Doubt]()).append):
-            return Plan(given, given.read(), self._columns, len(self._every_index)), doubts
-
     @cached_property
     def _plan(self) -> Plan:
-        return self._planned(self._given)[0]
-
-    @cached_property
-    def _all_doubts(self) -> tuple[Doubt, ...]:
-        if not self._given.is_format_2:  # which did not save them
-            return self._doubts
-        plan, doubts = self._planned(self._given)
-        return tuple(dict.fromkeys([*doubts, *_remarks(plan, self.n_dropped)]))
+        every = Scope(self._columns, len(self._every_index), choices=self._choices)
+        with listening(lambda _: None):  # they were issued when the model was built
+            return Plan(self._given, self._parsed, every)
 
     @property
     def _index(self) -> list[Any]:
@@ -224,12 +225,8 @@ class Specification(Saved):
         rows = f"{self._plan.data.n_rows:,} rows{dropped}"
         if (freq := self._plan.freq) is not None:
             rows += f" for {freq.sum():,.0f} observations"
-        old = (
-            "\nIt keeps the reading of the earlier release that saved it. Build it anew for "
-            "today's."
-        )
         title = self._plan.response.family.title
-        return f"{' '.join(self.formula.split())}\n{title}, {rows}{old * self._given.is_format_2}"
+        return f"{' '.join(self.formula.split())}\n{title}, {rows}\n{self._remark}".strip()
 
     @property
     def _prior_table(self) -> str:
@@ -239,7 +236,7 @@ class Specification(Saved):
         return f"{self._heading}\n\n{self._prior_table}"
 
 
-def _remarks(plan: Plan, n_dropped: int) -> list[Doubt]:
+def remarks(plan: Plan, n_dropped: int) -> list[Doubt]:
     found = []
     if n_dropped:
         total = n_dropped + plan.data.n_rows
@@ -250,17 +247,3 @@ def _remarks(plan: Plan, n_dropped: int) -> list[Doubt]:
         finding = "The response depends on alpha, so coefficients and predictions mix its scales."
         found.append(Doubt("mixed scales", finding, "Read alpha here; then fix it, and fit again."))
     return found
-
-
-def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
-    """It held the complete rows, as untyped arrays."""
-    values, orders = fields["_values"], fields["_orders"]
-    rest = (fields[key] for key in ("_family", "_alpha", "_priors", "_env", "_kinds"))
-    return {
-        "formula": fields["formula"],
-        "n_dropped": fields["n_dropped"],
-        "_given": Arguments(fields["formula"], list(values), *rest, is_format_2=True),  # type: ignore[misc]
-        "_columns": {name: from_format_2(values[name], orders.get(name)) for name in values},
-        "_every_index": fields["_index"],
-        "_doubts": (),
-    }

@@ -25,8 +25,7 @@ class Vocabulary:
     parameters: Collection[str]
     objects: Mapping[str, Any]  # the user's own
     functions: Collection[str]  # ours, and our constants
-    # A model saved in format 2 keeps that release's reading, as its fits were made under it.
-    is_format_2: bool = False
+    logic: Mapping[str, str] = _LOGIC  # Python's spelling of each logical sign
 
 
 class Variable(ast.Name):
@@ -95,7 +94,7 @@ def _parse(text: str, known: Vocabulary) -> ast.expr:
             return f" @ {_INFIX[token]} @ "
         if after and after[1] == "=":
             return token.replace(".", "_")  # an option such as na.rm, to be refused by name
-        return "**" if token == "^" else token if known.is_format_2 else _LOGIC.get(token, token)
+        return "**" if token == "^" else known.logic.get(token, token)
 
     try:
         tree = ast.parse(f"({_TOKEN.sub(swap, source)})", mode="eval").body
@@ -140,7 +139,7 @@ class Expression:
 
     text: str
     tree: ast.AST
-    known: Vocabulary
+    objects: Mapping[str, Any]  # the user's own
     columns: frozenset[str]
     parameters: frozenset[str]
     context: frozenset[str]  # every column of the whole, which says what zone a date is in
@@ -149,11 +148,16 @@ class Expression:
     @classmethod
     def of(cls, text: str, known: Vocabulary, outer: Collection[str] = ()) -> Expression:
         """`outer` are the functions that it may end in, which the caller interprets."""
-        tree, parameters = _parse(text, known), frozenset(known.parameters)
-        _refuse_unknown(tree, text, known, outer)
+        _refuse_unknown(tree := _parse(text, known), text, known, outer)
         plain = re.fullmatch(r"`([^`]*)`", text)
         shown = plain.group(1) if plain else " ".join(text.split())
-        shown = f"`{shown}`" if shown == "Intercept" and not known.is_format_2 else shown
+        shown = f"`{shown}`" if shown == "Intercept" else shown
+        return cls.of_tree(shown, tree, frozenset(known.parameters), known.objects)
+
+    @classmethod
+    def of_tree(
+        cls, text: str, tree: ast.AST, parameters: frozenset[str], objects: Mapping[str, Any]
+    ) -> Expression:
         names = {
             node: frozenset(v.id for v in ast.walk(node) if isinstance(v, Variable))
             for node in ast.walk(tree)
@@ -161,7 +165,7 @@ class Expression:
         parts: dict[ast.AST, Expression] = {}
         for node, own in names.items():
             split = own - parameters, own & parameters, names[tree] - parameters
-            parts[node] = cls(shown, node, known, *split, parts)
+            parts[node] = cls(text, node, objects, *split, parts)
         return parts[tree]
 
     def part(self, node: ast.AST) -> Expression:
@@ -175,7 +179,7 @@ class Expression:
     def function(self) -> str | None:
         """That it ends in, unless the user has given that name another meaning."""
         name = getattr(getattr(self.tree, "func", None), "id", None)
-        return None if name in self.known.objects else name
+        return None if name in self.objects else name
 
     @property
     def variable(self) -> str | None:

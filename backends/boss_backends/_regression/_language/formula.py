@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import attrs
 
-from . import expansion, format_2
+from . import expansion
 from .expression import Expression, Vocabulary
 from .grammar import parse_terms, split
 from .names import composed, unreadable
 
 Product = tuple[Expression, ...]  # an interaction; the intercept is the empty one
+Expand = Callable[[str, Sequence[str]], list[expansion.Term]]  # from text, and a dot's columns
 
 
 def name_of(product: Product) -> str:
@@ -70,17 +71,15 @@ class Formula:
         return set().union(*(e.columns for e in self.expressions))
 
 
-def _expand(text: str, known: Vocabulary, dot: Sequence[str] = ()) -> list[expansion.Term]:
-    if known.is_format_2:  # which put an intercept in front of the text, not of its tree
-        return format_2.expand(parse_terms(f"1 + {text}"))
+def _expand(text: str, dot: Sequence[str]) -> list[expansion.Term]:
     return expansion.expand(parse_terms(text, dot))
 
 
-def _grouped(text: str, known: Vocabulary) -> Iterator[Grouped]:
+def _grouped(text: str, known: Vocabulary, expand: Expand) -> Iterator[Grouped]:
     left, *middle, right = split(text[1:-1], "|")
     read = functools.cache(lambda leaf: Expression.of(leaf, known))
     slopes, groups = (
-        [tuple(map(read, term)) for term in _expand(side, known)] for side in (left, right)
+        [tuple(map(read, term)) for term in expand(side, ())] for side in (left, right)
     )
     if middle not in ([], [""]) or not slopes or not any(groups):
         raise unreadable(text, "write groups as (1 | g), (x | g) or (x || g)")
@@ -92,7 +91,7 @@ def _grouped(text: str, known: Vocabulary) -> Iterator[Grouped]:
             yield Grouped(slopes, group, not middle)
 
 
-def read_formula(text: str, known: Vocabulary, calls: Calls) -> Formula:
+def read_formula(text: str, known: Vocabulary, calls: Calls, expand: Expand = _expand) -> Formula:
     if not isinstance(text, str):
         raise TypeError(f"formula must be text, such as 'y ~ x'; got {type(text).__name__}.")
     sides = split(composed(text), "~")
@@ -106,14 +105,14 @@ def read_formula(text: str, known: Vocabulary, calls: Calls) -> Formula:
     found = Formula(Expression.of(response, known, calls.responses), additions, [], [], [])
     on_left = found.columns
     read = functools.cache(lambda leaf: Expression.of(leaf, known, calls.terms))
-    for term in _expand(sides[1], known, [name for name in known.columns if name not in on_left]):
+    for term in expand(sides[1], [name for name in known.columns if name not in on_left]):
         alone = [leaf for leaf in term if leaf[0] == "(" or read(leaf).function in calls.terms]
         if alone and len(term) > 1:
             raise unreadable(":".join(term), f"{alone[0]} cannot be part of an interaction")
         if not alone:
             found.fixed.append(tuple(map(read, term)))
         elif alone[0][0] == "(":
-            found.grouped.extend(_grouped(alone[0], known))
+            found.grouped.extend(_grouped(alone[0], known, expand))
         else:
             found.special.append(read(alone[0]))
     return found

@@ -60,7 +60,7 @@ def cycles(plan: Plan) -> Iterator[Cycle]:
     shown = [plan.fixed.labels[j] for j in plan.fixed.shown]
     for call in (p[0] for p in plan.formula.fixed if len(p) == 1 and p[0].function == "harmonics"):
         x, period = call.argument(0, "x"), call.argument(1, "period")
-        if plan.is_format_2 or x is None or period is None or np.ndim(plan.central.numbers(period)):
+        if x is None or period is None or np.ndim(plan.central.numbers(period)):
             continue
         column = plan.central.column(x)
         for j in range(1, plan.central.column(call).values.shape[1] // 2 + 1):

@@ -63,7 +63,7 @@ def of_alpha(plan: Plan, posterior: Posterior) -> list[Doubt]:
 
 def _of_lobes(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     status = posterior.diagnostics
-    if status.is_guided or plan.is_format_2 or not status.hiding_width:
+    if status.is_guided or not status.hiding_width:
         return
     for name, count in count_lobes(plan).items():
         if count > _VISIBLE_LOBES[len(plan.parameters) > 1]:
@@ -105,7 +105,7 @@ def _of_labels(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
         if max(plan.parameters[k].bounds[0] for k in (i, j))
         < min(plan.parameters[k].bounds[1] for k in (i, j))
     ]
-    if not pairs or plan.is_format_2:
+    if not pairs:
         return
     draws, switching = posterior.sample(_DRAWS, 0), set[int]()
     for i, j in pairs:
@@ -132,7 +132,7 @@ def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
         for i, own in enumerate(plan.parameters)
         if any(a[1:] and a[1].variable == own.name for a in hinges)
     ]
-    if len(axes) < 2 or plan.is_format_2:
+    if len(axes) < 2:
         return
     draws = posterior.sample(_DRAWS, 0)
     extent = np.ptp(plan.central.numbers(hinges[0][0]))

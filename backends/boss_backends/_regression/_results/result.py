@@ -95,8 +95,7 @@ class RegressionFit(Saved):
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        saved = fields["_heard"] if isinstance(fields["_heard"], list) else []
-        return fields | {"_heard": [Doubt(**doubt) for doubt in saved]}
+        return fields | {"_heard": [Doubt(**doubt) for doubt in fields["_heard"]]}
 
     @contextlib.contextmanager
     def _listening(self) -> Iterator[None]:
@@ -160,8 +159,9 @@ class RegressionFit(Saved):
 
     @property
     def _doubts_of_fits(self) -> list[Doubt]:
-        least = 0 if self._plan.is_format_2 else _NEGLIGIBLE
-        return [doubt for doubt in self._mixed._doubts if doubt.figures.get("share", 1) >= least]
+        return [
+            doubt for doubt in self._mixed._doubts if doubt.figures.get("share", 1) >= _NEGLIGIBLE
+        ]
 
     @cached_property
     def _doubts(self) -> list[Doubt]:
@@ -169,8 +169,7 @@ class RegressionFit(Saved):
         plan, posterior = self._plan, self.posterior
         found = [] if posterior is None else doubts.of_alpha(plan, posterior)
         found = list(map(plan.voice, [*found, *self._doubts_of_fits]))
-        if not plan.is_format_2:
-            found += doubts.of_coefficients(plan, self._nodes, [*self.model._all_doubts, *found])
+        found += doubts.of_coefficients(plan, self._nodes, [*self.model._doubts, *found])
         found += self._mixed._doubts_of_tails
         found += doubts.of_terms(plan, max(self._nodes, key=lambda node: node.weight))
         return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
@@ -178,7 +177,7 @@ class RegressionFit(Saved):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every doubt issued for it: of the data, the fit, and its tables and predictions."""
-        return texts([*self.model._all_doubts, *map(self._plan.voice, self._heard), *self._doubts])
+        return texts([*self.model._doubts, *map(self._plan.voice, self._heard), *self._doubts])
 
     @property
     def coefficients(self) -> Estimate:

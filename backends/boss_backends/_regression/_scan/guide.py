@@ -46,7 +46,7 @@ class Guide:
     @classmethod
     def of(cls, model: Specification) -> Guide | None:
         guide = cls(model)
-        return None if guide._moving.is_empty or model._plan.is_format_2 else guide
+        return None if guide._moving.is_empty else guide
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._model, "_guide")

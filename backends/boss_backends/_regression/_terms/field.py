@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from boss_asktell._base.types import Array
 from ... import lgm
 from ...lgm._checks import vector
 from ...lgm._terms.protocol import Term
-from .._priors import Scale, field_range, term_sd
+from .._columns.scope import Scope
+from .._language.expression import Expression
+from .._priors import Priors, Scale, field_range, term_sd
 from .protocol import Called, Canvas, Panel
 
 _CELLS = 25  # across a field's extent
-_FORMAT_2_MARGIN = 1 / 3  # of the extent
 # Round the data the cells grow, so that the mesh's edge is over four extents away at little cost.
 _EVEN_CELLS, _GROWTH, _REACH = 2, 1.5, 4.0
 _SAFE_RANGE = 2.0  # in margins. At 6, the upper end of a range was a quarter short.
@@ -32,6 +34,11 @@ def _graded(places: Array, spacing: float, reach: float) -> lgm.Mesh:
 
 class Field(Called):
     n_covariates = 2
+
+    def __init__(self, call: Expression, scopes: Sequence[Scope], priors: Priors) -> None:
+        super().__init__(call, scopes, priors)
+        # Of an even mesh, as a share of the extent. With None, the cells grow outwards.
+        self._margin: float | None = scopes[0].chosen(f"margin of {self.name}", lambda: None)
 
     def _covariates(self, *columns: Any) -> Any:
         return np.column_stack(
@@ -49,8 +56,8 @@ class Field(Called):
     ) -> Term:
         if mesh is None:
             spacing = self._extent / _CELLS if spacing is None else spacing
-            if margin is None and self._call.known.is_format_2:
-                margin = self._extent * _FORMAT_2_MARGIN
+            if margin is None and self._margin is not None:
+                margin = self._margin * self._extent
             mesh = (
                 _graded(places, spacing, _REACH * self._extent)
                 if margin is None

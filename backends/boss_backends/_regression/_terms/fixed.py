@@ -97,7 +97,10 @@ class FixedEffects:
             self._basis = own[:, kept] @ self._to_basis
         self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
-        self._mixing = self._learn_scales(across(self.columns, scopes, self.varying))
+        self._mixing = scopes[0].chosen(
+            "scales of the columns",
+            lambda: self._learn_scales(across(self.columns, scopes, self.varying)),
+        )
         self.shown = np.sort(np.append(self._first, self._others))[unshown:]
         if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
             finding = "The earlier columns determine {about}, so that is left out."

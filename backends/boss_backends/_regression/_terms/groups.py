@@ -34,7 +34,10 @@ class Groups(Effect):
 
     def __init__(self, grouped: Grouped, scopes: Sequence[Scope], priors: Priors) -> None:
         super().__init__(grouped.name, grouped.expressions, priors)
-        self._group, self._coding = grouped.group, Coding(grouped.products, scopes)
+        self._group, self._coding = (
+            grouped.group,
+            Coding(grouped.products, scopes, f"({grouped.name}): "),
+        )
         self._slopes = [
             "1" if v == "Intercept" else v for labels in self._coding.labels for v in labels
         ]
@@ -51,12 +54,23 @@ class Groups(Effect):
                 issue(self._coding.flag_doubt(i, flag))
         keys = [f"{j}.sd" for j in range(q)] + ["correlation"] * self._is_correlated
         stated = [priors.stated(self.row(key)) is not None for key in keys]
-        samples, self._centre = across(self._coding.columns, scopes, self.varies), np.zeros(q)
-        if self._is_correlated and self._slopes[0] == "1" and not (stated[0] or stated[-1]):
-            self._centre[1:] = np.median([columns.mean(axis=0) for columns in samples], axis=0)[1:]
-        self._sizes = list(
-            map(typical, np.transpose([root_mean_square(c - self._centre, 0) for c in samples]))
+        is_centred = (
+            self._is_correlated and self._slopes[0] == "1" and not (stated[0] or stated[-1])
         )
+        self._centre, self._sizes = scopes[0].chosen(
+            f"centres and sizes of ({self.name})", lambda: self._measured(scopes, is_centred)
+        )
+
+    def _measured(self, scopes: Sequence[Scope], is_centred: bool) -> tuple[Array, list[float]]:
+        """The centre of each slope's column, and its typical size about that."""
+        samples, centre = (
+            across(self._coding.columns, scopes, self.varies),
+            np.zeros(len(self._slopes)),
+        )
+        if is_centred:
+            centre[1:] = np.median([columns.mean(axis=0) for columns in samples], axis=0)[1:]
+        sizes = np.transpose([root_mean_square(columns - centre, 0) for columns in samples])
+        return centre, list(map(typical, sizes))
 
     def row(self, hyperparameter: str) -> str:
         *places, kind = hyperparameter.split(".")

@@ -202,7 +202,7 @@ class Called(Effect):
             by = self._by_values(scope.data or scope)
             if self._is_by_level:
                 return self._for_each(self.options(x, scale, **options), by)
-            scale = Scale(0.0, scale.spread / self._by_size)
+            scale = Scale(0.0, scale.spread / self._by_size, scale.width)
             level = coefficient_sd(scale) ** 2 * self.has_level
             return lgm.Varying(self.options(x, scale, **options), by, level_variance=level)
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from boss_asktell._base.checks import as_floats, whole_number
-from boss_asktell._base.pickling import Saved, plain
+from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices, Mask, Seed
@@ -143,8 +143,8 @@ class Estimate(Saved):
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        parts = [Readout(**plain(part)) for part in fields["_readouts"]]
-        readouts = (attrs.evolve(part, nodes=Nodes(**plain(part.nodes))) for part in parts)
+        parts = [Readout(**part) for part in fields["_readouts"]]
+        readouts = (attrs.evolve(part, nodes=Nodes(**part.nodes)) for part in parts)
         return fields | {"_readouts": tuple(readouts)}
 
     @property

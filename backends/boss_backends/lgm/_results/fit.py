@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from boss_asktell import Marginal, QuadratureRule
-from boss_asktell._base.doubts import Doubt, doubt_of, issue, texts
+from boss_asktell._base.doubts import Doubt, issue, texts
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
-from boss_asktell._base.pickling import Saved, plain
+from boss_asktell._base.pickling import Saved
 from boss_asktell._base.progress import counted
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
@@ -268,9 +268,8 @@ class Fit(_Results):
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        # Before format 3 there is only their text.
-        doubts = [Doubt(**d) for d in fields["_doubts"]] or map(doubt_of, fields["warnings"])
-        return fields | {"_nodes": Nodes(**plain(fields["_nodes"])), "_doubts": tuple(doubts)}
+        doubts = tuple(Doubt(**doubt) for doubt in fields["_doubts"])
+        return fields | {"_nodes": Nodes(**fields["_nodes"]), "_doubts": doubts}
 
     @property
     def _parts(self) -> list[Part]:

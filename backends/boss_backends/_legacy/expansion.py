@@ -7,9 +7,10 @@ apart into its variables. And a 0 reached no further than its own brackets.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
-from .expansion import Term
-from .grammar import Chain, Leaf, Power, Tree
+from .._regression._language.expansion import Term
+from .._regression._language.grammar import Chain, Leaf, Power, Tree, parse_terms
 
 
 def _merged(*terms: Term) -> Term:
@@ -56,8 +57,9 @@ def _is_sum(tree: Tree) -> bool:
     return isinstance(tree, Power) and _is_sum(tree.base)
 
 
-def expand(tree: Tree) -> list[Term]:
-    terms = _terms(tree)
+def expand(text: str, dot: Sequence[str]) -> list[Term]:
+    """The intercept went in front of the text, and not of its tree. There was no dot."""
+    terms = _terms(parse_terms(f"1 + {text}"))
     first = {frozenset(term): term for term in reversed(terms)}
     return sorted(
         (term for term in dict.fromkeys(terms) if first[frozenset(term)] == term), key=len

@@ -1,0 +1,21 @@
+"""Turns what earlier releases saved into today's format. No other code knows those formats."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def migrated(cls: type, fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """The fields of a pickled object of that class."""
+    return fields
+
+
+def migrated_checkpoint(document: dict[str, Any], version: int, dimension: int) -> dict[str, Any]:
+    """With what each later format added, at the values that keep its meaning."""
+    if version < 2:
+        kinds = {"integer": False, "periodic": False, "plausible": [], "hard_bounds": [False] * 2}
+        added = {key: [value] * dimension for key, value in kinds.items()}
+        document = document | added | {"thoroughness": 1.0}
+    if version < 3:
+        document = document | {"ordered": [], "guided": False, "guide_fault": "", "checks": []}
+    return document
