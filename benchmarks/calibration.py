@@ -6,7 +6,6 @@ Each row of the table counts, and so does the predictor at one row of the data.
 from __future__ import annotations
 
 import argparse
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from common import ignore_doubts, print_header, print_row
@@ -18,7 +17,7 @@ from joblib import Parallel, delayed
 from scipy import linalg, sparse, stats
 
 from boss_backends import Regression, lgm
-from boss_backends._regression._results import draws, readouts
+from boss_backends._regression._results import readouts
 from boss_backends.lgm._checks import to_dense
 
 N = 96
@@ -124,15 +123,14 @@ def simulated(template: Regression, case: Case, rng: np.random.Generator) -> tup
     def read(blocks: dict[str, Any]) -> Any:
         return sum(to_dense(block) @ values[name] for name, block in blocks.items())
 
-    node = readouts.Node(1.0, alpha, alpha, SimpleNamespace(model=model))
     eta = read({name: term._design() for name, term in model.terms.items()})
     own, level = (
         layout.hyperparameters.values(None, theta),
-        read(readouts.absorbed_blocks(plan, node)),
+        read(readouts.absorbed_blocks(plan, alpha, model)),
     )
     labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
-    truth |= zip(labels, read(readouts.coefficient_blocks(plan, node)), strict=True)
-    truth |= {k: v[0] for k, v in draws.hyperparameter_rows(plan, node, theta[:, None]).items()}
+    truth |= zip(labels, read(readouts.coefficient_blocks(plan, alpha, model)), strict=True)
+    truth |= {k: v[0] for k, v in readouts.hyperparameter_rows(plan, model, theta[None]).items()}
     truth["predictor"] = (eta - level)[N // 3]
     if case.family == "cox":  # whose predictor has no level
         times, ends = rng.exponential(np.exp(-eta)), rng.exponential(3, N)

@@ -104,12 +104,17 @@ def _whitened(model: Any, own: dict[str, list[Any]], gram: Any, pull: Any) -> di
 
 def table(result: RegressionFit, n_draws: int) -> pd.DataFrame:
     plan, node = result._plan, result._nodes[0]
-    model, likelihood = node.fit.model, node.fit.model.likelihood
+    model, likelihood = node.model, node.model.likelihood
     designs = {name: term._design() for name, term in model.terms.items()}
     size = sum(term._shape[1] for term in model.terms.values())
     if is_small := size < _MOST_WHITENED:
-        design, eta = np.hstack(list(map(to_dense, designs.values()))), node.fit.predictor().mean
-        guess = model._engine().layout.hyperparameters.values(None, node.fit._nodes.centres[0])
+        design, eta = (
+            np.hstack(list(map(to_dense, designs.values()))),
+            result._fits[0].predictor().mean,
+        )
+        guess = model._engine().layout.hyperparameters.values(
+            None, result._fits[0]._nodes.centres[0]
+        )
         slope, bend = likelihood.derivatives(eta, **guess)
         working = slope + np.abs(bend) * (eta - model.offset - prior_mean(model.terms, designs))
         rough = design.T * np.abs(bend) @ design, design.T @ working
@@ -139,10 +144,12 @@ def table(result: RegressionFit, n_draws: int) -> pd.DataFrame:
         return sum(block @ drawn[f"u {name}"].T for name, block in blocks.items())
 
     labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
-    rows = dict(zip(labels, read(readouts.coefficient_blocks(plan, node)), strict=True))
+    rows = dict(
+        zip(labels, read(readouts.coefficient_blocks(plan, node.alpha, model)), strict=True)
+    )
     rows |= {row: drawn[name] for name, row in plan.rows.items()}
     if names := readouts.threshold_names(plan):
-        cuts = drawn["cuts"].T - read(readouts.absorbed_blocks(plan, node))
+        cuts = drawn["cuts"].T - read(readouts.absorbed_blocks(plan, node.alpha, model))
         rows |= zip(names, cuts, strict=True)
     figures = {k: [v.mean(), v.std(), effective_sample_size(v[None])] for k, v in rows.items()}
     return pd.DataFrame(figures, ["mean", "sd", "useful"]).T.loc[result.table().index]

@@ -162,7 +162,7 @@ def boss(target: Any, seed: int, budget: int, strategy: str = "default", batch: 
         converged = strategy == "default" and sampler.converged
         seconds, n = seconds + time.process_time() - began, sampler.n_evaluations
         if (n >= due or converged) and sampler._analysis.has_enough:
-            surfaces[n], due = sampler._analysis.surface, n + max(n // 20, 1)
+            surfaces[n], due = sampler._analysis.surrogate.surface, n + max(n // 20, 1)
             if strategy != "default":
                 trace.distances[n] = score(n)
     trace.seconds_per_point = seconds / n

@@ -22,13 +22,13 @@ from ._base.types import Array, Seed
 from ._history import checkpoint, lock, store, telling
 from ._history.box import Box
 from ._history.gradients import Audit
-from ._history.guide import Guide
-from ._history.state import MAX_EVALUATIONS, Evaluation, State
+from ._history.guide import CheckedGuide
+from ._history.state import MAX_EVALUATIONS, Evaluation, State, default_design_size
 from ._posterior.posterior import Posterior
 from ._posterior.quadrature import QuadratureRule
 from ._search import plots
 from ._search.analysis import Analysis
-from ._search.asking import ask_one, default_design_size
+from ._search.asking import ask_one
 from ._search.diagnostics import LOST_GUIDE, Diagnostics, dropped_gradients, dropped_guide
 from ._search.noise import Forecast
 from .paper import PaperStrategy
@@ -152,7 +152,7 @@ class BossSampler(metaclass=PublicName):
                 tuple(map(tuple, box.wrap(queued).tolist())),
                 thoroughness=not_negative(thoroughness, "thoroughness"),
                 is_guided=guide is not None,
-                guide=Guide.of(guide),
+                guide=CheckedGuide.of(guide),
             )
         )
 
@@ -335,7 +335,7 @@ class BossSampler(metaclass=PublicName):
         """The posterior as now known: an immutable snapshot. It warns if it is doubtful.
 
         `method` normalises it: "grid", "importance", "aghq" (with k nodes an axis) or "mcmc".
-        "auto" is a grid up to two dimensions and importance sampling above. In one dimension,
+        "auto" is a grid in one dimension and importance sampling above. In one dimension,
         `interpolant="spline"` joins the evaluations by a natural cubic spline and not by the GP.
         """
         posterior = self._posterior(method, k, interpolant)
@@ -394,7 +394,7 @@ class BossSampler(metaclass=PublicName):
         if guide is not None and state.strategy is not None:
             raise ValueError(f"{path} has strategy='paper', which takes no guide. Leave it out.")
         if guide is not None:
-            state = attrs.evolve(state, is_guided=True, guide=Guide.of(guide))
+            state = attrs.evolve(state, is_guided=True, guide=CheckedGuide.of(guide))
         elif state.is_guided and not state.guide_fault:
             issue(LOST_GUIDE)
         sampler._start(state, file)

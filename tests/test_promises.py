@@ -64,7 +64,7 @@ def test_an_older_regression_keeps_its_meaning(version, formula):
     for name in {"fitted", "effect", "new"} & set(expected):
         gaps = np.abs(np.subtract(found[name], expected[name]))
         assert (gaps <= MAY_MOVE * expected[name][1] + 1e-9).all(), name
-    gaps = np.abs(found["table"] - expected["table"]) / expected["table"][:, 1:2]
+    gaps = np.abs(found["table"] - expected["table"]) / (expected["table"][:, 1:2] + 1e-9)
     assert gaps.max() <= MAY_MOVE
     assert ("earlier release" in opened.summary()) == (version == 2)
 

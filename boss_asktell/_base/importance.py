@@ -1,110 +1,111 @@
-"""Adaptive importance sampling on the cube, with mixtures of Student t proposals."""
+"""Adaptive importance sampling of a cheap log density on the cube.
+
+Each round fits a mixture to the sample so far, and draws from it. The latest rounds are pooled,
+as if all their points had come from the mixture of their proposals (Cornuet and others, 2012).
+While few points carry weight, the mixture is fitted to a lower power of the density.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
-from scipy import special
 
-from .cube import sobol
 from .peaks import Peak
+from .proposals import Mixture, Proposal
+from .sample import WeightedSample
 from .types import Array, LogDensity
-from .weights import log_sum, normalised, resample
+from .weights import log_sum
 
-_DEGREES_OF_FREEDOM = 6
-FINAL_SIZES = (4096, 4096, 8192, 65536)  # of the rounds behind a reported posterior
+Round = tuple[Sequence[tuple[Proposal, int]], WeightedSample]  # with each proposal's draws
 
 
 @attrs.frozen(eq=False)
-class Mixture:
-    centres: Array  # (c, d)
-    roots: Array  # (c, d, d)
-    shares: Array  # (c,), summing to at most 1; the rest is uniform on the cube
+class ImportanceSampler:
+    """Each method gives a new sampler, whose `sample` has gone further."""
+
+    function: LogDensity  # if it gives several rows, the first is the log density
+    grains: Array  # (d,), the width of a whole number on each axis, or 0
+    rng: np.random.Generator
+    sample: WeightedSample
+    power: float = 1.0  # of the density, which the sample suits
+    standing: Sequence[Proposal] = ()  # that share every round with its mixture
+    _rounds: Sequence[Round] = ()
 
     @classmethod
-    def around(cls, peaks: list[Peak]) -> Mixture:
-        scales = (1.0, 2.0, 5.0)
-        centres = np.array([peak.point for peak in peaks for _ in scales])
-        roots = np.array([scale * peak.root for peak in peaks for scale in scales])
-        return cls(centres, roots, np.full(len(centres), 0.65 / len(centres)))
+    def around(
+        cls,
+        function: LogDensity,
+        peaks: Sequence[Peak],
+        grains: Array,
+        rng: np.random.Generator,
+        n: int = 1024,
+    ) -> ImportanceSampler:
+        """After a first round of n draws, about the peaks and across the cube."""
+        nothing = WeightedSample(np.empty((0, len(grains))), np.empty(0), np.empty(0))
+        return cls(function, grains, rng, nothing)._drawn([(Mixture.around(peaks), n)], 1)
 
-    def log_components(self, points: Array) -> Array:
-        """(c, n): log of each share times its density."""
-        d, nu = points.shape[1], _DEGREES_OF_FREEDOM
-        white = (points - self.centres[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
-        constant = (
-            special.gammaln((nu + d) / 2) - special.gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
+    def _drawn(self, proposals: Sequence[tuple[Proposal, int]], pooled: int) -> ImportanceSampler:
+        def log_rate(some: Sequence[tuple[Proposal, int]], points: Array) -> Array:
+            return log_sum(np.array([np.log(n) + own.log_density(points) for own, n in some]), 0)
+
+        points = np.vstack([proposal.draw(n, self.rng) for proposal, n in proposals])
+        points = points[((points >= 0) & (points <= 1)).all(axis=1)]
+        new = WeightedSample(points, -log_rate(proposals, points), self.function(points))
+        if self.sample.has_mass and not new.has_mass:
+            return self
+        rounds = [*self._rounds, (proposals, new)][-pooled:]
+        rates = []
+        for own, drawn in rounds:
+            others = [log_rate(some, drawn.points) for some, _ in rounds if some is not own]
+            rates.append(log_sum(np.array([-drawn.log_volumes, *others]), 0))
+        sample = WeightedSample(
+            np.vstack([drawn.points for _, drawn in rounds]),
+            -np.concatenate(rates),
+            np.hstack([drawn.table for _, drawn in rounds]),
         )
-        scale = np.log(self.shares) - np.linalg.slogdet(self.roots)[1] + constant
-        squared = np.einsum("cnd,cnd->cn", white, white)
-        return np.asarray(scale[:, None] - (nu + d) / 2 * np.log1p(squared / nu))
+        return attrs.evolve(self, sample=sample, rounds=rounds)
 
-    def log_density(self, points: Array) -> Array:
-        return np.logaddexp(log_sum(self.log_components(points), 0), np.log1p(-self.shares.sum()))
+    def _next_power(self, goal: float, kept: float = 0.3) -> float:
+        """The highest that keeps that share of the effective size, and enough to fit a mixture."""
+        finite = self.sample.subset(np.isfinite(self.sample.values))
+        wanted = max(kept * finite.effective_size(self.power), 8 * (len(self.grains) + 2))
+        if finite.effective_size(goal) >= wanted:
+            return goal
+        is_held = finite.effective_size(self.power) >= wanted
+        low, high = np.log(self.power * is_held + 1e-30), np.log(goal)
+        for _ in range(10):
+            middle = (low + high) / 2
+            is_enough = finite.effective_size(np.exp(middle)) >= wanted
+            low, high = (middle, high) if is_enough else (low, middle)
+        return float(np.exp(low))
 
-    def draw(self, n: int, rng: np.random.Generator) -> Array:
-        """n quasi-random draws. Some may fall outside the cube."""
-        d, nu = self.centres.shape[1], _DEGREES_OF_FREEDOM
-        uniform = np.clip(sobol(n, d + nu // 2, rng), 1e-12, 1 - 1e-12)
-        chi_squared = -2 * np.log(uniform[:, d:]).sum(axis=1, keepdims=True)
-        t = special.ndtri(uniform[:, :d]) * np.sqrt(nu / chi_squared)
-        component = resample(np.append(self.shares, 1 - self.shares.sum()), n, rng)
-        points = uniform[:, :d].copy()
-        for c, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            points[component == c] = centre + t[component == c] @ root.T
-        return points
+    def round(self, n: int, power: float = 1.0, pooled: int = 3) -> ImportanceSampler:
+        """With n more draws, aimed as near to that power of the density as the sample allows."""
+        if not self.sample.has_mass:
+            return self
+        power = self._next_power(power)
+        mixture = Mixture.fitted(self.sample, power, self.grains, self.rng)
+        others = [(proposal, n // 2 // len(self.standing)) for proposal in self.standing]
+        return attrs.evolve(self._drawn([(mixture, n), *others], pooled), power=power)
 
-    @classmethod
-    def fitted(
-        cls, points: Array, log_weights: Array, size: int, rng: np.random.Generator
-    ) -> Mixture:
-        """A few steps of EM on a weighted sample, tempered until enough points count."""
-        d = points.shape[1]
-        weights = normalised(log_weights)
-        for power in 0.7 ** np.arange(1, 60):
-            if 1 / (weights @ weights) >= 8 * (d + 2):
+    def settled(self, power: float = 1.0, most_rounds: int = 60) -> ImportanceSampler:
+        """After small rounds that reach that power, until a quarter of their draws count."""
+        sampler, n, n_there = self, 256 * min(2 * len(self.grains), 12), 0
+        for _ in range(most_rounds if self.sample.has_mass else 0):
+            sampler = sampler.round(n, power, pooled=1)
+            n_there += sampler.power == power
+            if n_there > 4 or (n_there and sampler.sample.effective_size(power) > n / 4):
                 break
-            weights = normalised(power * log_weights)
-        sample = points[resample(weights, 600, rng)]
-        spread = np.atleast_2d(np.cov(sample.T)) + 1e-20 * np.eye(d)
-        spread += 1e-9 * np.diag(spread.diagonal())
-        centres = sample[rng.choice(len(sample), size, replace=False)]
-        roots = np.tile(np.linalg.cholesky(spread), (size, 1, 1))
-        mixture = cls(centres, 0.5 * roots, np.full(size, 0.9 / size))
-        for _ in range(4):
-            log_parts = mixture.log_components(sample)
-            parts = np.exp(log_parts - log_sum(log_parts, 0)) + 1e-12
-            counts = parts.sum(axis=1)
-            centres = parts @ sample / counts[:, None]
-            offsets = sample - centres[:, None]
-            scatter = (offsets * parts[:, :, None]).transpose(0, 2, 1) @ offsets
-            roots = np.linalg.cholesky((scatter + 0.1 * d * spread) / (counts[:, None, None] + 1))
-            mixture = cls(centres, roots, 0.9 * counts / counts.sum())
-        return mixture
+        return sampler
 
-
-def adapt(
-    function: LogDensity, peaks: list[Peak], sizes: tuple[int, ...], rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Sample exp(function) in rounds, each proposal fitted to all the rounds before.
-
-    Returns points (n, d), the log volume that each stands for (n,), and the function there.
-    The last axis of the function's values runs over points; if it has two, row 0 is the target.
-    """
-    d = len(peaks[0].point)
-    mixtures, points, values = [Mixture.around(peaks)], np.empty((0, d)), []
-    for done, size in enumerate(sizes, start=1):
-        drawn = mixtures[-1].draw(size, rng)
-        drawn = drawn[((drawn >= 0) & (drawn <= 1)).all(axis=1)]
-        points = np.vstack([points, drawn])
-        values.append(function(drawn))
-        rounds = [np.log(n) + m.log_density(points) for n, m in zip(sizes, mixtures, strict=False)]
-        log_volumes = -log_sum(np.array(rounds), 0)
-        if done < len(sizes):
-            log_weights = np.atleast_2d(np.concatenate(values, axis=-1))[0] + log_volumes
-            usable = np.isfinite(log_weights).sum() > 4 * d
-            n_components = (6 if d <= 3 else 3) + len(peaks)
-            mixtures.append(
-                Mixture.fitted(points, log_weights, n_components, rng) if usable else mixtures[-1]
-            )
-    return points, log_volumes, np.concatenate(values, axis=-1)
+    def grown(self, effective: float, power: float = 1.0, most: int = 2**17) -> ImportanceSampler:
+        """Until the effective sample size is reached, or a round would need `most` draws."""
+        sampler, n = self, 0
+        while 0 < (have := sampler.sample.effective_size()) < effective and n < most:
+            # A poor proposal is mended by a smaller round first.
+            size = len(sampler.sample.values)
+            n = int(min(max(size * np.clip(1.1 * effective / have - 1, 0.5, 8), 1.5 * n), most))
+            sampler = sampler.round(n, power, pooled=2)
+        return sampler

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .checks import as_floats, fraction, probabilities, read_only, whole_number
 from .circle import circular_mean, wrapped
+from .logspline import smoothed
 from .pickling import Saved
 from .tables import to_precision
 from .types import Array, Seed
@@ -27,13 +29,39 @@ class Marginal(Saved):
 
     _edges: Array = attrs.field(converter=read_only)  # (m + 1,), increasing
     _masses: Array = attrs.field(converter=read_only)  # (m,), summing to 1
-    _density: Array = attrs.field(converter=read_only)  # (m,), at the cells' centres
     _whole: bool = False  # then the edges are halfway between whole numbers
     _circle: tuple[float, float] = (0.0, 0.0)  # the lowest value and the period, if it has one
 
     @cached_property
     def _centres(self) -> Array:
         return (self._edges[1:] + self._edges[:-1]) / 2
+
+    @cached_property
+    def _density(self) -> Array:
+        """(m,): its mean over each cell."""
+        return np.asarray(self._masses / np.diff(self._edges))
+
+    @cached_property
+    def _tilts(self) -> Array:
+        """(m,): within a cell the density is straight, from 1 - tilt to 1 + tilt times its mean.
+
+        Neither end passes the mean of the cell beside it, so that a jump stays a jump.
+        """
+        density, widths = self._density, np.diff(self._edges)
+        if self._whole or len(density) < 3:
+            return np.zeros(len(density))
+        changes = np.pad(np.diff(density), 1, mode="edge")
+        slopes = np.pad(np.diff(density) / np.diff(self._centres), 1, mode="edge")
+        room = np.minimum(np.abs(changes[1:]), np.abs(changes[:-1]))
+        room = np.minimum(room * (np.sign(changes[1:]) == np.sign(changes[:-1])), density)
+        rise = np.clip((slopes[1:] + slopes[:-1]) * widths / 4, -room, room)
+        return np.asarray(rise / np.where(density > 0, density, 1))
+
+    def _located(self, at: Array) -> tuple[Any, Any]:
+        """The cell of each value, and how far across it the value lies."""
+        cell = np.clip(np.searchsorted(self._edges, at) - 1, 0, len(self._masses) - 1)
+        low, high = self._edges[cell], self._edges[cell + 1]
+        return cell, np.clip((at - low) / (high - low), 0, 1)
 
     @cached_property
     def _cumulative(self) -> Array:
@@ -44,7 +72,9 @@ class Marginal(Saved):
         return np.asarray(wrapped(as_floats(x, "x"), self._edges[0], self._circle[1]))
 
     def _below(self, at: Array) -> Any:
-        return np.interp(at, self._edges, self._cumulative)
+        cell, across = self._located(at)
+        before, after = self._cumulative[cell], self._cumulative[cell + 1]
+        return before + (after - before) * across * (1 + self._tilts[cell] * (across - 1))
 
     @property
     def mean(self) -> float:
@@ -60,13 +90,10 @@ class Marginal(Saved):
         )
 
     def pdf(self, x: ArrayLike) -> Any:
-        """The density, 0 outside the range."""
-        at = self._read(x)
-        if self._whole:
-            cell = np.clip(np.searchsorted(self._edges, at) - 1, 0, len(self._density) - 1)
-            density = self._density[cell] * (at == np.round(at))
-        else:
-            density = np.interp(at, self._centres, self._density)
+        """The density, which is the derivative of `cdf`; 0 outside the range."""
+        cell, across = self._located(at := self._read(x))
+        density = self._density[cell] * (1 + self._tilts[cell] * (2 * across - 1))
+        density = density * (at == np.round(at)) if self._whole else density
         return density * (at >= self._edges[0]) * (at <= self._edges[-1])
 
     def cdf(self, x: ArrayLike) -> Any:
@@ -79,7 +106,12 @@ class Marginal(Saved):
         """The inverse of `cdf`."""
         levels = probabilities(q, "q")
         if not self._whole:
-            return wrapped(np.interp(levels, self._cumulative, self._edges), *self._circle)
+            cell = np.searchsorted(self._cumulative, levels).clip(1, len(self._masses)) - 1
+            before, tilt = self._cumulative[cell], self._tilts[cell]
+            share = (levels - before) / np.maximum(self._cumulative[cell + 1] - before, 1e-300)
+            root = np.sqrt(np.maximum((1 - tilt) ** 2 + 4 * tilt * share, 0))
+            across = 2 * share / np.maximum(1 - tilt + root, 1e-300)
+            return wrapped(self._edges[cell] + across * np.diff(self._edges)[cell], *self._circle)
         values = np.interp(np.maximum(levels - 1e-12, 1e-12), self._cumulative, self._edges)
         return wrapped(np.ceil(values - 0.5).clip(self._edges[0] + 0.5) + 0.0, *self._circle)
 
@@ -120,33 +152,33 @@ class Marginal(Saved):
 
 
 def tabulate(edges: Array, masses: Array) -> Marginal:
-    """From exact masses of cells. Cells that rounding has left without width are merged."""
+    """From the masses of cells in order. Cells that rounding has left without width are merged."""
+    if edges[0] > edges[-1]:
+        edges, masses = edges[::-1], masses[::-1]
     edges, first = np.unique(edges, return_index=True)
     masses = np.add.reduceat(masses, first[:-1]) / masses.sum()
-    return Marginal(edges, masses, masses / np.diff(edges))
+    return Marginal(edges, masses)
 
 
-def from_sample(values: Array, weights: Array, low: float, high: float) -> Marginal:
-    """From a weighted sample. The CDF is the sample's; only the density is smoothed."""
-    order = np.argsort(values)
-    values, weights = values[order][weights[order] > 0], weights[order][weights[order] > 0]
-    reached = np.cumsum(weights) - weights / 2
-    levels = (1 - np.cos(np.linspace(0, np.pi, 801))) / 2
-    edges = np.interp(levels, reached, values)
-    edges[[0, -1]] = np.interp([1e-7, 1 - 1e-7], reached, values)
-    # Where one draw holds all the weight, the cells still need some width.
-    least = 1e-12 * max(high - low, abs(low), abs(high))
-    raw = tabulate(
-        np.clip(edges, low + least, high - least) + least * (2 * levels - 1), np.diff(levels)
-    )
-    middle = raw.cdf(raw._centres)
-    reach = 0.6 * float(weights @ weights) ** 0.2 * np.sqrt(middle * (1 - middle))
-    below, above = (
-        np.maximum(middle - reach, middle / 2),
-        np.minimum(middle + reach, (1 + middle) / 2),
-    )
-    density = (above - below) / np.maximum(raw.quantile(above) - raw.quantile(below), least / 1e4)
-    return Marginal(raw._edges, raw._masses, density / (density @ np.diff(raw._edges)))
+def from_sample(
+    values: Array, weights: Array, monotone: Callable[[Array], Array] = np.asarray
+) -> Marginal:
+    """Of a monotone function of a weighted sample, smoothed on the sample's own scale."""
+    edges, masses = smoothed(values, weights)
+    edges = monotone(edges)
+    if np.ptp(edges) <= (least := 1e-12 * np.abs(edges).max() + 1e-300):  # it is a constant
+        return Marginal(edges[0] + least * np.array([-1, 1]), np.ones(1))
+    return tabulate(edges, masses)
+
+
+def mixed(marginals: Sequence[Marginal], weights: Sequence[float]) -> Marginal:
+    """The mixture of some that are neither whole nor periodic."""
+    if len(marginals) == 1:
+        return marginals[0]
+    edges = np.unique(np.concatenate([own._edges for own in marginals]))
+    edges = np.append(edges[: -1 : max(len(marginals) // 4, 1)], edges[-1])
+    below = np.dot(weights, [own.cdf(edges) for own in marginals])
+    return tabulate(edges, np.maximum(np.diff(below), 0))
 
 
 def of_whole_numbers(values: Array, weights: Array) -> Marginal:
@@ -165,5 +197,4 @@ def on_circle(line: Marginal, low: float, period: float) -> Marginal:
     edges = edges[np.append(np.diff(edges) > 1e-12 * period, True)]
     centres = wrapped((edges[1:] + edges[:-1]) / 2, line._edges[0], period)
     masses = line._below(centres + np.diff(edges) / 2) - line._below(centres - np.diff(edges) / 2)
-    density = masses / np.diff(edges) if line._whole else line.pdf(centres)
-    return Marginal(edges, masses / masses.sum(), density, line._whole, (low, period))
+    return Marginal(edges, masses / masses.sum(), line._whole, (low, period))

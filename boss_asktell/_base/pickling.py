@@ -37,7 +37,7 @@ copyreg.pickle(PublicName, _by_public_path)
 class Saved(metaclass=PublicName):
     """An attrs class that is pickled as (VERSION, its fields), without its caches.
 
-    The fields of an older format go through its package's `_legacy.migrated` as they are loaded,
+    The fields of an older format go through its package's `_legacy.pickles` as they are loaded,
     and one that they lack takes its default.
     """
 
@@ -75,14 +75,15 @@ class Saved(metaclass=PublicName):
             )
         declared = attrs.fields(type(self))  # type: ignore[arg-type]
         defaults = {f.name: f.default for f in declared if f.default is not attrs.NOTHING}
-        fields = defaults | self._uncached(fields)
         if version < VERSION:
-            fields = _migrated(type(self), fields, version)
-        vars(self).update(self._from_plain(fields))
+            fields = _migrated(type(self), defaults | fields, version)
+        vars(self).update(self._from_plain(defaults | self._uncached(fields)))
 
 
 def _migrated(cls: type, fields: dict[str, Any], version: int) -> dict[str, Any]:
     """A user's subclass is migrated by the package of the class that it extends."""
     packages = (base.__module__.partition(".")[0] for base in cls.__mro__)
     package = next(name for name in packages if name in ("boss_asktell", "boss_backends"))
-    return dict(importlib.import_module(f"{package}._legacy").migrated(cls, fields, version))
+    return dict(
+        importlib.import_module(f"{package}._legacy.pickles").migrated(cls, fields, version)
+    )

@@ -6,6 +6,8 @@ import numpy as np
 
 from .types import Array, Indices
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # whose multiples spread evenly round a circle
+
 
 def log_sum(values: Array, axis: int = -1) -> Array:
     """logsumexp without SciPy's overhead, which is most of the cost at our sizes."""
@@ -17,6 +19,57 @@ def log_sum(values: Array, axis: int = -1) -> Array:
 def normalised(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max())
     return np.asarray(weights / weights.sum())
+
+
+def calibrated(
+    weights: Array,
+    features: Array,
+    stiffness: float,
+    groups: Indices | None = None,
+    masses: Array | None = None,
+) -> Array:
+    """Weights (n,) tilted exponentially, so that the features (n, k) average 0 (raking).
+
+    `stiffness` is a ridge penalty on the tilt, which leaves unmet what would cost too much. The
+    weights sum to 1 within each of any `groups`, which are in order and have those `masses`.
+    """
+    groups = np.zeros(len(weights), dtype=np.intp) if groups is None else groups
+    masses, starts = (
+        np.ones(1) if masses is None else masses,
+        np.flatnonzero(np.diff(groups, prepend=-1)),
+    )
+
+    def tilted(tilt: Array) -> tuple[float, Array]:
+        logs = np.log(weights) + features @ tilt
+        tops = np.maximum.reduceat(logs, starts)
+        totals = np.add.reduceat(found := np.exp(logs - tops[groups]), starts)
+        cost = masses @ (tops + np.log(totals)) + stiffness * tilt @ tilt / 2
+        return float(cost), found / totals[groups]
+
+    cost, shares = tilted(tilt := np.zeros(features.shape[1]))
+    for _ in range(50):  # Newton's method, on the dual
+        means = np.add.reduceat(shares[:, None] * features, starts)
+        centred, gradient = features - means[groups], masses @ means + stiffness * tilt
+        hessian = centred.T * (shares * masses[groups]) @ centred + stiffness * np.eye(len(tilt))
+        step = np.linalg.solve(hessian, gradient)
+        if step @ gradient < 1e-10:
+            break
+        while (trial := tilted(tilt - step))[0] > cost and np.abs(step).max() > 1e-12:
+            step /= 2
+        tilt, (cost, shares) = tilt - step, trial
+    return shares
+
+
+def summarised(values: Array, weights: Array, level: float = 0.95) -> Array:
+    """(4, k): the mean, the SD and the central interval of each column of a weighted sample."""
+    values, weights = values[weights > 1e-12], weights[weights > 1e-12]
+    means = weights @ values / weights.sum()
+    figures = np.tile(means, (4, 1))
+    figures[1] = np.sqrt(weights @ (values - means) ** 2)
+    for j, order in enumerate(np.argsort(values.T)):
+        reached = np.cumsum(weights[order]) - weights[order] / 2
+        figures[2:, j] = np.interp([(1 - level) / 2, (1 + level) / 2], reached, values[order, j])
+    return figures
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> Indices:

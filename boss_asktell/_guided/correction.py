@@ -1,9 +1,10 @@
 """The log posterior as the guide's trend, plus a GP for what is left.
 
-    f(x) = trend(x) + (1 + depth(x) / 4) * (broad(x) + local(x))
+    f(x) = trend(x) + (1 + depth(x) / 4) * (broad(x) + local(x) + jagged(x))
 
 `broad` varies across the whole posterior, and `local` across one peak, so that each lobe may have
-an error of its own.
+an error of its own. `jagged` is independent from one whole number to the next, as at the stretches
+of a step, where nothing makes a guide's error smooth. It is as large as the trend's own error.
 """
 
 from __future__ import annotations
@@ -15,9 +16,9 @@ import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._base.gaussian_process import ConditionedGP
 from .._base.types import Array
 from .._history.observations import Observations
-from .._surrogate.regression import Regression
 from .trend import FLOOR, LEAST_SD, SLOPE_SD, Trend, near_depth, scales
 
 # The broad part's size, in errors of the trend, and its length; and the local part's size.
@@ -25,12 +26,12 @@ _BROAD, _LOCAL = ((1, 0.7), (3, 1.5), (12, 4.0)), (1, 0.3, 0.03)
 _BEND = 6.0  # in log units
 _AS_LIKELY = 1.5  # in log likelihood. Of fits this near the best, the least sure is taken.
 
-Place = tuple[Array, Array, Array]  # points, the trend there, and the trend's own doubt
+Place = tuple[Array, Array, Array]  # points, the trend there, and the trend's own SD
 
 
 @attrs.frozen(eq=False, slots=False)
 class Correction:
-    """It answers as a `Model` does, so that an `Ensemble` can hold it."""
+    """A `Predictor` of the log posterior."""
 
     trend: Trend
     observations: Observations
@@ -45,7 +46,7 @@ class Correction:
         # Far down, a guide may be wrong by any amount and do no harm.
         is_near = np.maximum(values, data.values) > -2 * near_depth(data.dimension)
         data = data.subset(heeded := np.isfinite(values) & is_near)
-        told = data.points, values[heeded], trend.doubts(data.points)
+        told = data.points, values[heeded], trend.sds(data.points)
         size, options = max(min(trend.error, 10.0), LEAST_SD), []
         for share, (times, length) in itertools.product(_LOCAL, _BROAD):
             options.append(cls(trend, data, size * times, max(size * share, LEAST_SD), length))
@@ -62,20 +63,26 @@ class Correction:
 
     @cached_property
     def _frames(self) -> tuple[Array, Array]:
-        atlas, d = self.trend.atlas, self.observations.dimension
-        return atlas.whiten / (self.length * np.sqrt(d)), atlas.whiten_top / np.sqrt(d)
+        guide_map, d = self.trend.guide_map, self.observations.dimension
+        return guide_map.whiten / (self.length * np.sqrt(d)), guide_map.whiten_top / np.sqrt(d)
+
+    @property
+    def _jagged(self) -> float:
+        return min(self.trend.error, 10.0)
 
     def _place(self, unit: Array) -> Place:
-        return unit, self.trend(unit), self.trend.doubts(unit)
+        return unit, self.trend(unit), self.trend.sds(unit)
 
     def _kernel(self, a: Place, b: Place) -> Array:
         broad, local = (
             np.exp(-0.5 * np.minimum(cdist(a[0] @ frame, b[0] @ frame, "sqeuclidean"), 200))
             for frame in self._frames
         )
-        kernel = (self.broad**2 * broad + self.local**2 * local) * np.outer(
-            scales(a[1]), scales(b[1])
-        )
+        kernel = self.broad**2 * broad + self.local**2 * local
+        for axis in np.flatnonzero(cells := self.observations.cells):
+            first, second = (np.floor(place[0][:, axis] * cells[axis]) for place in (a, b))
+            kernel += self._jagged**2 * broad * (first[:, None] == second)
+        kernel *= np.outer(scales(a[1]), scales(b[1]))
         return np.asarray(kernel + local * np.outer(a[2], b[2]) if b[2].any() else kernel)
 
     @staticmethod
@@ -89,12 +96,12 @@ class Correction:
         return self._place(self.observations.points)
 
     @cached_property
-    def regression(self) -> Regression:
+    def regression(self) -> ConditionedGP:
         data, told = self.observations, self._told
         covariance = self._kernel(told, told) + np.diag(
             self.noise_variance(told[1], 0.0) + data.noise**2
         )
-        return Regression.fit(
+        return ConditionedGP.fit(
             covariance,
             self._basis(told),
             np.array([10, SLOPE_SD, self.broad / 2]),
@@ -103,7 +110,8 @@ class Correction:
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
         cross, basis = self._kernel(new := self._place(unit), self._told), self._basis(new)
-        variance = (self.broad**2 + self.local**2) * scales(new[1]) ** 2 + new[2] ** 2
+        jagged = np.count_nonzero(self.observations.cells) * self._jagged**2
+        variance = (self.broad**2 + self.local**2 + jagged) * scales(new[1]) ** 2 + new[2] ** 2
         return new[1] + self.regression.mean(cross, basis), self.regression.sd(
             cross, basis, variance
         )

@@ -14,10 +14,10 @@ import attrs
 from .. import paper
 from .._base.pickling import VERSION, PublicName
 from .._base.types import T
-from .._legacy import migrated_checkpoint
+from .._legacy.checkpoints import migrated_checkpoint
 from ..paper import PaperStrategy
 from .box import Box, Pair, Parameter
-from .guide import Guide
+from .guide import CheckedGuide
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
 
@@ -308,4 +308,4 @@ def to_pickled(state: State) -> dict[str, Any]:
 
 def from_pickled(saved: dict[str, Any]) -> State:
     state = from_document(saved, saved.get("functions", {}), "The pickle")
-    return attrs.evolve(state, guide=Guide.unpickled(saved.get("guide")))
+    return attrs.evolve(state, guide=CheckedGuide.unpickled(saved.get("guide")))

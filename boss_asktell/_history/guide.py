@@ -22,12 +22,12 @@ class GuideError(ValueError):
 
 
 @attrs.frozen(eq=False)
-class Guide:
+class CheckedGuide:
     function: Callable[[Array], Any]
     maps: dict[Any, Any] = attrs.Factory(dict)  # of it, which take too long to make at each ask
 
     @classmethod
-    def of(cls, given: Any) -> Guide | None:
+    def of(cls, given: Any) -> CheckedGuide | None:
         if not (given is None or callable(given)):
             raise TypeError(
                 "guide must be a function from (m, d) points to their (m,) approximate log "
@@ -71,5 +71,5 @@ class Guide:
         return cloudpickle.dumps(self.function) if is_function else self.function
 
     @classmethod
-    def unpickled(cls, saved: Any) -> Guide | None:
+    def unpickled(cls, saved: Any) -> CheckedGuide | None:
         return cls.of(cloudpickle.loads(saved) if isinstance(saved, bytes) else saved)

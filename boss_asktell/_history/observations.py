@@ -63,6 +63,11 @@ class Observations:
         return np.vstack([self.points, self.zeros, self.failed])
 
     @property
+    def noise_sd(self) -> float:
+        """The typical one that was declared."""
+        return float(np.median(self.noise)) if len(self.noise) else 0.0
+
+    @property
     def is_lattice(self) -> bool:
         return bool(self.cells.all())
 

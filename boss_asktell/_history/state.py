@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import enum
 from typing import Any
 
 import attrs
 import numpy as np
 
 from .._base.types import Array
+from .._base.weights import GOLDEN_RATIO
 from ..paper import PaperStrategy
 from .box import Box
-from .guide import Guide
+from .guide import CheckedGuide
 from .observations import Observations, Slopes, WarmStart
 from .window import Window
 
 MAX_EVALUATIONS = 2000
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Point = tuple[float, ...]
 Gradient = tuple[float | None, ...]  # empty if no component is known
+
+
+def default_design_size(dimension: int) -> int:
+    return 5 if dimension == 1 else 2 * dimension + 2
+
+
+class Stream(enum.IntEnum):
+    """Each use of random numbers has its own, so that looking never changes what is asked."""
+
+    DESIGN, ASK, FIT, SURVEY, ERRORS, GAPS, INTEGRAL, RULE, LEADS = range(9)
+    GUIDE_MAP, GUIDE_TESTS = 10, 11
 
 
 @attrs.frozen
@@ -49,7 +61,7 @@ class State:
     thoroughness: float = 1.0
     is_guided: bool = False  # a checkpoint holds this, and not the guide itself
     guide_fault: str = ""  # why it was dropped, if it was
-    guide: Guide | None = None
+    guide: CheckedGuide | None = None
     checks: tuple[tuple[Point, Point], ...] = ()  # the ends of steps that test the gradients
 
     def stack(self, points: Any) -> Array:
@@ -68,6 +80,10 @@ class State:
     def is_flat(self) -> bool:
         finite = self.values[np.isfinite(self.values)]
         return len(finite) > 2 and bool(finite.min() == finite.max())
+
+    def stream(self, purpose: Stream) -> np.random.Generator:
+        """For something that is derived from these evaluations."""
+        return self.generator(purpose, len(self.evaluations))
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that no use of one can shift another."""
@@ -101,7 +117,7 @@ class State:
         shift = relative.max() if finite.any() else 0.0
         # Points that were never asked, such as an old grid, have no order in time. Scatter them.
         asked = np.array([e.asked for e in self.evaluations], dtype=bool)[order]
-        recency = np.where(asked, order + 1, np.arange(len(order)) * _GOLDEN_RATIO % 1)
+        recency = np.where(asked, order + 1, np.arange(len(order)) * GOLDEN_RATIO % 1)
         slopes = np.nan * points if gradients is None else gradients[order]
         slopes = slopes * window.stretch(points) + window.log_jacobian_slope
         return Observations(

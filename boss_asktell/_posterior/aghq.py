@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from .._base.gauss import gauss_hermite
-from .._base.peaks import Peak, differences
+from .._base.peaks import Peak, climb, differences
 from .._base.types import Array, LogDensity
 
 _MAX_NODES = 10**6
@@ -27,16 +27,16 @@ def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, A
 
     margin = np.minimum(np.linalg.norm(peak.root, axis=1), 0.25)
     start = np.clip(peak.point, margin, 1 - margin)
-    centre, root = special.logit(start), peak.root / (start * (1 - start))[:, None]
-    # Search in units of the peak's width, so that one tolerance suits a needle and a hill.
-    shift = optimize.minimize(
-        lambda w: -max(transformed((centre + root @ w)[None])[0], -1e100),
-        np.zeros(d),
-        method="BFGS",
-        jac="3-point",
-        options={"finite_diff_rel_step": None, "gtol": 1e-5},
-    ).x
-    centre, steps = centre + root @ shift, 0.02 * root
+    top = climb(
+        lambda unit: transformed(special.logit(unit.clip(1e-15, 1 - 1e-15))),
+        start,
+        1e-12,
+        peak.root,
+    )
+    centre, steps = (
+        special.logit(top.point),
+        0.02 * top.root / (top.point * (1 - top.point))[:, None],
+    )
     curvature = -differences(transformed, centre, steps)[1]
     if np.isnan(curvature).any() or np.linalg.eigvalsh(curvature).min() <= 0:
         raise ValueError(

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import ndimage
 
 from .._base.checks import optional_import
+from .._base.density_plots import draw_lobes
 from .._base.marginal import Marginal
-from .._base.needles import draw_needles
 from .._base.plotting import literal, pyplot
+from .._base.sample import WeightedSample
 from .._base.types import Array
 from .._history.box import Box
 from .._history.state import State
 from .._history.window import Window
-from .integrals import Integral
 
 _POINTS = "C3"
 _MOST_BARS = 150
@@ -34,7 +34,7 @@ class Drawn(Protocol):
     def _state(self) -> State: ...
 
     @property
-    def _integral(self) -> Integral: ...
+    def _sample(self) -> WeightedSample: ...
 
     def marginal(self, parameter: int) -> Marginal: ...
 
@@ -67,14 +67,18 @@ def _bulk(posterior: Drawn, axis: int) -> tuple[float, float]:
     return float(ends[0, 0]), float(ends[1, 0])
 
 
+def _is_log(posterior: Drawn, axis: int, ends: tuple[float, float]) -> bool:
+    return posterior._box.parameters[axis].log_scale and ends[1] > 10 * ends[0]
+
+
 def _spaced(posterior: Drawn, axis: int, ends: tuple[float, float], n: int) -> Array:
-    return np.asarray(
-        (np.geomspace if posterior._box.parameters[axis].log_scale else np.linspace)(*ends, n)
-    ).clip(*ends)
+    """Evenly, as they are drawn."""
+    spacing = np.geomspace if _is_log(posterior, axis, ends) else np.linspace
+    return np.asarray(spacing(*ends, n)).clip(*ends)
 
 
 def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[float, float]) -> None:
-    if posterior._box.parameters[axis].log_scale and ends[1] > 10 * ends[0]:
+    if _is_log(posterior, axis, ends):
         ax.set(**{f"{which}scale": "log"})
         ticker, ticks = optional_import("matplotlib.ticker", "plot"), getattr(ax, f"{which}axis")
         ticks.set_minor_formatter(ticker.NullFormatter())
@@ -100,9 +104,10 @@ def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[floa
     ax.set(**{f"{which}lim": ends, f"{which}label": literal(posterior._box.names[axis])})
 
 
-def _density(posterior: Drawn, ax: Any, axis: int) -> None:
+def _density(posterior: Drawn, ax: Any, axis: int, *, as_drawn: bool = False) -> None:
+    """`as_drawn` shows that of the logarithm on a log axis, as the contours beside it do."""
     ends, marginal = _bulk(posterior, axis), posterior.marginal(axis)
-    if draw_needles(ax, marginal):
+    if draw_lobes(ax, marginal):
         ax.set_xlabel(literal(posterior._box.names[axis]))
         return
     line = posterior._window.along(axis)
@@ -114,8 +119,9 @@ def _density(posterior: Drawn, ax: Any, axis: int) -> None:
     if whole and np.ptp(ends) < _MOST_BARS:
         ax.bar(x, marginal.pdf(x), color="C0", alpha=0.6)
     else:
-        ax.plot(x, marginal.pdf(x), color="C0")
-        ax.fill_between(x, marginal.pdf(x), color="C0", alpha=0.2, linewidth=0)
+        heights = marginal.pdf(x) * (x if as_drawn and _is_log(posterior, axis, ends) else 1)
+        ax.plot(x, heights, color="C0")
+        ax.fill_between(x, heights, color="C0", alpha=0.2, linewidth=0)
     told = _told(posterior)[:, axis]
     ax.plot(told, np.full(len(told), 0.02), "|", color=_POINTS, transform=ax.get_xaxis_transform())
     _set_axis(posterior, ax, "x", axis, ends)
@@ -132,7 +138,7 @@ def _log_surrogate(posterior: Drawn, ax: Any, scale: str) -> None:
                 _spaced(posterior, 0, bulk, 200),
                 told,
                 posterior._window.spread(
-                    posterior._integral.points[:: len(posterior._integral.points) // 20_000 + 1]
+                    posterior._sample.points[:: len(posterior._sample.points) // 20_000 + 1]
                 )[:, 0]
                 if posterior._state.guide
                 else [],
@@ -192,9 +198,9 @@ def _pair(posterior: Drawn, ax: Any, i: int, j: int) -> None:
         masses *= np.outer(*map(np.diff, edges))
     else:
         counted = np.histogramdd(
-            posterior._window.spread(posterior._integral.points)[:, [i, j]],
+            posterior._window.spread(posterior._sample.points)[:, [i, j]],
             edges,
-            weights=posterior._integral.weights,
+            weights=posterior._sample.weights,
         )[0]
         masses = ndimage.gaussian_filter(counted, 1.0)
     ordered = np.sort(masses.ravel())[::-1]
@@ -240,7 +246,7 @@ def posterior(posterior: Drawn, ax: Any, figure: Any) -> Any:
         for column in range(row + 1):
             panel = figure.add_subplot(grid[row, column])
             if row == column:
-                _density(posterior, panel, row)
+                _density(posterior, panel, row, as_drawn=True)
                 panel.set(yticks=[], ylabel="")
             else:
                 _pair(posterior, panel, column, row)

@@ -13,41 +13,27 @@ from scipy.spatial import KDTree
 
 from .._base.checks import one_of, optional_import, read_only, validator, whole_number
 from .._base.circle import circular_mean
-from .._base.clouds import Cloud
 from .._base.doubts import Doubt, Voice, texts
 from .._base.export import to_arviz
 from .._base.gauss import gauss_rule
 from .._base.marginal import Marginal, from_sample, of_whole_numbers, on_circle, tabulate
 from .._base.peaks import Peak, climb
 from .._base.pickling import PublicName
+from .._base.sample import WeightedSample
 from .._base.tables import Report, interval_labels, summary_row, table, to_precision
 from .._base.threads import single_threaded
 from .._base.types import Array, Indices, LogDensity, Mask, Seed
 from .._base.weights import log_sum, normalised
-from .._guided.atlas import USEFUL, hills
-from .._guided.guidance import Guidance
 from .._history import checkpoint
 from .._history.box import Box
-from .._history.state import State
+from .._history.state import State, Stream
 from .._history.window import Window
-from .._search.analysis import INTEGRAL, RULE, Analysis
+from .._search.analysis import Analysis
 from .._search.diagnostics import Diagnostics
 from .._surrogate.surface import Surface, find_peaks
-from . import plots
+from . import integrals, plots
 from .aghq import adaptive_rule
-from .integrals import (
-    GRID_CELLS,
-    MOST_SUMMED,
-    Integral,
-    by_grid,
-    by_importance,
-    by_mcmc,
-    by_sum,
-    from_draws,
-    from_map,
-)
 from .quadrature import (
-    MIN_MODE_MASS,
     REST,
     QuadratureRule,
     basins_around,
@@ -93,14 +79,14 @@ class Posterior(metaclass=PublicName):
             raise ValueError("interpolant='spline' is for one dimension only. Leave it out.")
         if self._interpolant == "spline" and (self._box.integer | (self._box.periods > 0)).any():
             raise ValueError("interpolant='spline' is not for an integer or a periodic parameter.")
-        if self._method == "grid" and d not in GRID_CELLS:
+        if self._method == "grid" and d not in integrals.GRID_CELLS:
             raise ValueError(
-                f"method='grid' goes up to {max(GRID_CELLS)} dimensions. Use the default method."
+                f"method='grid' goes up to {max(integrals.GRID_CELLS)} dimensions. Use the default method."
             )
 
     @single_threaded
     def __getstate__(self) -> dict[str, Any]:
-        state = attrs.evolve(self._analysis.state, warm_start=self._analysis.warm_start)
+        state = attrs.evolve(self._analysis.state, warm_start=self._analysis.surrogate.warm_start)
         options = {"method": self._method, "k": self._k, "interpolant": self._interpolant}
         return checkpoint.to_pickled(state) | {"surrogate": options}
 
@@ -122,53 +108,45 @@ class Posterior(metaclass=PublicName):
         return self._analysis.window
 
     @cached_property
-    def _function(self) -> LogDensity:
-        surface = self._analysis.surface
-        return _spline_through(surface) if self._interpolant == "spline" else surface.log_density
+    def _reported(self) -> Analysis:
+        if self._interpolant == "gp":
+            return self._analysis
+        return Analysis(self._state, _spline_through(self._analysis.surrogate.surface))
 
     @property
-    def _guided(self) -> Guidance | None:
-        return self._analysis.corrected if self._interpolant == "gp" else None
+    def _function(self) -> LogDensity:
+        return self._reported.log_density
 
     @cached_property
     def _peaks(self) -> list[Peak]:
-        if self._guided is not None:
-            return self._guided.peaks
-        if self._interpolant == "gp":
+        """Of the density that is reported."""
+        surrogate = self._analysis.surrogate
+        if self._interpolant == "gp" and surrogate.surface is surrogate.ensemble:
             return self._analysis.peaks
-        return find_peaks(self._function, self._analysis.surface.observations)
+        return find_peaks(self._function, surrogate.surface.observations)
 
     @cached_property
     @single_threaded
-    def _integral(self) -> Integral:
-        function, peaks, rng = self._function, self._peaks, self._analysis.generator(INTEGRAL)
-        data = self._analysis.observations
-        if self._guided is not None:  # no other rule could find its lobes
-            is_sampled = self._guided.atlas.explorer is not None
-            mapped = from_map(self._guided.whole(USEFUL), None if is_sampled else data.cells)
-            return (
-                by_mcmc(function, peaks, rng, mapped)
-                if self._method == "mcmc" and is_sampled
-                else mapped
-            )
-        if self._method == "mcmc":
-            return by_mcmc(function, peaks, rng)
-        if self._method != "importance" and data.is_lattice and data.cells.prod() <= MOST_SUMMED:
-            return by_sum(function, data.cells)
-        if self._method == "grid" or (self._method != "importance" and self._box.dimension <= 2):
-            integral = by_grid(function, peaks, data.visited, data.cells)
-            if self._method == "grid" or integral.doubt is None:
-                return integral
-        if self._interpolant == "gp":
-            return from_draws(*self._analysis.sample)
-        return by_importance(function, peaks, rng)
+    def _checked(self) -> integrals.Checked:
+        function, window, rng = self._function, self._window, self._state.stream(Stream.RULE)
+        sample = self._reported.sample.with_values(self._reported.sample.values)
+        if self._method == "grid":
+            return integrals.by_grid(function, sample, window.cells)
+        if self._method in ("importance", "mcmc"):
+            way = integrals.by_mcmc if self._method == "mcmc" else integrals.by_importance
+            return way(function, sample, window.grains, rng)
+        return integrals.as_it_is(sample)
+
+    @property
+    def _sample(self) -> WeightedSample:
+        return self._checked[0]
 
     @cached_property
     @single_threaded
     def _log_total(self) -> float:
         if self._method == "aghq":
             return float(log_sum(self._aghq(self._k)[1]))
-        return self._integral.log_total
+        return self._sample.log_total
 
     def _aghq(self, k: int) -> tuple[Array, Array]:
         if self._box.integer.any():
@@ -178,29 +156,14 @@ class Posterior(metaclass=PublicName):
     @cached_property
     def _nodes(self) -> Array:
         """In the user's units, but not wrapped."""
-        return self._window.place(self._integral.points)
+        return self._window.place(self._sample.points)
 
     @cached_property
     def _basins(self) -> Indices:
-        integral = self._integral
-        if self._box.dimension == 1 and integral.edges is not None:
-            return basins_on_line(integral.log_density, integral.weights)
-        if self._guided is not None:
-            return self._hills(integral)
-        return basins_around(self._peaks, integral.points, integral.weights)
-
-    def _hills(self, integral: Integral) -> Indices:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            volumes = np.nan_to_num(
-                np.log(integral.weights) - integral.log_density, nan=-np.inf, neginf=-np.inf
-            )
-        cloud, rng = (
-            Cloud(integral.points, volumes, integral.log_density),
-            self._analysis.generator(RULE),
-        )
-        labels = hills(self._function, cloud, self._window.grains, rng)[1]
-        heavy = np.bincount(labels, integral.weights) >= MIN_MODE_MASS
-        return np.asarray((np.cumsum(heavy) - 1)[labels] * heavy[labels])
+        sample = self._sample
+        if self._box.dimension == 1 and sample.edges is not None:
+            return basins_on_line(sample.values, sample.weights)
+        return basins_around(self._peaks, sample.points, sample.weights)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -211,11 +174,7 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def diagnostics(self) -> Diagnostics:
         """How far this posterior can be trusted."""
-        return (
-            self._analysis.diagnose(self._function)
-            if self._interpolant == "spline"
-            else self._analysis.diagnostics
-        )
+        return self._reported.diagnostics
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -224,7 +183,7 @@ class Posterior(metaclass=PublicName):
 
     @property
     def _doubts(self) -> tuple[Doubt, ...]:
-        own = [self._integral.doubt] if self._integral.doubt else []
+        own = list(self._checked[1])
         if self._method == "aghq":
             own += self._aghq_doubts(self._log_total)
         data = self._analysis.observations
@@ -238,15 +197,15 @@ class Posterior(metaclass=PublicName):
         return (*self.diagnostics._doubts, *own)
 
     def _mass_nearest(self, failed: Array) -> float:
-        data, integral = self._analysis.observations, self._integral
-        nearest = KDTree(np.vstack([failed, data.points])).query(integral.points)[1]
-        return float(integral.weights @ (nearest < len(failed)))
+        data, sample = self._analysis.observations, self._sample
+        nearest = KDTree(np.vstack([failed, data.points])).query(sample.points)[1]
+        return float(sample.weights @ (nearest < len(failed)))
 
     def _aghq_doubts(self, log_total: float) -> list[Doubt]:
         if n_others := self._basins.max():
             finding = f"The surrogate has {n_others + 1} modes, and AGHQ covers only the highest."
             return [Doubt("aghq", finding, "Use the default method.")]
-        if abs(error := log_total - self._integral.log_total) > 0.1:
+        if abs(error := log_total - self._sample.log_total) > 0.1:
             finding = f"AGHQ misses the surrogate's log evidence by {error:+.2f}."
             return [Doubt("aghq", finding, "Raise k, or use the default method.")]
         return []
@@ -290,7 +249,7 @@ class Posterior(metaclass=PublicName):
         Where the SD is large, `logpdf` is deliberately lower than this mean implies.
         """
         at = self._inside(points)
-        mean, sd = self._analysis.surface.predict(self._window.to_unit(at))
+        mean, sd = self._analysis.surrogate.surface.predict(self._window.to_unit(at))
         return mean - self._window.log_jacobian(at) + self._analysis.observations.offset, sd
 
     @single_threaded
@@ -313,7 +272,7 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def mode(self) -> Array:
         """(d,): where the density in the user's units is highest."""
-        return self._top_of(self._integral.weights >= 0, [peak.point for peak in self._peaks[:3]])
+        return self._top_of(self._sample.weights >= 0, [peak.point for peak in self._peaks[:3]])
 
     @cached_property
     @single_threaded
@@ -322,28 +281,32 @@ class Posterior(metaclass=PublicName):
 
         Where many lighter ones hold 2% or more between them, that mass is in none of these.
         """
-        masses = np.bincount(self._basins - REST, self._integral.weights)[1:]
+        masses = np.bincount(self._basins - REST, self._sample.weights)[1:]
         if not self._basins.any():
             return ((self.mode, 1.0),)
         order = [basin for basin in np.argsort(-masses, kind="stable") if masses[basin] > 0]
         return tuple((self._top_of(self._basins == b, []), float(masses[b])) for b in order)
 
-    def _first_steps(self, start: Array) -> Array | None:
-        """A guide's lobes may be far narrower than the steps that a climb would start with."""
-        if self._guided is None:
-            return None
-        return min(self._peaks, key=lambda peak: float(np.abs(peak.point - start).sum())).root
+    @cached_property
+    def mode_sds(self) -> Array:
+        """(modes, d): roughly the SDs of each of the `modes`, from its curvature."""
+        places = [place for place, _ in self.modes]
+        roots = [self._nearest_peak(self._window.to_unit(place)).root for place in places]
+        return read_only(np.linalg.norm(roots, axis=2) * [self._window.stretch(x) for x in places])
+
+    def _nearest_peak(self, unit: Array) -> Peak:
+        return min(self._peaks, key=lambda peak: float(np.abs(peak.point - unit).sum()))
 
     def _top_of(self, nodes: Mask, other_starts: list[Array]) -> Array:
-        slope, integral = self._window.log_jacobian_slope, self._integral
-        heights = np.where(nodes, integral.log_density - integral.points @ slope, -np.inf)
-        starts = [integral.points[np.argmax(heights)], *other_starts]
+        slope, sample = self._window.log_jacobian_slope, self._sample
+        heights = np.where(nodes, sample.values - sample.points @ slope, -np.inf)
+        starts = [sample.points[np.argmax(heights)], *other_starts]
 
         def top(start: Array) -> Peak:
             def height(unit: Array) -> Array:
                 return self._function(np.where(self._box.integer, start, unit)) - unit @ slope
 
-            return climb(height, start, 1e-9, self._first_steps(start))
+            return climb(height, start, 1e-9, self._nearest_peak(start).root)
 
         peaks = list(map(top, starts))
         return read_only(self._window.from_unit(max(peaks, key=lambda peak: peak.height).point))
@@ -351,7 +314,7 @@ class Posterior(metaclass=PublicName):
     @cached_property
     def mean(self) -> Array:
         """(d,). That of a periodic parameter is circular."""
-        weights, low, periods = self._integral.weights, self._window.low, self._box.periods
+        weights, low, periods = self._sample.weights, self._window.low, self._box.periods
         mean = low + weights @ (self._nodes - low)
         for axis in np.flatnonzero(periods):
             mean[axis] = circular_mean(self._nodes[:, axis], weights, periods[axis])
@@ -361,7 +324,7 @@ class Posterior(metaclass=PublicName):
     def covariance(self) -> Array:
         """(d, d). A periodic parameter's deviations go the short way round."""
         deviations = self._box.wrap(self._nodes - self.mean, -self._box.periods / 2)
-        weighted = deviations * np.sqrt(self._integral.weights)[:, None]
+        weighted = deviations * np.sqrt(self._sample.weights)[:, None]
         return read_only(weighted.T @ weighted)
 
     @property
@@ -371,18 +334,27 @@ class Posterior(metaclass=PublicName):
 
     def marginal(self, parameter: str | int | None = None) -> Marginal:
         """One parameter's density, CDF, quantiles and intervals. A lone one needs no name."""
-        axis, integral = self._box.axis(parameter), self._integral
+        if (axis := self._box.axis(parameter)) not in self._marginals:
+            self._marginals[axis] = self._marginal(axis)
+        return self._marginals[axis]
+
+    @cached_property
+    def _marginals(self) -> dict[int, Marginal]:
+        return {}
+
+    def _marginal(self, axis: int) -> Marginal:
+        sample = self._sample
         line, declared = self._window.along(axis), self._box.parameters[axis]
-        if integral.edges is not None:
-            edges = line.spread(integral.edges[axis][:, None])[:, 0]
+        if sample.edges is not None:
+            edges = line.spread(sample.edges[axis][:, None])[:, 0]
             edges = np.round(edges - 0.5) + 0.5 if declared.integer else edges
-            found = attrs.evolve(
-                tabulate(edges, integral.cell_masses(axis)), whole=declared.integer
-            )
+            found = attrs.evolve(tabulate(edges, sample.cell_masses(axis)), whole=declared.integer)
         elif declared.integer:
-            found = of_whole_numbers(self._nodes[:, axis], integral.weights)
+            found = of_whole_numbers(self._nodes[:, axis], sample.weights)
         else:
-            found = from_sample(self._nodes[:, axis], integral.weights, line.low[0], line.high[0])
+            found = from_sample(
+                sample.points[:, axis], sample.weights, lambda x: line.spread(x[:, None])[:, 0]
+            )
         return on_circle(found, declared.bounds[0], declared.period) if declared.periodic else found
 
     def quantile(self, q: ArrayLike) -> Array:
@@ -396,9 +368,8 @@ class Posterior(metaclass=PublicName):
     @single_threaded
     def sample(self, n: int, seed: Seed = None) -> Array:
         """(n, d) draws of equal weight."""
-        unit = self._integral.draw(
-            self._function, whole_number(n, "n"), np.random.default_rng(seed)
-        )
+        n, rng = whole_number(n, "n"), np.random.default_rng(seed)
+        unit = integrals.draw(self._function, self._sample, self._window.grains, n, rng)
         return self._window.from_unit(unit)
 
     def to_pandas(self, n: int = 4000, seed: Seed = None) -> Any:
@@ -440,18 +411,9 @@ class Posterior(metaclass=PublicName):
         kept = weights > 0
         return QuadratureRule(points[kept], weights[kept] / weights[kept].sum()), tuple(doubts)
 
-    def _in_heaviest_mode(self, points: Array) -> Mask:
-        """In one dimension."""
-        own = self._basins == np.argmax(
-            np.bincount(self._basins - REST, self._integral.weights)[1:]
-        )
-        nodes = self._nodes[own, 0]
-        at = self._window.unwrap(points)[:, 0]
-        return np.asarray((at >= nodes.min()) & (at <= nodes.max()))
-
     def _has_moments(self, points: Array, weights: Array) -> bool:
         """To 0.02 SD in the mean, and 0.05 in the scaled covariance."""
-        masses, centre = self._integral.weights, self._nodes[0]
+        masses, centre = self._sample.weights, self._nodes[0]
         centre = centre + masses @ (self._nodes - centre)
         sd = np.sqrt(masses @ (self._nodes - centre) ** 2)
         sd = np.maximum(
@@ -476,7 +438,7 @@ class Posterior(metaclass=PublicName):
         return (where, weights) if is_sound else None
 
     def _rule_by_mode(self, k: int, method: str) -> tuple[Array, Array]:
-        masses, rng = self._integral.weights, self._analysis.generator(RULE)
+        masses, rng = self._sample.weights, self._state.stream(Stream.RULE)
         points, weights = [], []
         for basin in np.unique(self._basins):
             member = (self._basins == basin) & (masses > 1e-13)
@@ -484,10 +446,6 @@ class Posterior(metaclass=PublicName):
             own = masses[member] / share
             if method == "spread":  # a light mode gets more than its share, to keep its shape
                 where, how_much = spread_rule(nodes, own, int(np.ceil(k * share**0.5)), rng)
-            elif method == "graded":  # likewise, in one dimension
-                size = max(int(np.ceil(k * share**0.25)), 2)
-                gauss = None if basin == REST else self._on_line(nodes, own, size)
-                where, how_much = gauss or spread_rule(nodes, own, 3 * size, rng)
             else:
                 where, how_much = self._on_line(nodes, own, k) or moment_rule(nodes, own, k, rng)
             points.append(where)
@@ -516,19 +474,13 @@ class Posterior(metaclass=PublicName):
         lines += [*self._list_modes(), self._what_could_hide()]
         return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))
 
-    def _widths_near(self, place: Array) -> Array:
-        """About the SDs of the mode there."""
-        unit = self._window.to_unit(place)
-        peak = min(self._peaks, key=lambda peak: float(np.abs(peak.point - unit).sum()))
-        return np.asarray(np.linalg.norm(peak.root, axis=1) * self._window.stretch(place))
-
     def _list_modes(self) -> list[str]:
         if len(self.modes) == 1 and not self._basins.any():
             return ["1 mode found, with all of the mass"]
         listed = self.modes[:_MODES_LISTED]
         rows = [
-            [f"{mass:.1%}", *map(to_precision, place, self._widths_near(place))]
-            for place, mass in listed
+            [f"{mass:.1%}", *map(to_precision, place, sds)]
+            for (place, mass), sds in zip(listed, self.mode_sds, strict=False)
         ]
         shares, rest = ", ".join(f"{mass:.0%}" for _, mass in listed), 1 - sum(m for _, m in listed)
         return [
@@ -541,7 +493,7 @@ class Posterior(metaclass=PublicName):
         width, box = self.diagnostics.hiding_width, self._window
         if not width:
             return "Every point was evaluated, so nothing can be hiding."
-        if self._guided is not None:
+        if self.diagnostics.is_guided:
             return "A peak that the guide lacks could still be hiding."
         if width >= 1:
             return (

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from .._base.checks import as_floats, read_only
 from .._base.cube import equal_parts
@@ -18,15 +18,12 @@ from .._base.peaks import Peak, valleys
 from .._base.pickling import Saved
 from .._base.tables import table
 from .._base.types import Array, Indices
-from .._base.weights import log_sum, normalised, resample
+from .._base.weights import calibrated, resample
 
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
 REST = -1  # the label of all those together, if they are too many for that
 _NOTABLE_REST = 0.02
 _MAX_MOMENTS = 300
-_CELL = 16  # draws from which each point of a spread rule is picked
-_FAR = 5.0  # a mean square in SDs, beyond which a tail is favoured no more
-_STIFFNESS = 0.01  # against tilting its weights, which a heavy tail would otherwise drag far
 
 
 def _points(value: Any) -> Array:
@@ -153,7 +150,7 @@ def moment_rule(
 def spread_rule(
     points: Array, weights: Array, k: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """At most k of the points, spread like the mass, and tilted to its mean and covariance."""
+    """At most k of the points, spread like the mass, and tilted to its moments and tails."""
     heaviest = np.argsort(-weights, kind="stable")[:k]
     heaviest = heaviest[: np.searchsorted(np.cumsum(weights[heaviest]), 1 - 1e-4) + 1]
     if weights[heaviest].sum() > 0.999:  # as on a lattice
@@ -162,18 +159,18 @@ def spread_rule(
     offsets /= np.sqrt(weights @ offsets**2) + 1e-300
     variances, axes = np.linalg.eigh(offsets.T * weights @ offsets)
     white = offsets @ axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])
-    # The tails get more points, and lighter ones.
-    favour = (1 + np.minimum((white**2).mean(axis=1), _FAR)) ** 2
-    cells = equal_parts(white, resample(weights * favour, _CELL * k, rng), k)
+    # The tails get more points, and lighter ones, out to a mean square of 5.
+    favour = (1 + np.minimum((white**2).mean(axis=1), 5)) ** 2
+    cells = equal_parts(white, resample(weights * favour, 16 * k, rng), k)
     chosen = [c[np.argmin(((white[c] - white[c].mean(axis=0)) ** 2).sum(axis=1))] for c in cells]
-    start = np.log([(1 / favour[cell]).sum() for cell in cells])
+    start = np.array([(1 / favour[cell]).sum() for cell in cells])
     z, (i, j) = white[chosen], np.triu_indices(white.shape[1])
-    errors = np.hstack([z, z[:, i] * z[:, j] - (i == j)])
-
-    def dual(tilt: Array) -> tuple[float, Array]:
-        value = log_sum(start + errors @ tilt) + _STIFFNESS * tilt @ tilt / 2
-        return float(value), normalised(start + errors @ tilt) @ errors + _STIFFNESS * tilt
-
-    tilt = optimize.minimize(dual, np.zeros(errors.shape[1]), jac=True).x
+    errors = [z, z[:, i] * z[:, j] - (i == j)]
+    for x in offsets.T if k >= 16 * (points.shape[1] + 1) else ():  # then each tail has some points
+        ends = np.quantile(x, [0.025, 0.975], weights=weights, method="inverted_cdf")
+        below = special.expit((ends - x[:, None]) * 20)
+        errors.append((below[chosen] - weights @ below) / 0.05)
+    # A heavy tail would otherwise drag the weights far.
+    tilted = calibrated(start, np.hstack(errors), stiffness=0.01)
     distinct, where = np.unique(chosen, return_inverse=True)
-    return points[distinct], np.bincount(where, normalised(start + errors @ tilt)).astype(float)
+    return points[distinct], np.bincount(where, tilted).astype(float)

@@ -1,14 +1,14 @@
-"""Where to evaluate next: the point that most reduces the doubt about the posterior's mass."""
+"""Where to evaluate next: the point that most reduces the uncertainty about the posterior's mass."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._base.cube import MIN_SEPARATION, nearest_distance
+from .._base.gaussian_process import after_observing
 from .._base.types import Array
 from .._base.weights import log_sum, normalised, resample
 from .._surrogate.ensemble import Ensemble
-from .._surrogate.regression import after_observing
 from .._surrogate.support import success_chance
 from .survey import Survey, log_spread
 
@@ -18,7 +18,7 @@ _NODES = 128
 _NOISY_WIDENING = 2.5
 
 
-def reduce_doubt(
+def reduce_uncertainty(
     ensemble: Ensemble,
     survey: Survey,
     pending: Array,
@@ -36,13 +36,13 @@ def reduce_doubt(
     usable *= nearest_distance(survey.points, taken) > MIN_SEPARATION
     with np.errstate(divide="ignore"):
         log_volumes = survey.log_volumes + np.log(usable)
-        log_doubt = survey.log_doubt + log_volumes + np.log(survey.inside)
+        log_range = survey.log_range + log_volumes + np.log(survey.inside)
         log_edge = (
             survey.log_density + log_volumes + np.log(2 * survey.inside * (1 - survey.inside))
         )
     options = []
-    if np.isfinite(log_doubt.max()):
-        options.append(_best_for_surface(ensemble, survey, log_doubt, pending, rng, is_noisy))
+    if np.isfinite(log_range.max()):
+        options.append(_best_for_surface(ensemble, survey, log_range, pending, rng, is_noisy))
     if np.isfinite(log_edge.max()):
         options.append(_best_for_edge(survey, log_edge, taken, len(pending), rng))
     return max(options, key=lambda option: option[0])[1] if options else None
@@ -59,19 +59,19 @@ def in_bulk(ensemble: Ensemble, survey: Survey, taken: Array, rng: np.random.Gen
 def _best_for_surface(
     ensemble: Ensemble,
     survey: Survey,
-    log_doubt: Array,
+    log_range: Array,
     pending: Array,
     rng: np.random.Generator,
     is_noisy: bool,
 ) -> tuple[float, Array]:
     data = ensemble.observations
-    # Pending points will remove the largest doubts, so look beyond those.
+    # Pending points will remove the largest uncertainties, so look beyond those.
     widening = _NOISY_WIDENING if is_noisy else 1.0
-    tempered = log_doubt + (1 / widening - 1) * survey.log_doubt
+    tempered = log_range + (1 / widening - 1) * survey.log_range
     chances = normalised(tempered * (0.5 if len(pending) and not is_noisy else 1.0))
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
     nodes = survey.points[chosen]
-    log_volumes = (log_doubt - survey.log_doubt)[chosen] + np.log(counts / _NODES / chances[chosen])
+    log_volumes = (log_range - survey.log_range)[chosen] + np.log(counts / _NODES / chances[chosen])
     declared, m = float(np.median(data.noise)), len(nodes)
     log_gains = []
     for model, weight in zip(ensemble.models, ensemble.weights, strict=True):
@@ -93,7 +93,7 @@ def _best_for_surface(
 def _best_for_edge(
     survey: Survey, log_edge: Array, taken: Array, n_pending: int, rng: np.random.Generator
 ) -> tuple[float, Array]:
-    """Bisect the edge of the support. A point settles about half of the doubt near it."""
+    """Bisect the edge of the support. A point settles about half of the uncertainty near it."""
     chosen = resample(normalised(log_edge), _NODES, rng)
     nodes, inside = survey.points[chosen], survey.inside[chosen]
     reach = nearest_distance(nodes, taken)

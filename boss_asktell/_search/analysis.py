@@ -2,107 +2,79 @@
 
 from __future__ import annotations
 
+import functools
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._base.cube import widest_gap
-from .._base.importance import FINAL_SIZES, adapt
-from .._base.peaks import Peak
+from .._base.peaks import Peak, climb, distinct
+from .._base.sample import WeightedSample
 from .._base.types import Array, LogDensity
 from .._base.weights import normalised
-from .._guided.guidance import Guidance
 from .._history.box import SIDES
-from .._history.gradients import Audit
-from .._history.guide import GuideError
-from .._history.observations import Observations, WarmStart
-from .._history.state import State
+from .._history.observations import Observations
+from .._history.state import State, Stream
 from .._history.window import Window
-from .._surrogate.ensemble import Ensemble
-from .._surrogate.paper_gp import PaperGP
 from .._surrogate.support import without_sentinels
-from .._surrogate.surface import Surface, find_peaks
 from .diagnostics import Diagnostics
 from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
-from .gaps import Gaps, allowed_gap
-from .leads import Leads
+from .guided import surrogate_of
 from .noise import noisiness
-from .schedule import Schedule, learn_guide, next_test
-from .survey import Survey
-from .tails import Tail, open_tails
+from .schedule import least_to_converge
+from .surrogate import Measure, Search, Surrogate
+from .survey import Survey, ceiling_of, measure
 
-_FIT, _SURVEY, _ERRORS, _GAPS, INTEGRAL, RULE, _LEADS = range(2, 9)  # streams of random numbers
-_ASKS_A_SAMPLE = 4  # once all else is passed. The sample takes as long as ten asks.
+_ASKS_A_SAMPLE = 4  # once a sketch has passed. The full sample takes as long as several asks.
+
+
+@attrs.frozen(eq=False)
+class Verdict:
+    """On one survey."""
+
+    survey: Survey
+    search: Search
+    diagnostics: Diagnostics
 
 
 @attrs.frozen(eq=False)
 class Analysis:
+    """A quick sketch of the surrogate decides most asks. A stop is judged on the full `sample`."""
+
     state: State
-
-    def generator(self, purpose: int) -> np.random.Generator:
-        return self.state.generator(purpose, len(self.state.evaluations))
+    interpolant: LogDensity | None = None  # to report in place of the surrogate
 
     @cached_property
-    def _guided(self) -> Guidance | str:
-        """Or why the guide is not used."""
-        if self.state.guide is None or self.state.guide_fault:
-            return self.state.guide_fault
-        try:
-            return Guidance.of(self.state)
-        except GuideError as error:
-            return str(error)
+    def surrogate(self) -> Surrogate:
+        return surrogate_of(self.state)
 
     @property
-    def guidance(self) -> Guidance | None:
-        return self._guided if isinstance(self._guided, Guidance) else None
-
-    @property
-    def guide_fault(self) -> str:
-        return self._guided if isinstance(self._guided, str) else ""
-
-    @cached_property
-    def corrected(self) -> Guidance | None:
-        """The guidance, once there are values to correct the guide by."""
-        return self.guidance if self.guidance is not None and self.guidance.is_fitted else None
-
-    @cached_property
     def window(self) -> Window:
-        return self.state.window() if self.guidance is None else self.guidance.atlas.window
+        return self.surrogate.window
 
-    @cached_property
+    @property
     def observations(self) -> Observations:
-        trusted = np.where(self._audit.trusted, self._audit.given, np.nan)
-        return self.state.observations(self.window, trusted if self._takes_gradients else None)
-
-    @cached_property
-    def _audit(self) -> Audit:
-        return Audit.of(self.state)
+        return self.surrogate.observations
 
     @property
-    def _takes_gradients(self) -> bool:
-        return self.guidance is None and self.state.strategy is None
-
-    @property
-    def gradient_fault(self) -> str:
-        return self._audit.fault if self._takes_gradients else ""
-
-    @property
-    def _needs_last_check(self) -> bool:
-        return self._takes_gradients and self._audit.needs_last_check and self._leads is not None
+    def log_density(self) -> LogDensity:
+        """That is reported."""
+        return self.interpolant or self.surrogate.surface.log_density
 
     def gradient_check(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
         """The ends of a step that tests the gradients, if one is due."""
-        if self._takes_gradients and self._audit.needs_first_check:
-            return self._audit.step(self.window, None, rng)
-        if self._needs_last_check:
-            return self._audit.step(self.window, self._survey.peaks[0].root, rng)
+        if (audit := self.surrogate.audit) is None:
+            return None
+        if audit.needs_first_check:
+            return audit.step(self.window, None, rng)
+        if (
+            audit.needs_last_check
+            and self.has_enough
+            and self._sketched.diagnostics.has_unchecked_slopes
+        ):
+            return audit.step(self.window, self.surrogate.peaks[0].root, rng)
         return None
-
-    @property
-    def _warm_key(self) -> list[float]:
-        return self.window.key + [1.0] * bool(len(self.observations.slopes.owners))
 
     @property
     def _is_complete(self) -> bool:
@@ -116,234 +88,117 @@ class Analysis:
 
     @cached_property
     def n_usable(self) -> int:
-        return (
-            len(without_sentinels(self.observations).values) if len(self.observations.values) else 0
-        )
+        return len(without_sentinels(self.observations).values)
 
     @property
     def has_enough(self) -> bool:
         return self.n_usable >= self.least_data
 
     @cached_property
-    def _ensemble(self) -> Ensemble:
-        """It also judges the paper's surrogate, whose own SD is too readily sure."""
-        if self.corrected is not None:
-            return self.corrected.ensemble
-        warm, key = self.state.warm_start, self._warm_key
-        return Ensemble.fit(
-            self.observations, warm if warm.get("window", key) == key else {}, self.generator(_FIT)
-        )
-
-    @cached_property
-    def _fitted(self) -> Ensemble | PaperGP:
-        state = self.state
-        if state.strategy is None:
-            return self._ensemble
-        return PaperGP.fit(self.observations, state.strategy, state.n_initial, state.warm_start)
+    def _ceiling(self) -> float:
+        return ceiling_of(self.surrogate.ensemble, self.surrogate.peaks)
 
     @property
-    def surface(self) -> Surface:
-        return self._fitted
-
-    @property
-    def warm_start(self) -> WarmStart:
-        return self._fitted.warm_start | {"window": self._warm_key}
-
-    @cached_property
-    def _survey(self) -> Survey:
-        known = None if self.corrected is None else (self.corrected.surveyed, self.corrected.peaks)
-        return Survey.of(self._ensemble, self.generator(_SURVEY), known)
-
-    @cached_property
-    def _gaps(self) -> Gaps:
-        return Gaps.of(self._ensemble, self.generator(_GAPS))
-
-    @cached_property
-    def _noise_sd(self) -> float:
-        return float(np.median(self.observations.noise)) if len(self.observations.noise) else 0.0
-
-    @property
-    def _noisiness(self) -> float:
-        return noisiness(self._noise_sd, self.state.tolerance)
-
-    @cached_property
-    def _errors(self) -> tuple[float, float]:
-        return plausible_errors(
-            self._ensemble, self._survey, self._noisiness, self.generator(_ERRORS)
+    def _measure(self) -> Measure:
+        ensemble = self.surrogate.ensemble
+        is_own = self.interpolant is None and self.surrogate.surface is ensemble
+        return functools.partial(
+            measure, ensemble, self._ceiling, None if is_own else self.log_density
         )
 
     @cached_property
-    def _leads(self) -> Leads | None:
-        """None until the mass that is known has been resolved; under noise, until it nearly is."""
-        distance, evidence = self._errors
-        if max(distance, evidence / 2) >= self.state.tolerance * (1 + self._noisiness):
-            return None
-        mirrors = self.window.mirrors(self._survey.peaks[0].point)
-        return Leads.of(
-            self._ensemble,
-            self._survey,
-            self._gaps,
-            mirrors,
-            self.state.thoroughness,
-            self.generator(_LEADS),
-        )
-
-    @cached_property
-    def _tails(self) -> list[Tail]:
-        return open_tails(self._ensemble, self._survey, self.window.open, self.state.tolerance)
-
-    def _coverage(self) -> dict[str, Any]:
-        """The diagnostics of the search for other modes."""
-        box, visited = self.state.box, self.observations.visited
-        if (guided := self.corrected) is not None:
-            return {
-                "widest_gap": 0.0,
-                "hiding_width": guided.atlas.hiding_width,
-                "n_leads": len(guided.tests),
-                "min_evaluations": int(min(box.dimension + 4, box.n_points)),
-            }
-        leads, n_slopes = self._leads, len(self.observations.slopes.owners)
-        return {
-            "widest_gap": float(self._gaps.widths(visited).max()),
-            "allowed_gap": allowed_gap(
-                box.dimension, leads.ruggedness if leads else 0, self.state.thoroughness
-            ),
-            "hiding_width": self._gaps.hiding_width(visited),
-            "n_leads": len(leads.points) if leads else 0,
-            "open_tails": tuple(
-                f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
-            ),
-            "min_evaluations": int(min(_least_to_converge(box.dimension, n_slopes), box.n_points)),
-            "n_slopes": n_slopes,
-            "has_unchecked_slopes": self._needs_last_check,
-        }
-
-    @property
-    def _of_inputs(self) -> dict[str, Any]:
-        is_lost = self.state.is_guided and self.state.guide is None and not self.guide_fault
-        return {
-            "is_guided": self.guidance is not None,
-            "guide_fault": self.guide_fault,
-            "lacks_guide": is_lost,
-            "gradient_fault": self.gradient_fault,
-            "noise_sd": self._noise_sd,
-            "dimension": self.state.box.dimension,
-        }
-
-    @property
-    def converged(self) -> bool:
-        """While a guide's first tests are out, this needs no GP."""
-        return (
-            not (self.guidance is not None and len(self.guidance.opening))
-            and self.diagnostics.converged
-        )
-
-    def diagnose(self, reported: LogDensity | None) -> Diagnostics:
-        """Of a given log density on the cube; None is the default surrogate."""
-        ensemble, survey, box = self._ensemble, self._survey, self.state.box
-        distance, evidence = (
-            self._errors
-            if reported is None
-            else plausible_errors(
-                ensemble, survey, self._noisiness, self.generator(_ERRORS), reported
-            )
-        )
-        has_lobes = self.corrected is not None and box.dimension == 1
-        edges = (
-            edge_masses(survey, self.observations.cell_widths, has_lobes=has_lobes)
-            * self.window.cut
-        )
-        axis, side = np.unravel_index(np.argmax(edges), edges.shape)
-        moved, min_in_bulk = hindsight(ensemble, survey), 2 * box.dimension + 2
-        if self.observations.is_lattice:  # mass that is told exactly needs no test
-            moved = min(moved, untold := float(untold_cells(ensemble, survey)[1].sum()))
-            min_in_bulk = 1 if untold < self.state.tolerance else min_in_bulk
-        found = Diagnostics(
-            tolerance=self.state.tolerance,
-            distance_error=distance,
-            evidence_error=evidence,
-            prediction_error=moved,
-            flat=self.state.is_flat,
-            staircase=is_staircase(ensemble.observations),
-            bound_mass=float(edges.max()),
-            bound=f"the {SIDES[side]} bound of {box.names[axis]}",
-            n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
-            min_in_bulk=min_in_bulk,
-            n_evaluations=self.n_usable,
-            **self._coverage(),
-            **self._of_inputs,
-        )
-        if self._is_complete:
-            exact: dict[str, Any] = {
-                "distance_error": 0,
-                "evidence_error": 0,
-                "prediction_error": 0,
-                "n_leads": 0,
-            }
-            return attrs.evolve(found, min_evaluations=1, min_in_bulk=0, hiding_width=0, **exact)
-        return found
+    def sample(self) -> WeightedSample:
+        """By which the posterior is reported."""
+        return self.surrogate.in_full(self._measure)
 
     @cached_property
     def peaks(self) -> list[Peak]:
-        """Of the surrogate that is reported."""
-        surface, is_whole = self.surface, self.state.box.integer.any()
-        return find_peaks(surface.smooth if is_whole else surface.log_density, surface.observations)
+        """The surrogate's, and any higher one that the sample finds."""
+        known, sample, function = self.surrogate.peaks, self.sample, self.surrogate.surface.smooth
+        if not sample.values.max() > self._ceiling + 1:
+            return known
+        top = climb(function, sample.points[np.argmax(sample.values)], root=known[0].root)
+        return distinct(
+            function, [attrs.evolve(top, point=self.observations.snap(top.point)), *known]
+        )
 
     @cached_property
-    def sample(self) -> tuple[Array, Array, Array]:
-        """The large one by which it is reported: points, log volumes and log densities."""
-        return adapt(self.surface.log_density, self.peaks, FINAL_SIZES, self.generator(INTEGRAL))
+    def _sketched(self) -> Verdict:
+        return self._judged(self.surrogate.sketch(self._measure), self.surrogate.peaks)
 
     @cached_property
-    def _phantom(self) -> Array | None:
-        """Where that sample finds mass above every peak that the smaller survey knows."""
-        state = self.state
-        if state.box.dimension < 3 or self.guidance or state.strategy or self._is_complete:
-            return None
-        points, log_volumes, heights = self.sample
-        share = normalised(heights + log_volumes) @ (heights > self._survey.ceiling + 1)
-        return points[np.argmax(heights)] if share > state.tolerance / 5 else None
+    def _in_full(self) -> Verdict:
+        """A few thousand points of the sample stand for it, wherever it has mass or uncertainty."""
+        sample, rng = self.sample, self.state.stream(Stream.SURVEY)
+        if len(sample.values) > 3000:
+            whole = Survey(sample, self.peaks, self._ceiling)
+            chances = (
+                sample.tempered(0.5) + whole.masses + normalised(whole.log_range + whole.log_room)
+            )
+            sample = sample.thinned(chances, 3000, rng)
+        return self._judged(self.surrogate.prepared(sample), self.peaks)
+
+    @property
+    def _of_inputs(self) -> dict[str, Any]:
+        state, surrogate = self.state, self.surrogate
+        return {
+            "tolerance": state.tolerance,
+            "n_evaluations": self.n_usable,
+            "is_guided": state.guide is not None and not surrogate.guide_fault,
+            "guide_fault": surrogate.guide_fault,
+            "lacks_guide": state.is_guided and state.guide is None and not surrogate.guide_fault,
+            "gradient_fault": surrogate.audit.fault if surrogate.audit else "",
+            "noise_sd": self.observations.noise_sd,
+            "dimension": state.box.dimension,
+        }
+
+    def _judged(self, sample: WeightedSample, peaks: list[Peak]) -> Verdict:
+        state, ensemble, data = self.state, self.surrogate.ensemble, self.observations
+        survey = Survey(attrs.evolve(sample, points=data.snap(sample.points)), peaks, self._ceiling)
+        noise = noisiness(data.noise_sd, state.tolerance)
+        errors = plausible_errors(ensemble, survey, noise, state.stream(Stream.ERRORS))
+        search = self.surrogate.search(survey, errors)
+        edges = edge_masses(survey, data.cell_widths) * self.window.cut
+        axis, side = np.unravel_index(np.argmax(edges), edges.shape)
+        moved, min_in_bulk = hindsight(ensemble, survey), 2 * state.box.dimension + 2
+        if data.is_lattice:  # mass that is told exactly needs no test
+            moved = min(moved, untold := float(untold_cells(ensemble, survey)[1].sum()))
+            min_in_bulk = 1 if untold < state.tolerance else min_in_bulk
+        found = Diagnostics(
+            distance_error=errors[0],
+            evidence_error=errors[1],
+            prediction_error=moved,
+            flat=state.is_flat,
+            staircase=is_staircase(ensemble.observations),
+            bound_mass=float(edges.max()),
+            bound=f"the {SIDES[side]} bound of {state.box.names[axis]}",
+            n_in_bulk=int(np.sum(ensemble.observations.values >= survey.bulk_level)),
+            min_in_bulk=min_in_bulk,
+            **search.coverage(),
+            **self._of_inputs,
+        )
+        if self._is_complete:
+            settled = "distance_error", "evidence_error", "prediction_error", "n_leads"
+            exact: dict[str, Any] = dict.fromkeys([*settled, "min_in_bulk", "hiding_width"], 0)
+            found = attrs.evolve(found, min_evaluations=1, **exact)
+        return Verdict(survey, search, found)
+
+    @property
+    def converged(self) -> bool:
+        return not self.surrogate.is_on_trial and self.diagnostics.converged
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        status = self._status
-        is_doubted = status.converged and self._phantom is not None
-        return attrs.evolve(status, n_leads=1) if is_doubted else status
-
-    @cached_property
-    def _status(self) -> Diagnostics:
-        """Without the costly test that comes last."""
         if not self.has_enough:
-            least = _least_to_converge(self.state.box.dimension)
-            return Diagnostics(
-                tolerance=self.state.tolerance,
-                n_evaluations=self.n_usable,
-                min_evaluations=least,
-                **self._of_inputs,
-            )
-        return self.diagnose(None if self.state.strategy is None else self.surface.log_density)
+            least = least_to_converge(self.state.box.dimension)
+            return Diagnostics(min_evaluations=least, **self._of_inputs)
+        sketched = self._sketched.diagnostics
+        return self._in_full.diagnostics if sketched.converged else sketched
 
     def propose(self, pending: Array, n_asked: int, rng: np.random.Generator) -> Array:
-        if self.guidance is not None:
-            if (point := next_test(self.guidance, pending, rng)) is not None:
-                return point
-            return learn_guide(
-                self._ensemble, self._survey, self.diagnostics, pending, n_asked, rng
-            )
-        if isinstance(self._fitted, PaperGP):
-            point = self._fitted.propose(pending, rng)
-            return (
-                widest_gap(np.vstack([self.observations.visited, pending]), rng)
-                if point is None
-                else point
-            )
-        is_due = self._status.converged and n_asked % _ASKS_A_SAMPLE == 0
-        if is_due and self._phantom is not None:
-            return self._phantom
-        parts = self._ensemble, self._survey, self._gaps, self._leads, self._tails, self._status
-        return Schedule(*parts, self._noisiness > 0.5, pending, rng).choose(n_asked)
-
-
-def _least_to_converge(dimension: int, n_slopes: int = 0) -> int:
-    """Enough to fix a quadratic and then to test it. Half of the derivatives repeat others."""
-    return max((dimension + 1) * (dimension + 2) // 2 - n_slopes // 2, 0) + 2 * dimension + 5
+        if (point := self.surrogate.proposed(pending, rng)) is not None:
+            return point
+        verdict = self._sketched
+        if verdict.diagnostics.converged and n_asked % _ASKS_A_SAMPLE == 0:
+            verdict = self._in_full
+        return verdict.search.choose(verdict.diagnostics, pending, n_asked, rng)

@@ -8,20 +8,14 @@ import numpy as np
 from .._base.cube import MIN_SEPARATION, lattice, nearest_distance, sobol, widest_gap
 from .._base.types import Array
 from .._history.observations import Observations
-from .._history.state import MAX_EVALUATIONS, State
+from .._history.state import MAX_EVALUATIONS, State, Stream
 from .._history.window import Window
 from .analysis import Analysis
-
-_DESIGN, _ASK = 0, 1  # streams of random numbers; Analysis has the others
-
-
-def default_design_size(dimension: int) -> int:
-    return 5 if dimension == 1 else 2 * dimension + 2
 
 
 def _starting_design(state: State) -> Array:
     """(n_initial, d): equally spaced along each axis, and spread out in the cube."""
-    n, d, rng = state.n_initial, state.box.dimension, state.generator(_DESIGN)
+    n, d, rng = state.n_initial, state.box.dimension, state.generator(Stream.DESIGN)
     if state.strategy is not None:
         levels = np.linspace(0, 1, n)[:, None] if n > 1 else np.full((1, 1), 0.5)
     else:
@@ -91,7 +85,11 @@ def ask_one(state: State, analysis: Analysis) -> State:
             f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs "
             "n^3. Give up pending points, or start a new sampler on a narrower box."
         )
-    window, data, rng = analysis.window, analysis.observations, state.generator(_ASK, state.n_asked)
+    window, data, rng = (
+        analysis.window,
+        analysis.observations,
+        state.generator(Stream.ASK, state.n_asked),
+    )
     pending = window.to_unit(state.stack(state.pending))
     taken = np.vstack([window.to_unit(state.points), pending])
 
@@ -99,20 +97,20 @@ def ask_one(state: State, analysis: Analysis) -> State:
         return bool(nearest_distance(window.to_unit(point[None]), taken)[0] > MIN_SEPARATION)
 
     queued, warm = [point for point in state.queued if is_new(np.array(point))], state.warm_start
-    is_designed = state.n_asked < state.n_initial != default_design_size(state.box.dimension)
+    surrogate = analysis.surrogate
     checks, is_checking = state.checks, any(end in state.pending for _, end in state.checks)
     if queued:
         point = np.array(queued.pop(0))
-    elif analysis.guidance is not None and not (is_designed and len(taken) < state.n_initial):
-        point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
-    elif max(state.n_asked, len(taken)) < state.n_initial:
+    elif max(state.n_asked, len(taken)) < surrogate.n_initial:
         point = Window.start(state.box).from_unit(_starting_design(state)[state.n_asked])
+    elif (planned := surrogate.planned(pending, rng)) is not None:
+        point = window.from_unit(planned)
     elif not is_checking and (check := analysis.gradient_check(rng)) and is_new(check[1]):
         point = state.box.put_in_order(check[1])
         checks += ((tuple(check[0].tolist()), tuple(point.tolist())),)
     elif analysis.has_enough:
         point = window.from_unit(analysis.propose(pending, state.n_asked, rng))
-        warm = analysis.warm_start
+        warm = surrogate.warm_start
     elif (
         window.open.any()
         and not len(data.points)
@@ -130,6 +128,6 @@ def ask_one(state: State, analysis: Analysis) -> State:
         pending=(*state.pending, tuple(point.tolist())),
         n_asked=state.n_asked + 1,
         warm_start=warm,
-        guide_fault=analysis.guide_fault,
+        guide_fault=surrogate.guide_fault,
         checks=checks,
     )

@@ -127,7 +127,7 @@ class Diagnostics(Saved):
         unclimbed = [
             "a test of the guide is still to be evaluated"
             if self.is_guided
-            else "a lead to another mode, or a plausible whole number, is still to be evaluated"
+            else "a possible other mode, or a plausible whole number, is still to be evaluated"
         ] * bool(self.n_leads)
         tails = [
             f"the density has not been seen to die away as {tail} (if it never does, the posterior "
@@ -186,7 +186,7 @@ class Diagnostics(Saved):
             for name, n, least in self._counts()
         ]
         rows.append(
-            ["leads still to follow", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
+            ["other modes still to try", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
         )
         rows += [[f"density as {tail}", "open", "", "no"] for tail in self.open_tails]
         if self.n_slopes:

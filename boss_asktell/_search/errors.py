@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.types import Array, LogDensity
+from .._base.gaussian_process import draw_paths
+from .._base.types import Array
 from .._base.weights import log_sum, normalised, resample
 from .._history.observations import Observations
 from .._surrogate.edges import EdgedModel
 from .._surrogate.ensemble import Ensemble
-from .._surrogate.regression import draw_paths
 from .survey import Survey
 
 _NODES = 200
@@ -20,7 +20,9 @@ _NOISY_NODES, _NOISY_PATHS = 400, 1000
 _QUANTILE = 0.8
 _NEAR_BULK = 5.0  # in log units. Deeper evaluations cannot move the posterior, so test nothing.
 _STEP_DEPTH = 15.0  # deeper ties are often just a plateau
-_EDGE_SAFETY = 1.7  # the doubt about an edge is a mean error, where the rest is a quantile
+# An edge's error is a mean, where the rest is a quantile. On a line the edge is also an interval's
+# end, and each ask halves its error, so there it is held to a tenth of the tolerance.
+_EDGE_SAFETY, _END_SAFETY = 1.7, 20.0
 # Fitted hyperparameters make a GP too sure: by 1.5 on a line, and by 2.5 in eight dimensions.
 _SAFETY, _SAFETY_A_DIMENSION = 1.5, 0.2
 # With 1.7 or less, some noisy stops were beyond the tolerance in distance; in 6-D, with 2.
@@ -35,15 +37,14 @@ def plausible_errors(
     survey: Survey,
     noisiness: float,
     rng: np.random.Generator,
-    reported: LogDensity | None = None,
 ) -> tuple[float, float]:
     """Total variation and log-evidence error that a share _QUANTILE of the GPs' draws stay under.
 
-    They are measured against `reported`, by default the ensemble's own surrogate.
+    They are measured against the density that is reported.
     """
     log_volumes = survey.log_room
-    density = survey.log_density if reported is None else reported(survey.points)
-    chances = normalised(density + log_volumes) + normalised(survey.log_doubt + log_volumes)
+    density = np.where(np.isfinite(survey.log_reported), survey.log_reported, survey.log_density)
+    chances = normalised(density + log_volumes) + normalised(survey.log_range + log_volumes)
     n_nodes, n_paths = (_NOISY_NODES, _NOISY_PATHS) if noisiness else (_NODES, _PATHS)
     chosen, counts = np.unique(resample(chances, n_nodes, rng), return_counts=True)
     node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
@@ -63,7 +64,8 @@ def plausible_errors(
     distance, shift = np.quantile([distances, shifts], _QUANTILE, axis=1)
     safety = _safety(ensemble.observations.dimension, noisiness)
     safety += _BESIDE_EDGE_SAFETY * _is_smooth_beside_edge(ensemble, survey)
-    return min(safety * float(distance) + _EDGE_SAFETY * edge, 1.0), safety * float(shift) + edge
+    at_edge = (_END_SAFETY if ensemble.observations.dimension == 1 else _EDGE_SAFETY) * edge
+    return min(safety * float(distance) + at_edge, 1.0), safety * float(shift) + edge
 
 
 def _safety(dimension: int, noisiness: float) -> float:
@@ -105,11 +107,11 @@ def hindsight(ensemble: Ensemble, survey: Survey) -> float:
     )
 
 
-def edge_masses(survey: Survey, cell_widths: Array, *, has_lobes: bool = False) -> Array:
+def edge_masses(survey: Survey, cell_widths: Array) -> Array:
     """(d, 2): the mass in each bound's cell, or within a quarter of an SD and 2% of the width."""
     weights, points = survey.masses, survey.points
     reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
-    if has_lobes:  # then only the lobe that a bound cuts is against it
+    if points.shape[1] == 1 and len(survey.peaks) > 1:  # only the lobe that a bound cuts counts
         reach = np.minimum(reach, np.linalg.norm(survey.peaks[0].root, axis=1) / 4)
     reach = np.maximum(reach, cell_widths)
     return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])
@@ -119,7 +121,7 @@ def untold_cells(ensemble: Ensemble, survey: Survey) -> tuple[Array, Array]:
     """A lattice's points that are not yet told exactly, and the mass that each could have."""
     untold = np.isnan(ensemble.told_exactly(survey.points))
     points, where = np.unique(survey.points[untold], axis=0, return_inverse=True)
-    hoped = np.logaddexp(survey.log_density, survey.log_doubt) + survey.log_room
+    hoped = np.logaddexp(survey.log_density, survey.log_range) + survey.log_room
     shares = np.exp(np.minimum(hoped - log_sum(survey.log_density + survey.log_room), 0))
     return points, np.bincount(where.ravel(), shares[untold], len(points)).astype(float)
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from .._base.cube import nearest_distance
 from .._base.types import Array
-from .._surrogate.ensemble import Ensemble
+from .._surrogate.ensemble import FittedEnsemble
 from .._surrogate.support import success_chance
 
 # The gap allowed on the lowest ground, by dimension: round a single hill, and among several. The
@@ -39,14 +39,14 @@ class Gaps:
     grain: float  # a gap on a lattice that is too few values wide for a peak with slopes
 
     @classmethod
-    def of(cls, ensemble: Ensemble, rng: np.random.Generator) -> Gaps:
+    def of(cls, ensemble: FittedEnsemble, rng: np.random.Generator) -> Gaps:
         data = ensemble.observations
         probes = data.snap(data.spread(1024, rng))
         distances = cdist(probes, data.points)
         # A peak often stands at the edge of a cliff, where the mean runs down too early.
         near = distances <= 1.2 * distances.min(axis=1, keepdims=True)
         nearest = np.where(near, data.values, -np.inf).max(axis=1)
-        heights = np.maximum(ensemble.scout.predict(probes)[0], nearest)
+        heights = np.maximum(ensemble.global_model.predict(probes)[0], nearest)
         chances = ensemble.support.chance(probes) * success_chance(probes, data)
         return cls(
             probes, np.maximum(-heights, 0), (1 + 2 * chances) / 3, 3 * data.cell_widths.min()

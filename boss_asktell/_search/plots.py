@@ -23,7 +23,7 @@ def convergence(state: State, ax: Any) -> Any:
         analysis = Analysis(attrs.evolve(earlier, evaluations=state.evaluations[:n]))
         tests.append(analysis.diagnostics._tests())
         if analysis.has_enough:
-            earlier = attrs.evolve(earlier, warm_start=analysis.warm_start)
+            earlier = attrs.evolve(earlier, warm_start=analysis.surrogate.warm_start)
     tests.append(Analysis(state).diagnostics._tests())
     for row in zip(*tests, strict=True):
         ratios = [value / limit if limit else np.nan for _, value, limit in row]

@@ -4,43 +4,108 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
-from .._base.cube import MIN_SEPARATION, nearest_distance
+from .._base.cube import nearest_distance
 from .._base.types import Array
-from .._base.weights import resample
-from .._guided.guidance import Guidance
-from .._surrogate.ensemble import Ensemble
-from .._surrogate.support import success_chance
-from .acquisition import in_bulk, reduce_doubt
+from .._history.gradients import Audit
+from .._history.state import State, Stream
+from .._history.window import Window
+from .._surrogate.ensemble import FittedEnsemble
+from .acquisition import in_bulk, reduce_uncertainty
 from .diagnostics import Diagnostics
-from .gaps import Gaps
-from .leads import Leads, summits
+from .gaps import Gaps, allowed_gap
+from .noise import noisiness
+from .other_modes import Candidates, summits
 from .survey import Survey
-from .tails import Tail
+from .tails import Tail, open_tails
 
 # Chosen on the benchmark's rough curves, where polishing a false peak was the main waste.
 _COARSE_GAP = 0.24
-_NOTABLE_DEPTH = 10.0  # a deeper peak would need a volume e^10 times the main one's to matter
 _AT_EDGE = 0.03  # of the window. With the best value there, it grows without waiting.
 # A GP nears a smooth top within so many points. If the third best is then still so deep, the top
 # is a kink at this scale.
 _CLOSED_IN_BY, _UNREACHED = 20, 1e3
-_BATCH_SPACING = 0.05  # a lead this near a pending point waits for its result
+_BATCH_SPACING = 0.05  # a candidate this near a pending point waits for its result
 
 Move = Callable[[], Array]
 
 
+def least_to_converge(dimension: int, n_slopes: int = 0) -> int:
+    """Enough to fix a quadratic and then to test it. Half of the derivatives repeat others."""
+    return max((dimension + 1) * (dimension + 2) // 2 - n_slopes // 2, 0) + 2 * dimension + 5
+
+
 @attrs.frozen(eq=False)
 class Schedule:
+    """The default `Search`."""
+
+    state: State
+    window: Window
+    ensemble: FittedEnsemble
+    audit: Audit | None
+    survey: Survey
+    errors: tuple[float, float]
+
+    @cached_property
+    def _noisiness(self) -> float:
+        return noisiness(self.ensemble.observations.noise_sd, self.state.tolerance)
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps.of(self.ensemble, self.state.stream(Stream.GAPS))
+
+    @cached_property
+    def _tails(self) -> list[Tail]:
+        return open_tails(self.ensemble, self.survey, self.window.open, self.state.tolerance)
+
+    @cached_property
+    def _candidates(self) -> Candidates | None:
+        """None until the mass that is known has been resolved; under noise, until it nearly is."""
+        (distance, evidence), state = self.errors, self.state
+        if max(distance, evidence / 2) >= state.tolerance * (1 + self._noisiness):
+            return None
+        mirrors, rng = self.window.mirrors(self.survey.peaks[0].point), state.stream(Stream.LEADS)
+        return Candidates.of(
+            self.ensemble, self.survey, self._gaps, mirrors, state.thoroughness, rng
+        )
+
+    def coverage(self) -> dict[str, Any]:
+        box, data, found = self.state.box, self.ensemble.observations, self._candidates
+        n_slopes, ruggedness = len(data.slopes.owners), found.ruggedness if found else 0
+        # A peak far above every evaluation may be the GP's invention, however sure it is.
+        guessed = self.survey.untested_peaks(self.ensemble, data.visited, above=1.0)
+        return {
+            "widest_gap": float(self._gaps.widths(data.visited).max()),
+            "allowed_gap": allowed_gap(box.dimension, ruggedness, self.state.thoroughness),
+            "hiding_width": self._gaps.hiding_width(data.visited),
+            "n_leads": len(found.points) + len(guessed) if found else 0,
+            "open_tails": tuple(
+                f"{box.names[t.axis]} {('falls', 'rises')[t.side]}" for t in self._tails
+            ),
+            "min_evaluations": int(min(least_to_converge(box.dimension, n_slopes), box.n_points)),
+            "n_slopes": n_slopes,
+            "has_unchecked_slopes": bool(found and self.audit and self.audit.needs_last_check),
+        }
+
+    def choose(
+        self, status: Diagnostics, pending: Array, n_asked: int, rng: np.random.Generator
+    ) -> Array:
+        parts = self.ensemble, self.survey, self._gaps, self._candidates, self._tails, status
+        return _Moves(*parts, self._noisiness > 0.5, pending, rng).choose(n_asked)
+
+
+@attrs.frozen(eq=False)
+class _Moves:
     """Each phase lists its moves, and successive asks take them in turn."""
 
-    ensemble: Ensemble
+    ensemble: FittedEnsemble
     survey: Survey
     gaps: Gaps
-    leads: Leads | None  # None while the known mass is unresolved
+    candidates: Candidates | None  # None while the known mass is unresolved
     tails: list[Tail]
     status: Diagnostics
     is_noisy: bool
@@ -48,7 +113,7 @@ class Schedule:
     rng: np.random.Generator
 
     def choose(self, n_asked: int) -> Array:
-        moves = self._resolving() if self.leads is None else self._refuting(self.leads)
+        moves = self._resolving() if self.candidates is None else self._refuting(self.candidates)
         return moves[n_asked % len(moves)]()
 
     def _resolving(self) -> list[Move]:
@@ -59,39 +124,39 @@ class Schedule:
                 return [tail.point.copy]
         is_late = data.dimension == 1 and len(data.values) > _CLOSED_IN_BY
         if is_late and not data.cells.any() and np.sort(data.values)[-3] < -_UNREACHED:
-            return [self._close_in, self._reduce_doubt]
+            return [self._close_in, self._reduce_uncertainty]
         several_hills = data.dimension == 1 and roughness > 0.3 and len(summits(data, 1))
         if several_hills and self._widths.max() > _COARSE_GAP:
             return [self._fill_gap]
         if data.dimension <= 2 and roughness > 0.8:  # a higher peak may stand beside the best
-            return [self._look_near_top, self._reduce_doubt, self._reduce_doubt]
+            return [self._look_near_top, self._reduce_uncertainty, self._reduce_uncertainty]
         is_started = data.dimension > 2 and len(data.values) >= self.status.min_evaluations
         if is_started and self._widths.max() > self.status.allowed_gap:
             # These gaps must be filled in the end, and now their values also shape the fit.
-            return [self._reduce_doubt, self._reduce_doubt, self._fill_gap]
-        return [self._reduce_doubt]
+            return [self._reduce_uncertainty, self._reduce_uncertainty, self._fill_gap]
+        return [self._reduce_uncertainty]
 
-    def _refuting(self, leads: Leads) -> list[Move]:
+    def _refuting(self, candidates: Candidates) -> list[Move]:
         status = self.status
         moves: list[Move] = []
         if self._free_tails:
             return [self._free_tails[0].point.copy]
-        if (peak := self._untested_peak()) is not None:
-            return [lambda: peak]
+        if untested := self.survey.untested_peaks(self.ensemble, self._taken):
+            return [untested[0].point.copy]
         if status.n_in_bulk + len(self.pending) < status.min_in_bulk:
             return [self._test_bulk]
         # Halving an error that is due to noise would take six times the evaluations.
         error = max(status.prediction_error, status.distance_error)
         if error > status.tolerance / 2 and not self.is_noisy:
-            moves += [self._reduce_doubt, self._test_bulk]
-        free = leads.points[nearest_distance(leads.points, self.pending) > _BATCH_SPACING]
+            moves += [self._reduce_uncertainty, self._test_bulk]
+        free = candidates.points[nearest_distance(candidates.points, self.pending) > _BATCH_SPACING]
         if len(free):
             moves.append(lambda: free[0])
         if self._widths.max() > status.allowed_gap:
             moves.append(self._fill_gap)
             if self.ensemble.observations.dimension == 1:
                 moves.append(self._look_near_top if self._rough_near_top() else self._fill_gap)
-        return moves or [self._reduce_doubt] + [self._fill_gap] * (not self.is_noisy)
+        return moves or [self._reduce_uncertainty] + [self._fill_gap] * (not self.is_noisy)
 
     @cached_property
     def _free_tails(self) -> list[Tail]:
@@ -128,51 +193,12 @@ class Schedule:
     def _look_near_top(self) -> Array:
         return np.asarray(self.gaps.probes[np.argmax(self.gaps.widths_near_top(self._taken))])
 
-    def _reduce_doubt(self) -> Array:
+    def _reduce_uncertainty(self) -> Array:
         # The level of a noisy surface is measured best in the bulk, and its shape in the tails.
         status = self.status
         is_wide = self.is_noisy and status.distance_error >= status.evidence_error / 2
-        point = reduce_doubt(self.ensemble, self.survey, self.pending, self.rng, is_wide)
+        point = reduce_uncertainty(self.ensemble, self.survey, self.pending, self.rng, is_wide)
         return self._fill_gap() if point is None else point
 
     def _test_bulk(self) -> Array:
         return in_bulk(self.ensemble, self.survey, self._taken, self.rng)
-
-    def _untested_peak(self) -> Array | None:
-        """A peak of the surrogate with no evaluation on it. Its height is only the GP's guess."""
-        data = self.ensemble.observations
-        for peak in self.survey.peaks:
-            point, whiten = peak.point[None], np.linalg.inv(peak.root).T
-            distance = nearest_distance(point @ whiten, self._taken @ whiten)[0]
-            usable = self.ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
-            if usable and peak.height > -_NOTABLE_DEPTH and distance > np.sqrt(data.dimension):
-                return peak.point
-        return None
-
-
-def next_test(guided: Guidance, pending: Array, rng: np.random.Generator) -> Array | None:
-    """A guide is tested first. While those results are out, asks are its own draws."""
-    if len(free := guided.tests[nearest_distance(guided.tests, pending) > MIN_SEPARATION]):
-        return np.asarray(free[0])
-    if guided.is_fitted and not len(guided.opening):
-        return None
-    cloud = guided.atlas.cloud
-    return np.asarray(cloud.points[resample(cloud.weights(), 1, rng)[0]])
-
-
-def learn_guide(
-    ensemble: Ensemble,
-    survey: Survey,
-    status: Diagnostics,
-    pending: Array,
-    n_asked: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Where a tested guide's error matters most."""
-    is_bare = status.n_in_bulk + len(pending) < status.min_in_bulk
-    is_sure = max(status.distance_error, status.evidence_error / 2) < status.tolerance
-    if not (is_bare or (is_sure and n_asked % 2)):
-        point = reduce_doubt(ensemble, survey, pending, rng)
-        if point is not None:
-            return point
-    return in_bulk(ensemble, survey, np.vstack([ensemble.observations.visited, pending]), rng)

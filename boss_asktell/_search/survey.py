@@ -1,4 +1,4 @@
-"""A map of where posterior mass is, or may be. Asks and diagnostics both read it."""
+"""A map of where posterior mass is, or may be. Asks, diagnostics and the posterior all read it."""
 
 from __future__ import annotations
 
@@ -7,17 +7,15 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from .._base.clouds import Cloud
-from .._base.cube import lattice
-from .._base.importance import adapt
+from .._base.cube import nearest_distance
 from .._base.peaks import Peak
-from .._base.types import Array
+from .._base.sample import WeightedSample
+from .._base.types import Array, LogDensity
 from .._base.weights import log_sum, normalised
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.model import PLAUSIBLE_SDS
-from .._surrogate.surface import find_peaks
+from .._surrogate.support import success_chance
 
-_MOST_CELLS = 3000  # of a lattice that is surveyed whole: about as many as a sample would have
 _DAMPING = 5.0  # in log units above the ceiling
 
 
@@ -26,21 +24,74 @@ def log_spread(mean: Array, sd: Array, ceiling: float) -> Array:
 
     Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
     """
-    high, low = mean + PLAUSIBLE_SDS * sd, mean - PLAUSIBLE_SDS * sd
-    excess = np.maximum(high - ceiling, 0)
-    damped = np.minimum(high, ceiling) + _DAMPING * np.log1p(excess / _DAMPING)
-    return damped + np.log(-np.expm1(np.minimum(low - high, -1e-12)))
+    high, width = mean + PLAUSIBLE_SDS * sd, 2 * PLAUSIBLE_SDS * sd
+    damped = np.minimum(high, ceiling) + _DAMPING * np.log1p(
+        np.maximum(high - ceiling, 0) / _DAMPING
+    )
+    return damped + np.log(-np.expm1(-np.maximum(width, 1e-12)))
+
+
+def ceiling_of(ensemble: Ensemble, peaks: list[Peak]) -> float:
+    """The highest value that is known or firmly predicted."""
+    return max(peaks[0].height, 0.0) if ensemble.support.contains(peaks[0].point[None])[0] else 0.0
+
+
+def measure(
+    ensemble: Ensemble, ceiling: float, reported: LogDensity | None, is_hopeful: bool, unit: Array
+) -> Array:
+    """(5, n): the log density to sample, and then the rows of a `Survey`.
+
+    That density is the one `reported`, by default the ensemble's own. If it `is_hopeful`, it also
+    has whatever mass the ensemble could be missing.
+    """
+    each = ensemble.predict_each(unit := ensemble.observations.snap(unit))
+    spreads = log_spread(each[:, 0], each[:, 1], ceiling)
+    log_range = log_sum(spreads + np.log(ensemble.weights)[:, None], 0)
+    density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
+    if reported is None:
+        shown = np.where(ensemble.support.contains(unit), density, -np.inf)
+    else:
+        shown = reported(unit)
+    with np.errstate(divide="ignore"):
+        hoped = np.logaddexp(density, log_range) + np.log(inside)
+    return np.array([hoped if is_hopeful else shown, shown, density, log_range, inside])
 
 
 @attrs.frozen(eq=False)
 class Survey:
-    points: Array  # (n, d)
-    log_volumes: Array  # (n,), the share of the cube that each point stands for
-    log_density: Array  # (n,), the surrogate, before it is cut to its support
-    log_doubt: Array  # (n,), how much the density could differ
-    inside: Array  # (n,), the chance of lying in the support
+    """A view of a sample whose table is from `measure`."""
+
+    sample: WeightedSample
     peaks: list[Peak]
-    ceiling: float  # the highest value that is known or firmly predicted
+    ceiling: float
+
+    @property
+    def points(self) -> Array:
+        return self.sample.points
+
+    @property
+    def log_volumes(self) -> Array:
+        return self.sample.log_volumes
+
+    @property
+    def log_reported(self) -> Array:
+        """(n,): the log density that the posterior reports."""
+        return np.asarray(self.sample.table[1])
+
+    @property
+    def log_density(self) -> Array:
+        """(n,): the ensemble's, before it is cut to its support."""
+        return np.asarray(self.sample.table[2])
+
+    @property
+    def log_range(self) -> Array:
+        """(n,): of the plausible values of that density."""
+        return np.asarray(self.sample.table[3])
+
+    @property
+    def inside(self) -> Array:
+        """(n,): the chance of lying in the support."""
+        return np.asarray(self.sample.table[4])
 
     @cached_property
     def log_room(self) -> Array:
@@ -50,67 +101,26 @@ class Survey:
 
     @cached_property
     def masses(self) -> Array:
-        """(n,): the surrogate's mass at each point, summing to 1."""
+        """(n,): the ensemble's mass at each point, summing to 1."""
         return normalised(np.where(self.inside > 0.5, self.log_density + self.log_volumes, -1e300))
 
     @cached_property
     def bulk_level(self) -> float:
         """The log density above which 99% of the mass lies, less a margin for flat posteriors."""
         order = np.argsort(self.log_density)
-        return (
-            float(self.log_density[order[np.searchsorted(np.cumsum(self.masses[order]), 0.01)]])
-            - 0.1
-        )
+        lowest = order[np.searchsorted(np.cumsum(self.masses[order]), 0.01)]
+        return float(self.log_density[lowest]) - 0.1
 
-    @classmethod
-    def of(
-        cls,
-        ensemble: Ensemble,
-        rng: np.random.Generator,
-        known: tuple[Cloud, list[Peak]] | None = None,
-    ) -> Survey:
-        """`known` is a rule and the peaks, if a guide has shown where the mass is."""
-        data = ensemble.observations
-        peaks = find_peaks(ensemble.smooth, data) if known is None else known[1]
-        in_support = ensemble.support.contains(peaks[0].point[None])[0]
-        ceiling = max(peaks[0].height, 0.0) if in_support else 0.0
+    def untested_peaks(self, ensemble: Ensemble, taken: Array, above: float = -10.0) -> list[Peak]:
+        """Those higher than `above` with no point taken on them, so that their height is a guess.
 
-        def measure(unit: Array) -> Array:
-            each = ensemble.predict_each(unit := data.snap(unit))
-            spreads = log_spread(each[:, 0], each[:, 1], ceiling)
-            doubt = log_sum(spreads + np.log(ensemble.weights)[:, None], 0)
-            density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
-            with np.errstate(divide="ignore"):
-                return np.array(
-                    [np.logaddexp(density, doubt) + np.log(inside), density, doubt, inside]
-                )
-
-        if known is not None:
-            points, log_volumes = known[0].points, known[0].log_volumes
-            measured = measure(points)
-        elif data.is_lattice and data.cells.prod() <= _MOST_CELLS:
-            points = lattice(data.cells)
-            log_volumes, measured = np.full(len(points), -np.log(len(points))), measure(points)
-        elif data.dimension == 1:
-            around = [p.point + p.root[0] * np.linspace(-5, 5, 41) for p in peaks]
-            points, log_volumes = _line(
-                np.concatenate([data.visited[:, 0], *around]).clip(0, 1), len(data.values), rng
-            )
-            measured = measure(points)
-        else:
-            sizes = (1024, 512) if data.dimension == 2 else (1024, 1024, 512)
-            points, log_volumes, measured = adapt(measure, peaks, sizes, rng)
-        return cls(
-            data.snap(points), log_volumes, measured[1], measured[2], measured[3], peaks, ceiling
-        )
-
-
-def _line(knots: Array, n_told: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """A grid on [0, 1] that is finer wherever the knots are, with trapezoid weights."""
-    knots = np.unique(np.concatenate([knots, [0, 1], (np.arange(32) + rng.random()) / 32]))
-    parts = 6 if n_told < 200 else 2
-    grid = np.unique(
-        np.interp(np.arange(parts * (len(knots) - 1) + 1) / parts, np.arange(len(knots)), knots)
-    )
-    widths = np.diff(grid)
-    return grid[:, None], np.log((np.append(widths, 0) + np.append(0, widths)) / 2)
+        A lower peak than the default would need e^10 times the main one's volume to matter.
+        """
+        data, found = ensemble.observations, []
+        for peak in (peak for peak in self.peaks if peak.height > above):
+            point, whiten = peak.point[None], np.linalg.inv(peak.root).T
+            distance = nearest_distance(point @ whiten, taken @ whiten)[0]
+            usable = ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
+            if usable and distance > np.sqrt(data.dimension):
+                found.append(peak)
+        return found

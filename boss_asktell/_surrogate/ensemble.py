@@ -1,6 +1,8 @@
-"""The default surrogate: the fitted GPs, weighted by how well each explains the evaluations."""
+"""Gaussian processes for the log density, weighted by how well each explains the evaluations."""
 
 from __future__ import annotations
+
+from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
@@ -22,7 +24,7 @@ _FORESEEN = 0.02  # a typical miss. With a mode still to be found, none was unde
 _TRUSTED_SD = 2.0  # in log units. A guard that starts at 1 cuts the tails and lowers the evidence.
 
 
-def _scout(models: list[Model]) -> Model:
+def _global_model(models: list[Model]) -> Model:
     """The rough one, unless another foresees even the deep values, and does so far better."""
     rough = next(model for model in models if model.family.rough)
     if rough.observations.dimension == 1 or rough.typical_miss < _FORESEEN:
@@ -31,47 +33,36 @@ def _scout(models: list[Model]) -> Model:
     return best if best.typical_miss < min(_FORESEEN, rough.typical_miss / 3) else rough
 
 
+class Predictor(Protocol):
+    """A Gaussian process for the log density, given the evaluations."""
+
+    @property
+    def observations(self) -> Observations: ...
+
+    @property
+    def undeclared_noise(self) -> float: ...
+
+    def noise_variance(self, values: Array, declared: float) -> Array:
+        """Of evaluations that come out at these values."""
+
+    def predict(self, unit: Array) -> tuple[Array, Array]:
+        """The mean and the SD."""
+
+    def predict_jointly(self, unit: Array) -> tuple[Array, Array]:
+        """The mean and the covariance."""
+
+
 @attrs.frozen(eq=False)
 class Ensemble:
     observations: Observations
-    models: tuple[Model, ...]
+    models: tuple[Predictor, ...]
     weights: Array
-    scout: Model  # the one that heeds every value, however deep, whatever its weight
     support: Support
-    warm_start: WarmStart
 
-    @classmethod
-    def fit(cls, observations: Observations, warm: WarmStart, rng: np.random.Generator) -> Ensemble:
-        data = without_sentinels(observations)
-        models, scores, warm = fit_models(data.embedded(), warm, rng)
-        weights = softmax(scores)
-        kept = np.flatnonzero(weights > _MIN_WEIGHT)
-        # Deep values count for little, so a GP may ride over a cliff. The support must not.
-        fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
-        cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
-        cliff &= not data.is_lattice  # where the values stand as they are told
-        outside, allows = np.vstack([data.zeros, data.points[cliff]]), data.allows
-        if isinstance(leader := models[np.argmax(weights)], EdgedModel):
-            outside, allows = outside[leader.may_contain(outside)], leader.may_contain
-        support = Support(data.points[~cliff], outside, allows)
-        return cls(
-            data,
-            tuple(models[i] for i in kept),
-            weights[kept] / weights[kept].sum(),
-            _scout(models),
-            support,
-            warm,
-        )
-
-    @property
-    def roughness(self) -> float:
-        """The weight of the models that see fine structure, or noise that may hide some."""
-        seen = [model.family.rough or model.undeclared_noise > 0.1 for model in self.models]
-        return float(self.weights @ seen)
-
-    def given(self, kept: Mask) -> Ensemble:
+    def given(self, kept: Mask) -> Self:
         """With the same hyperparameters, and only some of the evaluations."""
-        models = (attrs.evolve(m, observations=m.observations.subset(kept)) for m in self.models)
+        every: tuple[Any, ...] = self.models
+        models = (attrs.evolve(m, observations=m.observations.subset(kept)) for m in every)
         return attrs.evolve(self, observations=self.observations.subset(kept), models=tuple(models))
 
     def _smoothly(self, unit: Array) -> Array:
@@ -101,7 +92,7 @@ class Ensemble:
             each[:, 0, known], each[:, 1, known] = told[known], 0
         return each
 
-    def predict_jointly(self, model: Model, unit: Array) -> tuple[Array, Array]:
+    def predict_jointly(self, model: Predictor, unit: Array) -> tuple[Array, Array]:
         """One model's mean and covariance, likewise."""
         mean, covariance = model.predict_jointly(unit)
         if not self.observations.is_lattice:
@@ -132,3 +123,40 @@ class Ensemble:
     def log_density(self, unit: Array) -> Array:
         inside = self.support.contains(self.observations.snap(unit))
         return np.where(inside, self.guarded(self.predict_each(unit)), -np.inf)
+
+
+@attrs.frozen(eq=False)
+class FittedEnsemble(Ensemble):
+    """The default surrogate."""
+
+    models: tuple[Model, ...]
+    global_model: Model  # the one that heeds every value, however deep, whatever its weight
+    warm_start: WarmStart
+
+    @classmethod
+    def fit(cls, observations: Observations, warm: WarmStart, rng: np.random.Generator) -> Self:
+        data = without_sentinels(observations)
+        models, scores, warm = fit_models(data.embedded(), warm, rng)
+        weights = softmax(scores)
+        kept = np.flatnonzero(weights > _MIN_WEIGHT)
+        # Deep values count for little, so a GP may ride over a cliff. The support must not.
+        fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
+        cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))
+        cliff &= not data.is_lattice  # where the values stand as they are told
+        outside, allows = np.vstack([data.zeros, data.points[cliff]]), data.allows
+        if isinstance(leader := models[np.argmax(weights)], EdgedModel):
+            outside, allows = outside[leader.may_contain(outside)], leader.may_contain
+        return cls(
+            observations=data,
+            models=tuple(models[i] for i in kept),
+            weights=weights[kept] / weights[kept].sum(),
+            support=Support(data.points[~cliff], outside, allows),
+            global_model=_global_model(models),
+            warm_start=warm,
+        )
+
+    @property
+    def roughness(self) -> float:
+        """The weight of the models that see fine structure, or noise that may hide some."""
+        seen = [model.family.rough or model.undeclared_noise > 0.1 for model in self.models]
+        return float(self.weights @ seen)

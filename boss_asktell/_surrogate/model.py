@@ -16,9 +16,9 @@ import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._base.gaussian_process import ConditionedGP
 from .._base.types import Array
 from .._history.observations import Observations
-from .regression import Regression
 from .settings import Chart, Settings, upper_pairs
 from .slopes import Rows, through_products
 from .warps import bend_axes, bend_slopes, warp_depths
@@ -198,9 +198,9 @@ class Model:
         trend_sd[:3] = _LEVEL_SD * (1 + trend_sd[0])
         return self._rows.basis(basis), trend_sd
 
-    def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> Regression:
+    def _regress(self, kernel: Array, basis: Array, z: Array, noise: Array) -> ConditionedGP:
         covariance = kernel + np.diag(noise + _RELATIVE_JITTER * kernel.diagonal())
-        return Regression.fit(covariance, *self._trend(basis), z)
+        return ConditionedGP.fit(covariance, *self._trend(basis), z)
 
     @cached_property
     def _levels(self) -> Array:
@@ -219,7 +219,7 @@ class Model:
         return np.asarray(np.clip(luck, -_MOST_LUCK * data.noise, _MOST_LUCK * data.noise))
 
     @cached_property
-    def regression(self) -> Regression:
+    def regression(self) -> ConditionedGP:
         data, told = self.observations, self._told
         z, log_slope = self._warp(self._levels)
         measured, fading, _ = self._noise_variance(self._levels, z, log_slope, data.noise)

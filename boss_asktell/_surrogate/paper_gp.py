@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._base.cube import MIN_SEPARATION, nearest_distance, sobol
+from .._base.gaussian_process import draw_paths
 from .._base.linalg import cholesky, in_chunks, solve_lower
 from .._base.types import Array
 from .._history.observations import Observations, WarmStart
 from ..paper import Candidates, PaperStrategy
-from .regression import draw_paths
 from .support import Support, success_chance, without_sentinels
 
 _MAX_FITTING_POINTS = 300

@@ -31,7 +31,7 @@ def without_sentinels(data: Observations) -> Observations:
         told = data.values[i] + data.offset
         is_round = abs(float(f"{told:.4g}") / told - 1) < 1e-12
         sentinel[i] |= is_round or np.sum(data.values == data.values[i]) > 1
-    floor = data.values == data.values[~sentinel].min()
+    floor = data.values == data.values[~sentinel].min(initial=0)
     above = data.values[~sentinel & ~floor]
     if floor.sum() >= 2 and len(above) >= 2 and data.values[floor][0] < 10 * above.min() - 100:
         sentinel |= floor

@@ -7,12 +7,9 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._base.peaks import Peak, climb, joined
+from .._base.peaks import Peak, climb, distinct
 from .._base.types import Array, LogDensity
 from .._history.observations import Observations
-
-# The survey and the report climb from the same ones, or a peak could be reported untested.
-_STARTS = 10
 
 
 class Surface(Protocol):
@@ -41,21 +38,16 @@ def _climb(function: LogDensity, start: Array, data: Observations) -> Peak:
     return Peak(way[np.argmax(heights)], float(heights.max()), peak.root)
 
 
-def find_peaks(function: LogDensity, data: Observations) -> list[Peak]:
+def find_peaks(function: LogDensity, data: Observations, most_starts: int = 10) -> list[Peak]:
     """Distinct peaks, highest first, from evaluations that no near neighbour exceeds."""
     best = np.argsort(-data.values, kind="stable")[:300]
     points = data.points[best]
     neighbours = np.argsort(cdist(points, points), axis=1)[:, : data.dimension + 2]
     leading = neighbours.min(axis=1) >= np.arange(len(points))
-    starts = points[leading & (data.values[best] > -40)][:_STARTS]
-    peaks: list[Peak] = []
-    for peak in sorted(
-        (_climb(function, start, data) for start in starts), key=lambda p: -p.height
-    ):
-        if not peaks or (
-            peak.height > peaks[0].height - 25 and not any(joined(function, peak, p) for p in peaks)
-        ):
-            peaks.append(peak)
+    starts = points[leading & (data.values[best] > -40)][:most_starts]
+    climbed = [_climb(function, start, data) for start in starts]
+    top = max(peak.height for peak in climbed)
+    peaks = distinct(function, [peak for peak in climbed if not peak.height < top - 25])
     if data.cells.any():  # a peak is no narrower than its cell
         least = np.diag(data.cell_widths**2 / 12)
         return [

@@ -35,7 +35,12 @@ def test_the_next_point_maximises_the_papers_bound():
 def test_hyperparameters_change_only_at_each_refit():
     sampler, lengths = explored([(0, 10)], lambda a: np.sin(a[0]), 9, strategy="paper"), []
     for _ in range(12):
-        lengths.append((sampler._analysis.surface.length, sampler._analysis.surface.amplitude))
+        lengths.append(
+            (
+                sampler._analysis.surrogate.surface.length,
+                sampler._analysis.surrogate.surface.amplitude,
+            )
+        )
         step(sampler, lambda a: np.sin(a[0]), 1)
     assert len(set(lengths[1:11])) == 1
     assert lengths[0] != lengths[1] != lengths[11]

@@ -16,9 +16,9 @@ from boss_asktell._base.types import Seed
 
 from ._fitting.alpha import sampler_options
 from ._fitting.specification import Specification
-from ._language.names import nearest
+from ._language.names import nearest, unused
 from ._results.result import RegressionFit, averaged
-from ._scan.guide import Guide
+from ._scan.guide import ScanGuide
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
 _RESTATED = (
@@ -100,7 +100,7 @@ class Regression(Specification):
             with listening(hear):
                 run(sampler, self._evaluate, budget, **options)
             result = averaged(self, sampler, options.get("n_jobs"))
-        issue(*map(self._plan.voice, result._heard), *result._doubts)
+        issue(*result._doubts)
         result._heard[:0] = heard
         return result
 
@@ -109,8 +109,10 @@ class Regression(Specification):
         if path is None or not Path(path).exists():
             return
         saved = BossSampler.load(path, guide=self._guide)
-        points, values = saved._state.points, saved._state.values
-        if saved._state.box.bounds != sampler._state.box.bounds or not np.isfinite(values).any():
+        history = saved.history
+        points = np.transpose([history[name] for name in saved.names])
+        values = history[unused("logpost", saved.names)]
+        if saved.bounds != sampler.bounds or not np.isfinite(values).any():
             return  # run refuses another box
         best = np.nanargmax(values)
         with listening(lambda _: None):  # it has them already
@@ -121,5 +123,5 @@ class Regression(Specification):
             )
 
     @cached_property
-    def _guide(self) -> Guide | None:
-        return Guide.of(self)
+    def _guide(self) -> ScanGuide | None:
+        return ScanGuide.of(self)

@@ -11,14 +11,14 @@ from boss_asktell._base.threads import single_threaded
 
 from ._inference.gaussian import GaussianEngine
 from ._inference.integration import integrate, starting_points
-from ._inference.specification import Specification
+from ._inference.specification import ModelParts
 from ._results.fit import Fit
 
 DESIGNS = ("auto", "product", "ccd")
 APPROXIMATIONS = ("auto", "laplace")
 
 
-class LGM(Specification):
+class LGM(ModelParts):
     """y ~ likelihood(eta), where eta = offset + the sum of the named terms.
 
     No intercept is added unasked.

@@ -1,18 +1,17 @@
-import pickle
+"""A stop is judged on the sample that is reported."""
 
 import numpy as np
+import pytest
 
 from boss_asktell import BossSampler, run
-from boss_asktell._surrogate.ensemble import Ensemble
+from helpers import bell
 
 
-def test_mass_that_only_the_reported_sample_finds_blocks_the_stop(monkeypatch):
-    sampler = run(BossSampler([(-5, 5)] * 3, seed=0, thoroughness=0), lambda a: -a @ a)
-    assert sampler.converged
-    plain = Ensemble.log_density  # the survey does not go through it
-    monkeypatch.setattr(
-        Ensemble, "log_density", lambda self, x: np.where((x > 0.9).all(axis=1), 20, plain(self, x))
-    )
-    sampler = pickle.loads(pickle.dumps(sampler))
-    assert "a lead to another mode" in sampler.diagnostics.reasons[0]
-    assert (sampler.ask(4) > 4).all(axis=1).any()
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_what_stops_holds_no_mass_far_above_every_evaluation(dimension, seed):
+    sampler = BossSampler([(-5, 5)] * dimension, seed=seed, thoroughness=0)
+    posterior = run(sampler, lambda a: -3 * np.log1p(-bell(a * [1, 3, 9][:dimension]))).surrogate()
+    assert posterior.diagnostics.converged
+    heights = posterior.logpdf(posterior.sample(4000, 0)) + posterior.log_evidence
+    assert np.mean(heights > 1) == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from boss_asktell import BossSampler, run
-from boss_asktell._search.ridges import has_way
+from boss_asktell._base.peaks import are_joined
 
 
 @pytest.mark.parametrize("dimension", [2, 4])
@@ -16,7 +16,7 @@ def test_a_way_follows_a_thin_arc_unless_it_is_notched(dimension, notch, is_join
 
     a, b = (np.array([x, 0.52, 0.5, 0.5][:dimension]) for x in (0.1, 0.9))
     assert height((a + b)[None] / 2) < -100
-    assert has_way(height, a, b, -1.5) == is_joined
+    assert are_joined(height, a, b, np.array(-1.5), bends=4)[0] == is_joined
 
 
 @pytest.mark.slow

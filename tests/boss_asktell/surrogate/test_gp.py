@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from boss_asktell import BossSampler
+from boss_asktell._base.gaussian_process import ConditionedGP, after_observing
 from boss_asktell._surrogate.model import FAMILIES, Model
 from boss_asktell._surrogate.prior import Prior
-from boss_asktell._surrogate.regression import Regression, after_observing
 from boss_asktell._surrogate.settings import Chart, Settings
 from boss_asktell._surrogate.support import Support
 from boss_asktell._surrogate.warps import warp_depths
@@ -24,7 +24,7 @@ def test_regression_agrees_with_plain_gaussian_conditioning():
     )
     kernel = root @ root.T
     joint = kernel + basis * sd**2 @ basis.T
-    fit = Regression.fit(kernel[3:, 3:], basis[3:], sd, z)
+    fit = ConditionedGP.fit(kernel[3:, 3:], basis[3:], sd, z)
     gain = joint[:3, 3:] @ np.linalg.inv(joint[3:, 3:])
     covariance = joint[:3, :3] - gain @ joint[3:, :3]
     np.testing.assert_allclose(fit.mean(kernel[:3, 3:], basis[:3]), gain @ z)

@@ -48,6 +48,7 @@ class Parameter:
     # If it only cuts the data in two: the ends of the stretches between their values.
     edges: Array | None = None
     first: int = 0  # the sampler's number for the first of them
+    is_periodic: bool = False
 
     @classmethod
     def read(
@@ -110,6 +111,11 @@ class Parameter:
     def _ends(self) -> tuple[float, float]:
         """A whole number reaches half a unit either way."""
         return self.bounds[0] - self.integer / 2, self.bounds[1] + self.integer / 2
+
+    @property
+    def period(self) -> float:
+        """0 unless it is periodic."""
+        return self._ends[1] - self._ends[0] if self.is_periodic else 0.0
 
     @property
     def _law(self) -> Law:

@@ -79,7 +79,7 @@ class Plan:
         rows = every.chosen("rows", lambda: self._complete_rows(every, parameters, points))
         self.data = Scope(columns, every.size, rows, choices=every.choices)
         chains = [list(map(list(given.alpha).index, c)) for c in given.kinds.get("ordered", ())]
-        self.parameters = [self._cut(p, given) for p in parameters]
+        self.parameters = [self._cut(p) for p in parameters]
         for chain in chains:
             members = [self.parameters[axis] for axis in chain]
             is_cut = all(own.edges is not None for own in members)
@@ -161,11 +161,12 @@ class Plan:
             raise ValueError(f"alpha has {name!r}, which the formula does not use.")
         clock = Clock.of(columns[column] for e in uses for column in sorted(e.columns))
         hint, integer = given.kinds["plausible"].get(name), name in given.kinds["integer"]
-        return Parameter.read(name, given.alpha[name], hint, self.priors, clock, integer=integer)
+        own = Parameter.read(name, given.alpha[name], hint, self.priors, clock, integer=integer)
+        return attrs.evolve(own, is_periodic=name in given.kinds["periodic"])
 
-    def _cut(self, own: Parameter, given: Arguments) -> Parameter:
+    def _cut(self, own: Parameter) -> Parameter:
         sides = self.thresholds(own.name)
-        if own.integer or own.name in given.kinds["periodic"] or sides is None:
+        if own.integer or own.is_periodic or sides is None:
             return self._reaching_the_data(own)
         values = np.concatenate([vector(self.data.numbers(side), side.text) for side in sides])
         edges = self.data.chosen(f"stretches of {own.name}", lambda: own.edges_among(values))

@@ -194,17 +194,19 @@ class Specification(Saved):
         is_plain = not self._plan.effects and self._plan.fixed.is_default.all()
         return model._fit(_NODES, "auto", "auto", has_one_mode=bool(is_plain))
 
-    def _log_evidence(self, alpha: Array, fit: Fit) -> float:
+    def _log_jacobian(self, alpha: Array) -> float:
+        """Of a response that alpha transforms."""
+        if not self._plan.response.is_transformed:
+            return 0.0
         jacobians = self._plan.response.log_jacobians(self._plan.scope(alpha))
-        times = 1 if self._plan.freq is None else self._plan.freq
-        return fit.log_marginal_likelihood + float(np.sum(times * jacobians))
+        return float(np.sum(jacobians * (1 if self._plan.freq is None else self._plan.freq)))
 
     def _log_posterior(self, alpha: Array, log_prior: float) -> float:
         if log_prior == -np.inf:
             return log_prior
         fit = self._fit_at(alpha)
         issue(*map(self._plan.voice, fit._doubts), stacklevel=3)
-        return log_prior + self._log_evidence(alpha, fit)
+        return log_prior + fit.log_marginal_likelihood + self._log_jacobian(alpha)
 
     def __call__(self, alpha: Any = ()) -> float:
         """log p(y | alpha) + log p(alpha), so that it is a backend like any other."""

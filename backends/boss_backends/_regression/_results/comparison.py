@@ -116,7 +116,9 @@ def _pointwise(name: str, result: RegressionFit, seed: Seed) -> Array:
         issue(Doubt("loo", finding, "Hold out rows, or pass loo=False."), stacklevel=4)
         return missing
     rng = np.random.default_rng(seed)
-    values, shapes = left_out(draws.log_likelihoods(plan, result._fine._nodes, _DRAWS, rng))
+    values, shapes = left_out(
+        draws.log_likelihoods(plan, result._nodes, result._sample, _DRAWS, rng)
+    )
     if n_bad := int(np.sum(~(shapes <= TRUSTED_SHAPE) & (_likelihood(result)._times > 0))):
         finding = (
             f"LOO cannot be trusted for {name!r}, and is left out: {n_bad:,} of {len(values):,} "

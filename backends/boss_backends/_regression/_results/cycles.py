@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import attrs
 import numpy as np
 from scipy import special
 
-from boss_asktell import Marginal
-from boss_asktell._base.marginal import from_sample
 from boss_asktell._base.types import Array
 
-from ...lgm import Estimate
 from .._columns.column import Kind
 from .._columns.scope import Scope
 from .._columns.times import Clock
 from .._fitting.plan import Plan
 from .._language.expression import Expression
 from .readouts import Node
-
-_DRAWS = 2**13  # quasi-random, over all the nodes
-_LEAST_DRAWS = 4
 
 
 @attrs.frozen(eq=False)
@@ -70,29 +63,18 @@ def cycles(plan: Plan) -> Iterator[Cycle]:
                 yield Cycle(x, period, j, list(map(shown.index, labels)), kind, Clock.of([column]))
 
 
-@cache
-def _normals() -> Array:
-    """(2, draws), of which any run is spread evenly: the R2 sequence."""
-    return special.ndtri(
-        (0.5 + np.outer([0.7548776662466927, 0.5698402909980532], np.arange(2 * _DRAWS))) % 1
-    )
-
-
 @attrs.frozen(eq=False)
 class Cycles:
     plan: Plan
     found: list[Cycle]
-    centres: list[float]  # the peak round which each is wrapped: that of the heaviest fit
+    centres: list[float]  # the peak round which each is wrapped: that at the heaviest alpha
 
     @classmethod
-    def of(cls, plan: Plan, nodes: Sequence[Node], coefficients: Estimate) -> Cycles:
+    def of(cls, plan: Plan, nodes: Sequence[Node]) -> Cycles:
         if not (found := list(cycles(plan))):
             return cls(plan, [], [])
-        top = int(np.argmax([node.weight for node in nodes]))
-        weights, scope = coefficients._weights[top], plan.scope(nodes[top].alpha)
-        readout = coefficients._readouts[top]
-        assert readout.known is not None
-        means = weights @ (readout.known[0] + readout.offset)
+        top = max(nodes, key=lambda node: node.weight)
+        means, scope = top.fits.weights @ _gaussians(plan, top)[0], plan.scope(top.alpha)
         return cls(
             plan, found, [float(c.values(means[:, None], *c.timing(scope))[1][0]) for c in found]
         )
@@ -101,36 +83,38 @@ class Cycles:
         """From the table's (k, m) coefficients at one alpha."""
         scope, found = self.plan.scope(alpha), dict[str, Array]()
         for cycle, centre in zip(self.found, self.centres, strict=True):
-            values = cycle.values(coefficients, cycle.timing(scope)[0], centre)
-            found |= zip(cycle.names, values, strict=True)
+            period = float(scope.numbers(cycle.period)) / cycle.harmonic
+            found |= zip(cycle.names, cycle.values(coefficients, period, centre), strict=True)
         return found
 
-    def marginals(
-        self, nodes: Sequence[Node], coefficients: Estimate, covariances: Sequence[Array]
-    ) -> dict[str, Marginal]:
-        if not self.found:
-            return {}
+    def sample(self, nodes: Sequence[Node], n: int = 2**13) -> tuple[dict[str, Array], Array]:
+        """About n quasi-random draws of each row, and their weights."""
         parts, weights, used = list[dict[str, Array]](), [], 0
-        for node, readout, shares, own in zip(
-            nodes, coefficients._readouts, coefficients._weights, covariances, strict=True
-        ):
-            assert readout.known is not None
-            counts = np.maximum(_DRAWS * shares, _LEAST_DRAWS).astype(int) * (shares > 0)
+        for node in nodes:
+            (means, covariances), shares = (
+                _gaussians(self.plan, node),
+                node.weight * node.fits.weights,
+            )
+            counts = np.maximum(n * shares, 4).astype(int)
             which = np.repeat(range(len(shares)), counts)
-            normals = np.take(_normals(), used + np.arange(len(which)), axis=1, mode="wrap")
-            drawn, used = (readout.known[0] + readout.offset)[which].T, used + len(which)
-            for i, j in (cycle.places for cycle in self.found):
-                first = np.sqrt(own[which, i, i])
-                shared = own[which, i, j] / first
-                drawn[i] += first * normals[0]
-                drawn[j] += (
-                    shared * normals[0]
-                    + np.sqrt(np.maximum(own[which, j, j] - shared**2, 0)) * normals[1]
-                )
+            # Any run of this sequence is spread evenly over the square.
+            even = np.outer([0.7548776662466927, 0.5698402909980532], used + np.arange(len(which)))
+            normals, drawn, used = (
+                special.ndtri((0.5 + even) % 1),
+                means[which].T,
+                used + len(which),
+            )
+            for cycle in self.found:
+                pair = covariances[:, cycle.places][:, :, cycle.places]
+                roots = np.linalg.cholesky(pair * (1 + 1e-9 * np.eye(2)) + 1e-300 * np.eye(2))
+                drawn[cycle.places] += np.einsum("mij,jm->im", roots[which], normals)
             parts.append(self.rows(node.alpha, drawn))
             weights.append(shares[which] / counts[which])
         pooled = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {
-            name: from_sample(v, np.concatenate(weights), v.min(), v.max())
-            for name, v in pooled.items()
-        }
+        return pooled, np.concatenate(weights)
+
+
+def _gaussians(plan: Plan, node: Node) -> tuple[Array, Array]:
+    """The means (fits, k) and covariances of the table's coefficients, less any smooth's level."""
+    blocks = {name: values[plan.fixed.shown] for name, values in plan.maps(node.alpha).items()}
+    return node.readout(blocks, np.zeros(len(plan.fixed.shown))).gaussians()

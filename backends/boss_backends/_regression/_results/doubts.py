@@ -12,13 +12,15 @@ from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
+from ...lgm import Fit
 from ...lgm._algebra.layout import Hyperparameters
 from .._columns.scope import Scope
 from .._columns.spans import beyond, remainder, spans
 from .._fitting.plan import Plan
+from .._language.names import unused
 from .._scan.stacking import Batch
 from .._scan.waves import count_lobes
-from .readouts import Node, coefficient_blocks
+from .readouts import Node
 
 # Below the top, a density of 3e-7 of it, where a doubtful evaluation earns a note and no warning.
 _FAR = 15.0
@@ -34,12 +36,11 @@ _CLOSE, _NOTABLE = 0.1, 0.15  # of a covariate's range; and the share of the mas
 
 def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
     """Each message once, and whether it came from anywhere near the mass."""
-    values, depths = sampler._state.values, dict[str, list[float]]()
-    for evaluation, depth in zip(
-        sampler._state.evaluations, np.nanmax(values) - values, strict=True
-    ):
-        if evaluation.message:
-            depths.setdefault(evaluation.message.partition("\n")[0], []).append(depth)
+    history, depths = sampler.history, dict[str, list[float]]()
+    values, messages = (history[unused(name, sampler.names)] for name in ("logpost", "message"))
+    for message, depth in zip(messages, np.nanmax(values) - values, strict=True):
+        if message:
+            depths.setdefault(message.partition("\n")[0], []).append(depth)
     found = {}
     for text, own in depths.items():
         depth = np.fmin.reduce(own)
@@ -50,9 +51,9 @@ def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
     return found
 
 
-def of_alpha(plan: Plan, posterior: Posterior) -> list[Doubt]:
+def of_alpha(plan: Plan, posterior: Posterior, known: Sequence[Doubt]) -> list[Doubt]:
     """The user gave no guide, so its loss is a doubt only if the search cannot do without it."""
-    own = [doubt for doubt in posterior._doubts if doubt.kind != "dropped guide"]
+    own = [doubt for doubt in known if doubt.kind != "dropped guide"]
     return [
         *own,
         *_of_priors(plan, posterior),
@@ -180,8 +181,13 @@ def _of_priors(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
 
 
 @single_threaded
-def of_coefficients(plan: Plan, nodes: Sequence[Node], known: Sequence[Doubt]) -> list[Doubt]:
-    """Those whose posterior is nearly as wide as their default prior, at several alphas."""
+def of_coefficients(
+    plan: Plan, nodes: Sequence[Node], watched: Sequence[Array], known: Sequence[Doubt]
+) -> list[Doubt]:
+    """Those whose posterior is nearly as wide as their default prior, at several alphas.
+
+    `watched` has the means and SDs of the coefficients at each node.
+    """
     fixed, totals = plan.fixed, np.cumsum([node.weight for node in nodes])
     if any(doubt.kind == "separated" for doubt in known):  # which says as much
         return []
@@ -192,10 +198,8 @@ def of_coefficients(plan: Plan, nodes: Sequence[Node], known: Sequence[Doubt]) -
     for i in np.unique(np.searchsorted(totals, totals[-1] * np.array([0.2, 0.5, 0.8]))):
         if not suspect.any():
             break
-        node, weights = nodes[i], nodes[i].fit._tailed[0].weights
-        prior = plan.coefficients(plan.scope(node.alpha))
-        readout = node.fit._readout(1.0, coefficient_blocks(plan, node), np.zeros(len(suspect)))
-        sds = next(readout.components(1.0 * (np.arange(len(weights)) == np.argmax(weights))))[3]
+        prior = plan.coefficients(plan.scope(nodes[i].alpha))
+        sds = watched[i][1, np.argmax(nodes[i].fits.weights)]
         suspect &= sds > _UNLEARNT * fixed.prior_sds(prior)[fixed.shown]
     if not suspect.any():
         return []
@@ -206,8 +210,8 @@ def of_coefficients(plan: Plan, nodes: Sequence[Node], known: Sequence[Doubt]) -
     return [Doubt("prior only", finding, "Leave it out, or state its prior.", names)]
 
 
-def of_terms(plan: Plan, node: Node) -> list[Doubt]:
-    model, nodes = node.fit.model, node.fit._nodes
+def of_terms(plan: Plan, fit: Fit) -> list[Doubt]:
+    model, nodes = fit.model, fit._nodes
     own = Hyperparameters(model.likelihood, model.terms)
     centre, spread = nodes.weights @ nodes.theta, np.linalg.norm(nodes.roots[0], axis=1)
     return [

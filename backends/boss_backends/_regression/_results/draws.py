@@ -15,7 +15,7 @@ from boss_asktell._base.types import Array, Indices
 
 from ...lgm._algebra.layout import Hyperparameters
 from ...lgm._likelihoods.correctable import keeps_density
-from ...lgm._results.draws import Particles
+from ...lgm._sample.joint import JointSample
 from .._fitting.plan import Plan
 from .._language.names import unused
 from .cycles import Cycles
@@ -24,48 +24,20 @@ from .readouts import (
     absorbed_blocks,
     blocks_at,
     coefficient_blocks,
+    hyperparameter_rows,
     term_names,
     threshold_names,
 )
 
-_DEAR = 1e7  # nanoseconds a factorisation, above which there are fewer values of theta
-
-
-@single_threaded
-def particles(nodes: Sequence[Node], rng: np.random.Generator) -> Particles:
-    first = nodes[0].fit
-    m = 256 if first.model._engine(first._nodes.approximation).cost > _DEAR else 1024
-    return Particles.of([n.fit for n in nodes], np.array([n.weight for n in nodes]), m, rng)
-
-
-def is_shown(plan: Plan, hyperparameter: str) -> bool:
-    """Thresholds are shown in place of their gaps."""
-    return not (plan.response.family.categories and hyperparameter.startswith("likelihood."))
-
-
-def hyperparameter_rows(plan: Plan, node: Node, theta: Array) -> dict[str, Array]:
-    """From (s, m), each (m,)."""
-    model = node.fit.model
-    own = Hyperparameters(model.likelihood, model.terms)
-    values = {n: p._natural(t) for n, p, t in zip(own.names, own.priors, theta, strict=True)}
-    found = {plan.rows[name]: v for name, v in values.items() if is_shown(plan, name)}
-    for effect in (effect for effect in plan.effects if effect.has_derived_rows):
-        term = model.terms[effect.name]
-        each = [
-            np.broadcast_to(values.get(f"{effect.name}.{key}", fixed), theta.shape[1:])
-            for key, fixed in term._hyperparameters.items()
-        ]
-        found |= effect.derived_rows(term, each)
-    return found
-
 
 @attrs.frozen(eq=False)
 class _Batch:
-    """The k draws at one value of the hyperparameters."""
+    """The k draws of one conditional fit."""
 
     plan: Plan
     node: Node
-    theta: Array
+    theta: Array  # (s,), of the fit
+    thetas: Array  # (k, s): the sample's draws of it that lie nearest
     coefficients: dict[str, Array]  # (p, k), by term
     within: Array  # (d, k): where in its stretch each step falls
     kept: dict[str, Any]  # what the batches of one node share
@@ -88,13 +60,16 @@ class _Batch:
 
     @property
     def _likelihood_values(self) -> dict[str, float]:
-        model = self.node.fit.model
+        model = self.node.model
         return Hyperparameters(model.likelihood, model.terms).values(None, self.theta)
 
     @property
     def absorbed(self) -> Array:
         """(1, k)"""
-        return self._sum(self._once("absorbed", lambda: absorbed_blocks(self.plan, self.node)), 1)
+        node = self.node
+        return self._sum(
+            self._once("absorbed", lambda: absorbed_blocks(self.plan, node.alpha, node.model)), 1
+        )
 
     def table_rows(self, cycles: Cycles) -> dict[str, Array]:
         plan, node, k = self.plan, self.node, self.within.shape[1]
@@ -104,19 +79,21 @@ class _Batch:
             ordered = plan.order.sorted(np.transpose(list(values.values()))).T
             values = dict(zip(values, ordered, strict=True))
         labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
-        fixed = self._sum(self._once("fixed", lambda: coefficient_blocks(plan, node)), len(labels))
+        fixed = self._sum(
+            self._once("fixed", lambda: coefficient_blocks(plan, node.alpha, node.model)),
+            len(labels),
+        )
         values |= zip(labels, fixed, strict=True)
         if names := threshold_names(plan):
-            likelihood: Any = node.fit.model.likelihood
+            likelihood: Any = node.model.likelihood
             cuts = likelihood._thresholds(**self._likelihood_values)
             values |= zip(names, cuts[:, None] - self.absorbed, strict=True)
-        for name, value in hyperparameter_rows(plan, node, self.theta[:, None]).items():
-            values[name] = np.full(k, value)
+        values |= hyperparameter_rows(plan, node.model, self.thetas)
         return values | cycles.rows(node.alpha, fixed)
 
     def effects(self) -> dict[str, tuple[Array, Any]]:
         """Each one's draws, with its levels; or None, if it is by row."""
-        terms, found = self.node.fit.model.terms, dict[str, tuple[Array, Any]]()
+        terms, found = self.node.model.terms, dict[str, tuple[Array, Any]]()
         blocks = self._blocks([effect.name for effect in self.plan.effects], centred=True)
         for e in self.plan.effects:
             found |= e.drawn(terms[e.name], self.coefficients[e.name], blocks[e.name])
@@ -126,11 +103,11 @@ class _Batch:
     def predictor(self) -> Array:
         """(k, rows)"""
         blocks = self._blocks(term_names(self.plan), centred=False)
-        return self._sum(blocks, self.plan.data.n_rows).T + self.node.fit.model.offset
+        return self._sum(blocks, self.plan.data.n_rows).T + self.node.model.offset
 
     def log_likelihoods(self) -> Array:
         """(k, rows), of one observation in each."""
-        plan, model = self.plan, self.node.fit.model
+        plan, model = self.plan, self.node.model
         likelihood: Any = model.likelihood
         values = self._likelihood_values
         jacobians = self._once(
@@ -140,14 +117,14 @@ class _Batch:
 
 
 def _batches(
-    plan: Plan, nodes: Sequence[Node], n: int, rng: np.random.Generator
+    plan: Plan, nodes: Sequence[Node], sample: JointSample, n: int, rng: np.random.Generator
 ) -> Iterator[_Batch]:
     """The one source of joint draws: a seed gives the same ones, whatever is read from them."""
     last, kept = None, dict[str, Any]()
-    for owner, theta, drawn in particles(nodes, rng).draws(n, rng):
-        last, kept = owner, kept if owner == last else {}
-        within = rng.random((len(plan.parameters), next(iter(drawn.values())).shape[1]))
-        yield _Batch(plan, nodes[owner], theta, drawn, within, kept)
+    for place, theta, thetas, coefficients in sample.draws(n, rng):
+        last, kept = place, kept if place == last else {}
+        within = rng.random((len(plan.parameters), len(thetas)))
+        yield _Batch(plan, nodes[place], theta, thetas, coefficients, within, kept)
 
 
 def _shuffled(parts: list[dict[str, Array]], order: Indices) -> dict[str, Array]:
@@ -156,22 +133,32 @@ def _shuffled(parts: list[dict[str, Array]], order: Indices) -> dict[str, Array]
 
 @single_threaded
 def table_rows(
-    plan: Plan, nodes: Sequence[Node], cycles: Cycles, n: int, rng: np.random.Generator
+    plan: Plan,
+    nodes: Sequence[Node],
+    sample: JointSample,
+    cycles: Cycles,
+    n: int,
+    rng: np.random.Generator,
 ) -> dict[str, Array]:
-    parts = [batch.table_rows(cycles) for batch in _batches(plan, nodes, n, rng)]
+    parts = [batch.table_rows(cycles) for batch in _batches(plan, nodes, sample, n, rng)]
     return _shuffled(parts, rng.permutation(n))
 
 
 @single_threaded
-def log_likelihoods(plan: Plan, nodes: Sequence[Node], n: int, rng: np.random.Generator) -> Array:
+def log_likelihoods(
+    plan: Plan, nodes: Sequence[Node], sample: JointSample, n: int, rng: np.random.Generator
+) -> Array:
     """(n, rows), in no random order."""
-    return np.concatenate([batch.log_likelihoods() for batch in _batches(plan, nodes, n, rng)])
+    return np.concatenate(
+        [batch.log_likelihoods() for batch in _batches(plan, nodes, sample, n, rng)]
+    )
 
 
 @single_threaded
 def to_arviz(
     plan: Plan,
     nodes: Sequence[Node],
+    sample: JointSample,
     cycles: Cycles,
     index: list[Any],
     n: int,
@@ -180,10 +167,10 @@ def to_arviz(
     is_plain = len(set(index)) == len(index) and not isinstance(index[0], tuple)
     rows = "row", index if is_plain else range(len(index))
     taken = {*(plan.fixed.labels[j] for j in plan.fixed.shown), *(p.name for p in plan.parameters)}
-    predictor, likelihood = unused("linear predictor", taken), nodes[0].fit.model.likelihood
+    predictor, likelihood = unused("linear predictor", taken), nodes[0].model.likelihood
     axes: dict[str, tuple[str, Any]] = {predictor: rows}
     parts, densities = [], []
-    for batch in _batches(plan, nodes, n, rng):
+    for batch in _batches(plan, nodes, sample, n, rng):
         parts.append(values := batch.table_rows(cycles))
         for name, (draws, levels) in batch.effects().items():
             name = unused(name, taken)

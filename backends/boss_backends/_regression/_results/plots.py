@@ -178,9 +178,7 @@ class _Canvas:
     def coefficients(self, name: str, rows: Matrix, labels: Sequence[Any], title: str) -> Panel:
         def draw(ax: Any) -> None:
             zero = np.zeros(len(labels))
-            found = Estimate(
-                tuple(n.fit._readout(n.weight, {name: rows}, zero) for n in self.nodes)
-            )
+            found = Estimate(tuple(n.readout({name: rows}, zero) for n in self.nodes))
             _intervals(found, list(map(str, labels)), self.level, ax, ranked=True)
             ax.set_xlabel(f"{len(labels):,} levels, in order")
 
@@ -203,7 +201,7 @@ def _fixed_sums(plan: Plan) -> list[list[str]]:
 def terms(
     plan: Plan, nodes: Sequence[Node], posterior: Posterior | None, level: float, figure: Any
 ) -> Any:
-    canvas, fitted = _Canvas(plan, nodes, level), nodes[0].fit.model.terms
+    canvas, fitted = _Canvas(plan, nodes, level), nodes[0].model.terms
     panels = [canvas.along(names, even_grid) for names in _fixed_sums(plan)]
     panels += [panel for e in plan.effects for panel in e.panels(fitted[e.name], canvas)]
     if not (count := len(panels) + len(plan.parameters)):
@@ -238,7 +236,7 @@ def _over_data(
 
     def grid(x: Array) -> Array:
         """The sparsest that any term asks for across the whole range."""
-        own = [effect.grid(nodes[0].fit.model.terms[effect.name], x) for effect in effects]
+        own = [effect.grid(nodes[0].model.terms[effect.name], x) for effect in effects]
         return min((g for g in (*own, even_grid(x)) if np.isclose(np.ptp(g), np.ptp(x))), key=len)
 
     try:
@@ -255,7 +253,7 @@ def _over_data(
 
 
 def fit(plan: Plan, nodes: Sequence[Node], level: float, ax: Any) -> Any:
-    y = plan.response.family.observed(nodes[0].fit.model.likelihood)
+    y = plan.response.family.observed(nodes[0].model.likelihood)
     if y is None or plan.response.is_transformed:
         raise ValueError("This response has no one scale to draw the fit on. Use plot_terms().")
     ax = axes_or_new(ax)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from boss_asktell._base.circle import circular_mean, wrapped
 from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.tables import interval_labels
 from boss_asktell._base.types import Array
@@ -60,10 +61,39 @@ def _doubt_the_tails(name: str, values: Any) -> None:
         issue(Doubt("wild draws", finding, "Report its interval.", [name]))
 
 
-def derived(functions: Mapping[str, Any], draws: Any, level: float) -> Any:
-    rows = {}
+def _unwrapped(draws: Any, circles: Mapping[str, float]) -> Iterator[tuple[str, Any]]:
+    """For each periodic alpha with draws on both sides of its seam: all of them, on one side."""
+    for name, period in circles.items():
+        if (x := draws[name].to_numpy()).dtype.kind == "f":
+            centre = circular_mean(x, np.full(len(x), 1 / len(x)), period)
+            whole = wrapped(
+                x, centre + period * np.round((np.median(x) - centre) / period) - period / 2, period
+            )
+            if whole.std() < 0.9 * x.std():
+                yield name, draws.assign(**{name: whole})
+
+
+def _doubt_the_seam(name: str, values: Any, alpha: str, unwrapped: Any) -> None:
+    """A condition is read as it was written, and a periodic function does not feel the seam."""
+    if values.dtype.kind == "f" and values.nunique() > 2 and not np.allclose(values, unwrapped):
+        finding = (
+            f"{alpha} is periodic, and its draws lie on both sides of where it wraps round. {name} "
+            "jumps there, so its mean, SD and interval mix the two ends."
+        )
+        mend = f"Use a periodic function of {alpha}, or move its bounds so that they lie far from its mass."
+        issue(Doubt("seam", finding, mend))
+
+
+def derived(
+    functions: Mapping[str, Any], draws: Any, level: float, circles: Mapping[str, float]
+) -> Any:
+    """`circles` has the period of each periodic alpha."""
+    rows, seams = {}, list(_unwrapped(draws, circles))
     for name, function in functions.items():
         _doubt_the_tails(name, values := _evaluated(name, function, draws))
+        for alpha, others in seams:
+            with np.errstate(all="ignore"):
+                _doubt_the_seam(name, values, alpha, function(others.copy()))
         rows[name] = [
             values.mean(),
             values.std(),

@@ -10,12 +10,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
-from ...lgm import Estimate, Fit, OrdinalEstimate
+from ...lgm import Estimate, OrdinalEstimate
+from ...lgm._algebra.layout import Hyperparameters
 from ...lgm._checks import Matrix
-from ...lgm._results.estimate import Readout
+from ...lgm._inference.specification import ModelParts
+from ...lgm._results.estimate import AtAlpha, Readout
 from .._columns.scope import Scope
 from .._fitting.plan import Plan
 from .._language.formula import name_of
@@ -25,34 +26,34 @@ _PARTS = 8  # of a stretch that new rows fall within
 
 
 @attrs.frozen(eq=False)
-class Node:
-    weight: float
+class Node(AtAlpha):
     searched: Array  # (d,), as the sampler holds it
     alpha: Array  # (d,)
-    fit: Fit
 
 
-def _level(effect: Effect, fit: Fit) -> Array:
+def _level(effect: Effect, model: ModelParts) -> Array:
     """(1, p): the mean of its design over the data."""
-    term: Any = fit.model.terms[effect.name]
+    term: Any = model.terms[effect.name]
     basis, codes = term._table()
     return np.asarray(np.bincount(codes, minlength=len(basis)) @ basis / len(codes))[None]
 
 
-def coefficient_blocks(plan: Plan, node: Node, shown: Any = None) -> dict[str, Matrix]:
+def coefficient_blocks(
+    plan: Plan, alpha: Array, model: ModelParts, shown: Any = None
+) -> dict[str, Matrix]:
     """The intercept takes the level of each smooth, so that those average 0."""
-    shown, maps = plan.fixed.shown if shown is None else shown, plan.maps(node.alpha)
+    shown, maps = plan.fixed.shown if shown is None else shown, plan.maps(alpha)
     blocks = {name: values[shown] for name, values in maps.items()}
     is_intercept = np.array([plan.fixed.labels[j] == "Intercept" for j in shown])
     for effect in plan.effects:
         if effect.is_centred and is_intercept.any():
-            blocks[effect.name] = is_intercept[:, None] * _level(effect, node.fit)
+            blocks[effect.name] = is_intercept[:, None] * _level(effect, model)
     return blocks
 
 
-def absorbed_blocks(plan: Plan, node: Node) -> dict[str, Matrix]:
+def absorbed_blocks(plan: Plan, alpha: Array, model: ModelParts) -> dict[str, Matrix]:
     """Of the one row that thresholds absorb: the intercept."""
-    return coefficient_blocks(plan, node, [0]) if plan.response.family.categories else {}
+    return coefficient_blocks(plan, alpha, model, [0]) if plan.response.family.categories else {}
 
 
 def threshold_names(plan: Plan) -> list[str]:
@@ -61,27 +62,27 @@ def threshold_names(plan: Plan) -> list[str]:
 
 def thresholds(plan: Plan, nodes: Sequence[Node]) -> Estimate:
     """(1, thresholds)"""
-    levels = (n.fit._readout(n.weight, absorbed_blocks(plan, n), np.zeros(1)) for n in nodes)
+    levels = (n.readout(absorbed_blocks(plan, n.alpha, n.model), np.zeros(1)) for n in nodes)
     return OrdinalEstimate(tuple(levels), kind="threshold")
 
 
-@single_threaded
-def coefficients(plan: Plan, nodes: Sequence[Node]) -> tuple[Estimate, list[Array]]:
-    """And their covariance at each value of the hyperparameters, if the table needs that."""
-    labels = tuple(plan.fixed.labels[j] for j in plan.fixed.shown)
-    zero = np.zeros(len(labels))
-    found = Estimate(
-        tuple(n.fit._readout(n.weight, coefficient_blocks(plan, n), zero) for n in nodes), labels
-    )
-    if not any(e.function == "harmonics" for product in plan.formula.fixed for e in product):
-        return found, []
-    parts, covariances = [], []
-    for readout, weights in zip(found._readouts, found._weights, strict=True):
-        means, own = readout.gaussians(weights)
-        known = np.array([means - readout.offset, np.sqrt(np.maximum(own.diagonal(0, 1, 2), 0))])
-        parts.append(attrs.evolve(readout, known=known))
-        covariances.append(own)
-    return Estimate(tuple(parts), labels), covariances
+def hyperparameter_rows(plan: Plan, model: ModelParts, theta: Array) -> dict[str, Array]:
+    """From (m, s) thetas, each (m,). Thresholds are shown in place of their gaps."""
+    own, has_gaps = Hyperparameters(model.likelihood, model.terms), plan.response.family.categories
+    values = dict(zip(own.names, own.natural(theta).T, strict=True))
+    found = {
+        plan.rows[name]: v
+        for name, v in values.items()
+        if not (has_gaps and name.startswith("likelihood."))
+    }
+    for effect in (effect for effect in plan.effects if effect.has_derived_rows):
+        term = model.terms[effect.name]
+        each = [
+            np.broadcast_to(values.get(f"{effect.name}.{key}", fixed), len(theta))
+            for key, fixed in term._hyperparameters.items()
+        ]
+        found |= effect.derived_rows(term, each)
+    return found
 
 
 def term_names(plan: Plan) -> list[str]:
@@ -97,8 +98,8 @@ def columns_of(plan: Plan, terms: Collection[str]) -> set[str]:
 
 def blocks_at(
     plan: Plan, node: Node, rows: Scope, terms: Collection[str], *, centred: bool
-) -> tuple[Fit, dict[str, Matrix]]:
-    """Of the sum of some terms. The fit is extended, if the rows have new levels or times."""
+) -> tuple[Node, dict[str, Matrix]]:
+    """Of the sum of some terms. The node is extended, if the rows have new levels or times."""
     scope, fixed = plan.scope(node.alpha, rows), plan.fixed
     data = scope.data or scope
     chosen = [i for i, product in enumerate(fixed.coding.products) if name_of(product) in terms]
@@ -111,17 +112,17 @@ def blocks_at(
     }
     extended = {}
     for effect in (effect for effect in plan.effects if effect.name in terms):
-        own = node.fit.model.terms[effect.name]
+        own = node.model.terms[effect.name]
         make = functools.partial(effect.rows, own, scope)
         reusable = rows is not plan.data and not (effect.varies or plan.response.is_transformed)
         term, blocks[effect.name] = (
             scope.once((effect, "rows"), False, make) if reusable else make()
         )
         if effect.is_centred and (centred or plan.response.family.is_relative):
-            blocks[effect.name] = blocks[effect.name] - _level(effect, node.fit)
+            blocks[effect.name] = blocks[effect.name] - _level(effect, node.model)
         if term._shape != own._shape:
             extended[effect.name] = term
-    return node.fit._extended(extended) if extended else node.fit, blocks
+    return node.extended(extended) if extended else node, blocks
 
 
 def resolved(plan: Plan, nodes: Sequence[Node], rows: Scope) -> Iterator[Node]:
@@ -167,13 +168,15 @@ def readouts(
     """
     found = []
     for node in resolved(plan, nodes, rows):
-        fit, blocks = blocks_at(
+        extended, blocks = blocks_at(
             plan, node, rows, terms, centred=not whole and "Intercept" not in terms
         )
-        for name, level in absorbed_blocks(plan, node).items() if as_shown else ():
+        for name, level in (
+            absorbed_blocks(plan, node.alpha, node.model).items() if as_shown else ()
+        ):
             blocks[name] = blocks[name] - level
         offset = (
             plan.response.offset(plan.scope(node.alpha, rows)) if whole else np.zeros(rows.n_rows)
         )
-        found.append(fit._readout(node.weight, blocks, offset))
+        found.append(extended.readout(blocks, offset))
     return tuple(found)

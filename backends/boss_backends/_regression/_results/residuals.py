@@ -36,7 +36,7 @@ def _fitted(
         kept = weights > 1e-3 * weights.max()
         total = sum(weights[i] * (rows @ at.mode) for i, rows, at in readout.conditionals(kept))
         values = readout.likelihood_values(weights @ readout.nodes.theta)
-        likelihood: Any = node.fit.model.likelihood
+        likelihood: Any = node.model.likelihood
         eta = total / weights[kept].sum() + readout.offset
         if plan.freq is not None:
             likelihood, eta = likelihood._at(rows := likelihood._row_of_each()), eta[rows]
@@ -102,7 +102,7 @@ def _kinds(plan: Plan, likelihood: Any) -> tuple[str, ...]:
 def residuals(
     plan: Plan, nodes: Sequence[Node], index: list[Any], kind: str | None, rng: np.random.Generator
 ) -> Any:
-    kinds = _kinds(plan, nodes[0].fit.model.likelihood)
+    kinds = _kinds(plan, nodes[0].model.likelihood)
     kind = one_of(kinds[0] if kind is None else kind, "kind, for this family,", kinds)
     fits, index = list(_fitted(plan, nodes)), [index[i] for i in _rows(plan)]
     if kind == "schoenfeld":
@@ -178,7 +178,7 @@ def plot(
     rng: np.random.Generator,
     figure: Any,
 ) -> Any:
-    _kinds(plan, likelihood := nodes[0].fit.model.likelihood)
+    _kinds(plan, likelihood := nodes[0].model.likelihood)
     fits, count = list(_fitted(plan, nodes)), 2 + (replicates is not None)
     figure = figure or pyplot().figure(figsize=(3.6 * count, 3.3), layout="constrained")
     first, second, *rest = figure.subplots(1, count)

@@ -11,18 +11,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from boss_asktell import BossSampler, Marginal, Posterior, QuadratureRule
-from boss_asktell._base.checks import fraction, one_of, whole_number
+from boss_asktell import BossSampler, Posterior, QuadratureRule
+from boss_asktell._base.checks import fraction, one_of, positive, whole_number
 from boss_asktell._base.doubts import Doubt, issue, listening, texts
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.progress import counted
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table, to_precision
 from boss_asktell._base.types import Array, Seed
+from boss_asktell._base.weights import summarised
 
 from ..._averaging import at_nodes
 from ...lgm import AveragedFit, Estimate, Fit, NewObservations, OrdinalEstimate, SurvivalCurves
 from ...lgm._likelihoods.correctable import keeps_density
 from ...lgm._results.categories import mean_response
+from ...lgm._sample.joint import JointSample
 from .._columns.times import pandas
 from .._fitting.alpha import Parameter
 from .._fitting.plan import Plan
@@ -32,34 +34,22 @@ from .._language.grammar import split
 from .._language.names import name_key
 from . import doubts, draws, plots, quantities, readouts, residuals, survival
 from .cycles import Cycle, Cycles
-from .marginals import marginals
 from .readouts import Node
-from .rules import FEW, FINE, Size, choose_rule, size_for
+from .sampling import sampled, spread_rule
 from .steps import StepPosterior
 
 _NEGLIGIBLE = 1e-3  # of the weight: a doubtful fit with less can move no interval
-_ROWS_CHECKED = 100
 _MODES_LISTED = 8
 _REPLICATES = 50
 _DERIVED_FROM = 20_000  # draws, which put an interval's end within 0.02 SDs
 
 
-def _over(
-    model: Specification, sampler: BossSampler, n_jobs: int | None, size: Size
-) -> RegressionFit:
-    rule, is_fine, heard = choose_rule(sampler._posterior(), size)
+def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> RegressionFit:
+    """With full fits at a few values of alpha, from which its joint sample starts."""
+    rule = spread_rule(sampler, 5)
     with counted("Averaging: {} values of the hyperparameters tried"):
         fits = at_nodes(rule, lambda searched: model._fit_at(model._from_search(searched)), n_jobs)
-    return RegressionFit(
-        model, sampler, rule.points, rule.weights, tuple(fits), is_fine, heard, size
-    )
-
-
-def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> RegressionFit:
-    """Over a few nodes, unless alpha so nearly fixes a coefficient that its tails need more."""
-    few = _over(model, sampler, n_jobs, FEW)
-    size = few._size_for(few.coefficients) if len(few._plan.fixed.shown) else FEW
-    return few if few._is_fine or size == FEW else _over(model, sampler, n_jobs, size)
+    return RegressionFit(model, sampler, rule.points, rule.weights, tuple(fits))
 
 
 def _summaries(names: Sequence[str], estimate: Estimate, level: float) -> Iterator[Any]:
@@ -82,12 +72,11 @@ class RegressionFit(Saved):
 
     model: Specification
     _sampler: BossSampler | None
-    _points: Array  # (m, d), as the sampler holds them
+    _points: Array  # (m, d), as the sampler holds them: where the hyperparameters were searched
     _weights: Array
     _fits: tuple[Fit, ...]
-    _is_fine: bool = True
     _heard: list[Doubt] = attrs.Factory(list)  # while it was made, and each time it was used since
-    _size: Size = FEW
+    _effort: float = 1.0
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -111,25 +100,45 @@ class RegressionFit(Saved):
         return self.model._plan
 
     @cached_property
-    def _nodes(self) -> list[Node]:
-        parts = zip(self._weights.tolist(), self._points, self._fits, strict=True)
-        return [Node(w, point, self.model._from_search(point), fit) for w, point, fit in parts]
+    def _sample(self) -> JointSample:
+        first = QuadratureRule(self._points, self._weights)
+        with counted("Sampling: {} values of the hyperparameters tried"):
+            return sampled(
+                self.model, self._sampler, self._surrogate[0], first, self._fits, self._effort
+            )
 
     @cached_property
-    def _mixed(self) -> AveragedFit | Fit:
-        if self._sampler is None:
-            return self._fits[0]
-        return AveragedFit(QuadratureRule(self._points, self._weights), self._fits)
+    def _nodes(self) -> list[Node]:
+        parts = zip(self._sample.nodes, self._sample.fits, strict=True)
+        return [Node(node.weight, node.model, fits, *node.alpha) for node, fits in parts]
+
+    @property
+    def monte_carlo_error(self) -> float:
+        """Of the table's means, SDs and 95% intervals: about the largest, in posterior SDs.
+
+        It leaves out the error of the surrogate for alpha, which `tolerance` sets.
+        """
+        return self._sample.error
+
+    def refined(self, effort: float = 4.0) -> RegressionFit:
+        """A copy that may spend `effort` times the usual on its sample; 4 aims at half the error."""
+        found = attrs.evolve(self, heard=list(self._heard), effort=positive(effort, "effort"))
+        issue(*map(self._plan.voice, found._sample.doubts))
+        return found
+
+    @cached_property
+    def _surrogate(self) -> tuple[Posterior | None, list[Doubt]]:
+        """Of alpha as the sampler holds it, and the doubts about that."""
+        with listening((heard := list[Doubt]()).append):
+            return None if self._sampler is None else self._sampler.surrogate(), heard
 
     @cached_property
     def posterior(self) -> Posterior | None:
         """Of alpha, with any dates in days from 1970; None if there is no alpha."""
-        if self._sampler is None:
-            return None
-        found = self._sampler._posterior()
-        if all(parameter.edges is None for parameter in self._plan.parameters):
+        found, heard = self._surrogate
+        if found is None or all(parameter.edges is None for parameter in self._plan.parameters):
             return found
-        return StepPosterior(found, self._plan.order, self)
+        return StepPosterior(found, heard, self._plan, self)
 
     @property
     def sampler(self) -> BossSampler | None:
@@ -159,19 +168,20 @@ class RegressionFit(Saved):
 
     @property
     def _doubts_of_fits(self) -> list[Doubt]:
-        return [
-            doubt for doubt in self._mixed._doubts if doubt.figures.get("share", 1) >= _NEGLIGIBLE
-        ]
+        mixed = AveragedFit(QuadratureRule(self._points, self._weights), self._fits)
+        found = (self._fits[0] if self._sampler is None else mixed)._doubts
+        return [doubt for doubt in found if doubt.figures.get("share", 1) >= _NEGLIGIBLE]
 
     @cached_property
     def _doubts(self) -> list[Doubt]:
         """Of the posterior of alpha, the fits and the evaluations."""
         plan, posterior = self._plan, self.posterior
-        found = [] if posterior is None else doubts.of_alpha(plan, posterior)
-        found = list(map(plan.voice, [*found, *self._doubts_of_fits]))
-        found += doubts.of_coefficients(plan, self._nodes, [*self.model._doubts, *found])
-        found += self._mixed._doubts_of_tails
-        found += doubts.of_terms(plan, max(self._nodes, key=lambda node: node.weight))
+        found = [] if posterior is None else doubts.of_alpha(plan, posterior, self._surrogate[1])
+        found = list(map(plan.voice, [*found, *self._doubts_of_fits, *self._sample.doubts]))
+        found += doubts.of_coefficients(
+            plan, self._nodes, self._sample.watched, [*self.model._doubts, *found]
+        )
+        found += doubts.of_terms(plan, self._fits[np.argmax(self._weights)])
         return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
 
     @property
@@ -179,64 +189,47 @@ class RegressionFit(Saved):
         """Every doubt issued for it: of the data, the fit, and its tables and predictions."""
         return texts([*self.model._doubts, *map(self._plan.voice, self._heard), *self._doubts])
 
-    @property
+    @cached_property
     def coefficients(self) -> Estimate:
         """The fixed effects, in the order of the table."""
-        return self._coefficients[0]
-
-    @cached_property
-    def _coefficients(self) -> tuple[Estimate, list[Array]]:
-        return readouts.coefficients(self._plan, self._nodes)
+        fixed, parts = (
+            self._plan.fixed,
+            zip(self._nodes, self._sample.nodes, self._sample.watched, strict=True),
+        )
+        found = (node.readout(dict(own.blocks), own.offset, known) for node, own, known in parts)
+        return Estimate(tuple(found), tuple(fixed.labels[j] for j in fixed.shown))
 
     @cached_property
     def _thresholds(self) -> Estimate:
         return readouts.thresholds(self._plan, self._nodes)
 
-    def _size_for(self, estimate: Estimate) -> Size:
-        assert self._sampler is not None
-        return size_for(self._sampler._posterior(), self._points, estimate)
-
-    @cached_property
-    def _row_nodes(self) -> list[Node]:
-        """For values by row, which may feel alpha more sharply than the coefficients do."""
-        plan = self._plan
-        if self._is_fine or self._sampler is None:
-            return self._nodes
-        if not self._sampler._state.box.integer.any():
-            rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _ROWS_CHECKED).astype(int))
-            whole = readouts.readouts(
-                plan, self._nodes, plan.data, readouts.term_names(plan), whole=True
-            )
-            if self._size_for(Estimate(tuple(readout.at(rows) for readout in whole))) <= self._size:
-                return self._nodes
-        return self._fine._nodes
-
     @cached_property
     def _cycles(self) -> Cycles:
-        return Cycles.of(self._plan, self._nodes, self.coefficients)
+        return Cycles.of(self._plan, self._nodes)
 
     @cached_property
-    def _marginals(self) -> dict[str, Marginal]:
-        with self._listening():
-            return marginals(self._plan, self._nodes) | self._cycles.marginals(
-                self._nodes, *self._coefficients
-            )
+    def _sampled_rows(self) -> list[tuple[dict[str, Array], Array]]:
+        """Weighted draws of the hyperparameters; and of each cycle's amplitude and peak."""
+        found = [self._cycles.sample(self._nodes)] if self._cycles.found else []
+        if (theta := self._sample.theta) is None:
+            return found
+        rows = readouts.hyperparameter_rows(self._plan, self._fits[0].model, theta.points)
+        return [(rows, theta.weights), *found]
 
     def _rows(self, level: float) -> list[tuple[str, float, float, float, float]]:
         fraction(level, "level")
-        posterior = self.posterior
-        of_alpha = (
-            [] if posterior is None else [(n, posterior.marginal(n)) for n in posterior.names]
-        )
-        rows = [
-            (name, m.mean, m.sd, *m.interval(level))
-            for name, m in (*of_alpha, *self._marginals.items())
-        ]
-        if names := readouts.threshold_names(self._plan):
-            rows[len(of_alpha) : len(of_alpha)] = _summaries(names, self._thresholds, level)
+        rows: list[Any] = []
+        for name in self.model.names if self.posterior else ():
+            marginal = self.posterior.marginal(name)  # type: ignore[union-attr]
+            rows.append((name, marginal.mean, marginal.sd, *marginal.interval(level)))
         if len(self._plan.fixed.shown):
-            own = self.coefficients
-            rows[len(of_alpha) : len(of_alpha)] = _summaries(own._labels or (), own, level)
+            rows += _summaries(self.coefficients._labels or (), self.coefficients, level)
+        if names := readouts.threshold_names(self._plan):
+            rows += _summaries(names, self._thresholds, level)
+        for values, weights in (pair for pair in self._sampled_rows if pair[0]):
+            rows += zip(
+                values, *summarised(np.transpose([*values.values()]), weights, level), strict=True
+            )
         return rows
 
     @property
@@ -268,10 +261,10 @@ class RegressionFit(Saved):
             f"{len(self.history)} evaluations; {'' if status.converged else 'not '}converged"
         ]
         listed = posterior.modes[:_MODES_LISTED] if posterior.modes[0][1] < 1 - 1e-9 else ()
-        for place, mass in listed:
+        for (place, mass), sds in zip(listed, posterior.mode_sds, strict=False):
             where = [
                 f"{p.name} = {_in_words(p, x, sd)}"
-                for p, x, sd in zip(parameters, place, posterior._widths_near(place), strict=True)
+                for p, x, sd in zip(parameters, place, sds, strict=True)
             ]
             lines.append(f"A mode with {mass:.1%} of the mass is at {', '.join(where)}.")
         if (rest := 1 - sum(mass for _, mass in listed)) > 0.005 and listed:
@@ -295,10 +288,13 @@ class RegressionFit(Saved):
             if (own := self._times.get(name)) is not None:
                 middle, low, high = (_in_words(own, x, sd) for x in (mean, *ends))
                 rows[-1][1:] = middle, f"{rows[-1][2]} days", low, high
+        error = (
+            f"The table's Monte Carlo error is about {max(self.monte_carlo_error, 0.01):.2f} SDs."
+        )
         parts = [
             self.model._heading,
             table(rows),
-            "\n".join(self._about_alpha()),
+            "\n".join([*self._about_alpha(), *[error] * bool(self.monte_carlo_error)]),
             self.model._prior_table,
         ]
         lines = [f"Warning: {text}" for text in self.warnings]
@@ -341,7 +337,7 @@ class RegressionFit(Saved):
         """The rows, with the columns that those terms and `more` need; and the terms' sum there."""
         plan = self._plan
         rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
-        found = readouts.readouts(plan, self._row_nodes, rows, terms, **how)
+        found = readouts.readouts(plan, self._nodes, rows, terms, **how)
         if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
             issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
         return rows, found
@@ -410,7 +406,7 @@ class RegressionFit(Saved):
         """
         terms = self._terms_with(groups), self._terms_with(True)
         with self._listening():
-            return survival.curves(self._plan, self._row_nodes, data, times, *terms)
+            return survival.curves(self._plan, self._nodes, data, times, *terms)
 
     def residuals(self, seed: Seed = None, *, kind: str | None = None) -> Any:
         """A Series of randomised quantile residuals: standard normal, if the model is right.
@@ -436,21 +432,12 @@ class RegressionFit(Saved):
     def plot_terms(self, *, level: float = 0.95, figure: Any = None) -> Any:
         """A panel for each term and each alpha. Terms of the same columns are summed."""
         with self._listening():
-            return plots.terms(self._plan, self._row_nodes, self.posterior, level, figure)
+            return plots.terms(self._plan, self._nodes, self.posterior, level, figure)
 
     def plot_fit(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """The mean response over the data; with several covariates, observed against fitted."""
         with self._listening():
-            return plots.fit(self._plan, self._row_nodes, level, ax)
-
-    @cached_property
-    def _fine(self) -> RegressionFit:
-        if self._is_fine or self._sampler is None:
-            return self
-        fine = _over(self.model, self._sampler, None, FINE)
-        known = {(doubt.kind, doubt.about) for doubt in self._doubts_of_fits}
-        issue(*(doubt for doubt in fine._doubts_of_fits if (doubt.kind, doubt.about) not in known))
-        return fine
+            return plots.fit(self._plan, self._nodes, level, ax)
 
     def draws(self, n: int = 4000, seed: Seed = None) -> Any:
         """A DataFrame of n joint draws, with a column for each row of `table`.
@@ -459,7 +446,7 @@ class RegressionFit(Saved):
         """
         rng, n = np.random.default_rng(seed), whole_number(n, "n")
         with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
-            columns = draws.table_rows(self._plan, self._fine._nodes, self._cycles, n, rng)
+            columns = draws.table_rows(self._plan, self._nodes, self._sample, self._cycles, n, rng)
         for name, own in self._times.items():
             columns[name] = own.clock.shown(columns[name], own.kind)
         return pandas().DataFrame(columns)
@@ -484,16 +471,17 @@ class RegressionFit(Saved):
             raise TypeError("Name each function, as in derive(double=lambda v: 2 * v['x']).")
         level, drawn = fraction(level, "level"), self._kept_draws
         with self._listening():
-            return quantities.derived({**(functions or {}), **named}, drawn, level)
+            circles = {p.name: p.period for p in self._plan.parameters if p.period}
+            return quantities.derived({**(functions or {}), **named}, drawn, level, circles)
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:
         """n joint draws of alpha, hyperparameters and effects, with the pointwise log likelihood.
 
-        They share 100 to 200 values of alpha, which may each take a fit, and some hundreds of the
-        hyperparameters. Cox's rows are not independent, so it has no pointwise log likelihood.
+        They share the sample's values of alpha, which are some dozens or hundreds. Cox's rows are
+        not independent, so it has no pointwise log likelihood.
         """
         rng, n = np.random.default_rng(seed), whole_number(n, "n")
         with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
             return draws.to_arviz(
-                self._plan, self._fine._nodes, self._cycles, self.model._index, n, rng
+                self._plan, self._nodes, self._sample, self._cycles, self.model._index, n, rng
             )

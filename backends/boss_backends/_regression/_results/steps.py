@@ -5,23 +5,24 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boss_asktell import Marginal, Posterior
-from boss_asktell._base.checks import optional_import
-from boss_asktell._base.doubts import Voice
+from boss_asktell import Diagnostics, Marginal, Posterior
+from boss_asktell._base.checks import as_floats, optional_import
+from boss_asktell._base.circle import wrapped
+from boss_asktell._base.density_plots import draw_filled, draw_lobes
+from boss_asktell._base.doubts import Doubt, texts
 from boss_asktell._base.marginal import tabulate
-from boss_asktell._base.needles import draw_needles
 from boss_asktell._base.plotting import literal, pyplot
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.types import Array, Seed
 
 from .._fitting.alpha import Parameter
 from .._fitting.order import Order
+from .._fitting.plan import Plan
 
 _CELLS = 4000  # in all, over which the prior's shape within the stretches is tabulated
 _DRAWS = 20_000  # for correlations, to 0.007
@@ -31,15 +32,30 @@ class StepPosterior(Posterior):
     """Within a stretch the likelihood is constant, so the posterior has the prior's shape."""
 
     _counted: Posterior
+    _heard: Sequence[Doubt]  # about that
     _parameters: Sequence[Parameter]
     _order: Order
     _owner: Any
 
-    def __init__(self, counted: Posterior, order: Order, owner: Any) -> None:
-        vars(self).update(
-            _counted=counted, _parameters=order.parameters, _order=order, _owner=owner
-        )
-        vars(self).update({f.name: getattr(counted, f.name) for f in attrs.fields(Posterior)})
+    def __init__(self, counted: Posterior, heard: Sequence[Doubt], plan: Plan, owner: Any) -> None:
+        vars(self).update(_counted=counted, _heard=heard, _owner=owner)
+        vars(self).update(_parameters=plan.parameters, _order=plan.order)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._counted.names
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return self._counted.diagnostics
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return texts(self._heard)
+
+    @property
+    def log_evidence(self) -> float:
+        return self._counted.log_evidence
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._owner, "posterior")
@@ -51,10 +67,10 @@ class StepPosterior(Posterior):
         )
 
     def marginal(self, parameter: str | int | None = None) -> Marginal:
-        counted, own = (
-            self._counted.marginal(parameter),
-            self._parameters[self._box.axis(parameter)],
-        )
+        counted = self._counted.marginal(parameter)
+        own = self._parameters[
+            self.names.index(parameter) if isinstance(parameter, str) else parameter or 0
+        ]
         if own.edges is None:
             return counted
         places = own.first + np.arange(len(own.edges) - 1)
@@ -67,7 +83,10 @@ class StepPosterior(Posterior):
         return self._order.sorted(self._values(counted, rng.random(counted.shape)))
 
     def logpdf(self, points: ArrayLike) -> Array:
-        at = self._box.points(points, "points")
+        self._counted.logpdf(points)  # which refuses what is not points
+        if hasattr(points, "keys") and set(self.names) <= set(points.keys()):
+            points = np.transpose([cast(Any, points)[name] for name in self.names])
+        at = np.array(as_floats(points, "points")).reshape(-1, len(self.names))
         within = np.where(self._order.holds(at), 0.0, -np.inf)
         for j, own in enumerate(self._parameters):
             if own.edges is not None:
@@ -76,8 +95,9 @@ class StepPosterior(Posterior):
                 at[:, j] = place
         return self._counted.logpdf(at) + within - self._order.log_ties(at)
 
-    def _widths_near(self, place: Array) -> Array:
-        return self.sd
+    @cached_property
+    def mode_sds(self) -> Array:
+        return np.tile(self.sd, (len(self.modes), 1))
 
     def predict(self, points: ArrayLike) -> Any:
         raise TypeError("A step's posterior has no smooth surrogate. Use logpdf().")
@@ -100,11 +120,13 @@ class StepPosterior(Posterior):
     @cached_property
     def covariance(self) -> Array:
         sd = np.array([self.marginal(name).sd for name in self.names])
-        offsets = self._box.wrap(self.sample(_DRAWS, 0) - self.mean, -self._box.periods / 2)
+        draws = self.sample(_DRAWS, 0)
+        periods = np.array([own.period for own in self._parameters])
+        offsets = wrapped(draws - self.mean, -periods / 2, periods)
         offsets *= sd / np.maximum(np.linalg.norm(offsets, axis=0), 1e-300)
         return offsets.T @ offsets
 
-    def _summary(self, level: float, voice: Voice) -> str:
+    def summary(self, level: float = 0.95) -> str:
         parts = zip(
             self.names, self.sd, np.c_[self.mode, self.mean], self.interval(level), strict=True
         )
@@ -113,7 +135,7 @@ class StepPosterior(Posterior):
             *itertools.starmap(summary_row, parts),
         ]
         lines = [table(rows), f"log evidence {self.log_evidence:.2f}"]
-        return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))
+        return Report("\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)]))
 
     def plot(self, *, ax: Any = None, figure: Any = None) -> Any:
         """Each parameter's density; given `ax`, the first one's."""
@@ -127,17 +149,9 @@ class StepPosterior(Posterior):
 
 def density(ax: Any, marginal: Marginal, parameter: Parameter) -> None:
     show = parameter.clock.on_the_wall if parameter.kind == "date" else np.asarray
-    if draw_needles(ax, marginal, show):
-        label_x(ax, parameter.name, parameter.kind)
-        return
-    edges = marginal._edges
-    low, high = np.interp([1e-3, 1 - 1e-3], marginal._cumulative, edges)
-    ax.fill_between(
-        show(edges), np.append(marginal._density, 0), step="post", alpha=0.6, linewidth=0
-    )
+    if not draw_lobes(ax, marginal, show):
+        draw_filled(ax, marginal, show)
     label_x(ax, parameter.name, parameter.kind)
-    ax.set(ylabel="posterior", ylim=(0, None))
-    ax.set_xlim(show([low - (high - low) / 10, high + (high - low) / 10]))
 
 
 def label_x(ax: Any, name: str, kind: str) -> None:

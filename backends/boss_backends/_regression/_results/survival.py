@@ -50,10 +50,10 @@ def _after_the_data(
     plan: Plan, node: Node, rows: Scope, terms: list[str], every: list[str]
 ) -> Readout:
     """The predictors of the data, on which the baseline rests, and then those of the rows."""
-    fit, new = blocks_at(plan, node, rows, terms, centred=False)
+    extended, new = blocks_at(plan, node, rows, terms, centred=False)
     blocks = {}
     for name, old in blocks_at(plan, node, plan.data, every, centred=False)[1].items():
-        term = fit.model.terms[name]
+        term = extended.model.terms[name]
         if term._shape[1] != old.shape[1]:  # it has gained new levels
             old = term._design()
         own = new.get(name, sparse.csr_array((rows.n_rows, old.shape[1])))
@@ -63,14 +63,14 @@ def _after_the_data(
             else np.vstack([old, own.toarray() if sparse.issparse(own) else own])
         )
     offsets = [plan.response.offset(plan.scope(node.alpha, at)) for at in (plan.data, rows)]
-    return fit._readout(node.weight, blocks, np.concatenate(offsets))
+    return extended.readout(blocks, np.concatenate(offsets))
 
 
 def curves(
     plan: Plan, nodes: Sequence[Node], data: Any, times: Any, terms: list[str], every: list[str]
 ) -> SurvivalCurves:
     """`terms` are those of the new rows, and `every` all of the model's."""
-    response, cox = plan.response, nodes[0].fit.model.likelihood
+    response, cox = plan.response, nodes[0].model.likelihood
     if not isinstance(cox, Cox):
         raise ValueError(
             f"survival needs a Cox model, and this one is {response.family.name!r}. Fit "

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from boss_asktell._base.clouds import Cloud, Explorer
 from boss_asktell._base.lines import trace
+from boss_asktell._base.rugged import RuggedDensity
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import resample
 
@@ -37,14 +37,14 @@ def _blended(first: Scan, other: Scanner, top: float, alphas: Array) -> Array:
         return np.nan_to_num(weak + share * (strong - weak), nan=-np.inf, neginf=-np.inf)
 
 
-class Guide:
+class ScanGuide:
     """From points as the sampler holds them. It is built at its first call."""
 
     def __init__(self, model: Specification) -> None:
         self._model, self._plan, self._moving = model, model._plan, Moving(model._plan)
 
     @classmethod
-    def of(cls, model: Specification) -> Guide | None:
+    def of(cls, model: Specification) -> ScanGuide | None:
         guide = cls(model)
         return None if guide._moving.is_empty else guide
 
@@ -145,17 +145,13 @@ class Guide:
         }
         rng, grains = np.random.default_rng(0), whole / (ends[1] - ends[0])
         if len(grains) == 1:
-            line = trace(
-                lambda x: function(x[:, None]), knots.get(0, np.empty(0)), rng, grain=grains[0] / 2
-            )
-            cloud = Cloud(line.knots[:, None], line.log_volumes, line.values)
-            tops = cloud.points[[np.argmax(cloud.values)]]
+            sample = trace(function, knots.get(0, np.empty(0)), rng, grain=grains[0] / 2)
+            tops = sample.points[[np.argmax(sample.values)]]
         else:
-            explorer = Explorer(function, grains, rng)
-            first = explorer.scatter()
-            top, lines = explorer.sweep(first.points[np.argmax(first.values)], knots)
-            explorer.cross(lines)
-            cloud = explorer.sharpened(first, 1.0, 0)
-            tops = np.array([top, cloud.points[np.argmax(cloud.values)]])
-        others = cloud.points[resample(cloud.weights(0.4), n, rng)]
+            density = RuggedDensity(function, grains, knots, rng)
+            first = density.scattered()
+            top, lines = density.crossing(first.points[np.argmax(first.values)])
+            sample = density.sampler(first, lines).settled().sample
+            tops = np.array([top, sample.points[np.argmax(sample.values)]])
+        others = sample.points[resample(sample.tempered(0.4), n, rng)]
         return place(np.vstack([tops[np.argmax(function(tops))], others]))

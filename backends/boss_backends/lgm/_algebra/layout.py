@@ -57,6 +57,11 @@ class Hyperparameters:
         }
         return self._owned[owner] | free
 
+    def natural(self, thetas: Array) -> Array:
+        """(m, s), each on its own scale."""
+        each = [prior._natural(t) for prior, t in zip(self.priors, thetas.T, strict=True)]
+        return np.reshape(each, thetas.T.shape).T
+
     def term_sds(self) -> Mask:
         """Which of theta set the size of a term."""
         sds = [name.endswith("sd") and not name.startswith("likelihood.") for name in self.names]

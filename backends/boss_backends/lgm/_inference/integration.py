@@ -23,23 +23,18 @@ _SLACK = 5e-5  # in a node's value: small enough to leave the evidence smooth in
 
 
 @attrs.frozen(eq=False, slots=False)
-class Nodes:
-    """The posterior as a mixture over theta. Factorisations are made again when needed."""
+class Quadrature:
+    """The rule over theta that gave the evidence, and the modes that it lies round."""
 
+    approximation: str
     theta: Array  # (m, s)
     weights: Array  # (m,)
+    log_joints: Array  # (m,), log p(y, theta)
     latent: Array  # (m, p), where the search for each conditional mode can start
-    centres: Array  # (modes, s)
-    roots: Array  # (modes, s, s)
-    shares: Array  # (modes,)
-    # Format 1 lacks the rest.
-    approximation: str = "laplace"
-    top: float = 0.0  # log p(y, theta) at the first centre
-    heights: Array | None = None  # (m,), that at the nodes, less the top
-    coefficients: dict[str, Array] = attrs.Factory(dict)  # in format 2: means and SDs, by term
-    means: Array | None = None  # (m, q), of the listed coefficients
-    covariances: Array | None = None  # (m, q, q)
-    keeps_numbers: bool = True  # if saved before format 3, it is not refined when it is read
+    means: Array  # (m, q), of the coefficients that a summary lists
+    covariances: Array | None  # (m, q, q); None if the engine took a short cut
+    centres: Array  # (modes, s), the heaviest first
+    roots: Array  # (modes, s, s), of the covariance at each
 
 
 def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
@@ -59,7 +54,7 @@ def starting_points(engine: Engine, likelihood: Likelihood) -> list[Array]:
     return [first, second] if np.abs(first - second).max(initial=0) > 2.5 else [first]
 
 
-def log_responsibilities(centres: Array, roots: Array, shares: Array, theta: Array) -> Array:
+def _log_responsibilities(centres: Array, roots: Array, shares: Array, theta: Array) -> Array:
     """(modes, m): share theta out among the modes, so that no overlap counts twice."""
     white = np.linalg.solve(roots, (theta - centres[:, None]).transpose(0, 2, 1))
     heights = np.log(shares + 1e-300) - np.linalg.slogdet(roots)[1]
@@ -114,7 +109,7 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
                 normalised(np.array([m.log_mass for m in modes])),
                 np.split(theta, len(modes))[i],
             )
-            log_masses[i] += log_responsibilities(centres, roots, shares, own)[i]
+            log_masses[i] += _log_responsibilities(centres, roots, shares, own)[i]
     return _Evaluated(theta, values, latent, covariances, succeeded, log_masses, float(error))
 
 
@@ -139,7 +134,7 @@ def _cover(
 
 def integrate(
     engine: Engine, starts: list[Array], k: int, design: str, approximation: str
-) -> tuple[float, tuple[Doubt, ...], Nodes]:
+) -> tuple[float, tuple[Doubt, ...], Quadrature]:
     """The log marginal likelihood, the doubts and the nodes."""
     layout, names = engine.layout, engine.layout.hyperparameters.names
     # An ordinal's gaps are near Gaussian. With groups, a node is dear, and errs more than the rule.
@@ -162,13 +157,9 @@ def integrate(
         for field in ("theta", "values", "latent", "covariances")
     )
     centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
-    nodes = Nodes(
-        *(theta, weights[weights > 0], latent, centres, roots, shares),
-        *(approximation, modes[0].log_joint, values - modes[0].log_joint),
-        means=latent[:, layout.all_listed],
-        covariances=covariances if covariances.size and not np.isnan(covariances).any() else None,
-        keeps_numbers=False,
-    )
+    kept = None if np.isnan(covariances).any() else covariances
+    fits = theta, weights[weights > 0], values, latent, latent[:, layout.all_listed], kept
+    nodes = Quadrature(approximation, *fits, centres, roots)
     n_failed = sum(int((~rule.succeeded).sum()) for _, rule in rules)
     doubts = search_doubts(names, modes, shares, n_failed, total)
     return total, (*prior_conflicts(layout, modes[0]), *engine.doubts(modes[0].at), *doubts), nodes

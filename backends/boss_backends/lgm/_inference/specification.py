@@ -19,13 +19,11 @@ from ..likelihood import Likelihood
 from .engines import build_engine
 from .protocol import Engine
 
-_last_engine: weakref.WeakKeyDictionary[Specification, dict[str, Engine]] = (
-    weakref.WeakKeyDictionary()
-)
+_last_engine: weakref.WeakKeyDictionary[ModelParts, dict[str, Engine]] = weakref.WeakKeyDictionary()
 
 
 @attrs.frozen(eq=False, slots=False, init=False, repr=False)
-class Specification(Saved):
+class ModelParts(Saved):
     likelihood: Likelihood
     terms: dict[str, Term]
     offset: Array
@@ -60,6 +58,11 @@ class Specification(Saved):
         labels = {name: getattr(part, "_row_labels", None) for name, part in parts.items()}
         warn_if_unaligned(labels | {"offset": row_labels(offset)})
         self.__attrs_init__(likelihood, dict(terms), per_row(offset, "offset", likelihood.n_rows))
+
+    @property
+    def _listed_widths(self) -> dict[str, int]:
+        """The number of coefficients of each term that a summary lists."""
+        return {name: term._shape[1] for name, term in self.terms.items() if term._is_listed}
 
     def _engine(self, approximation: str = "laplace", *, afresh: bool = False) -> Engine:
         """The last one built is kept, so that results need not plan a large model again."""

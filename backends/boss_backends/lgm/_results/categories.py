@@ -15,7 +15,6 @@ from boss_asktell._base.plotting import axes_or_new
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
 
-from .._algebra.layout import Hyperparameters
 from .._likelihoods.ordinal import Ordinal
 from . import plots
 from .estimate import Estimate, Readout
@@ -23,7 +22,6 @@ from .simulated import Simulated
 
 # Quasi-random points. The most put an interval's end within 0.02 SDs, and the fewest within 0.1.
 _FEWEST, _MOST, _MOST_VALUES = 2**9, 2**13, 2**24
-_KEPT = 0.8  # of a node's distance from the mean. Noise makes up the variance, and fills the gaps.
 _AT_ONCE = 2**20
 
 
@@ -67,44 +65,23 @@ class OrdinalEstimate(Simulated):
 
     @cached_property
     @single_threaded
-    def _points(self) -> tuple[Array, Array, Indices, Array, Array, dict[str, Array]]:
-        """The components' means and SDs; and for each point its own, its pulls, z and its gaps.
-
-        A rule has few values of each gap. So a point moves off its node in a way that keeps the
-        fit's mean and covariance, and the predictor follows by its regression on the gaps.
-        """
-        readouts, *rest = zip(*self._components(), strict=True)
-        thetas, weights, means, sds = map(np.array, rest)
-        model = readouts[0].model
-        own = Hyperparameters(model.likelihood, model.terms)
-        free, n = own.indices(None), np.clip(_MOST_VALUES // means.shape[1], _FEWEST, _MOST)
-        unit = stats.qmc.Sobol(2 + len(free), seed=0).random_base2(int(np.log2(n)))
-        chosen = np.searchsorted(np.cumsum(weights), unit[:, 0] * weights.sum() * (1 - 1e-12))
-        z, theta = special.ndtri(unit[:, 1:].clip(1e-9, 1 - 1e-9)), thetas[chosen]
-        pulls = np.zeros((len(chosen), len(weights)))
-        for readout in self._readouts if free else ():
-            members = np.array([r is readout for r in readouts])
-            if not (points := members[chosen]).any():
-                continue
-            shares = weights[members] / weights[members].sum()
-            centre = shares @ (at := thetas[members][:, free])
-            spread = np.sqrt(shares)[:, None] * (at - centre)
-            noise = z[points, 1:] @ np.linalg.qr(np.pad(spread, ((0, len(free)), (0, 0))), "r")
-            move = np.sqrt(1 - _KEPT**2) * noise + (_KEPT - 1) * (theta[points][:, free] - centre)
-            theta[np.ix_(points, free)] += move
-            pulls[np.ix_(points, members)] = move @ np.linalg.pinv(spread) * np.sqrt(shares)
-        drawn = {
-            own.names[j].partition(".")[2]: own.priors[j]._natural(theta[:, [j]]) for j in free
-        }
-        return means, sds, chosen, pulls, z[:, :1], dict(self._likelihood.hyperparameters) | drawn
+    def _points(self) -> tuple[Array, Array, Indices, Array, dict[str, Array]]:
+        """The components' means and SDs; and for each point its component, its z and its gaps."""
+        readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
+        n = np.clip(_MOST_VALUES // len(means[0]), _FEWEST, _MOST)
+        unit = stats.qmc.Sobol(2, seed=0).random_base2(int(np.log2(n)))
+        chosen = np.searchsorted(np.cumsum(weights), unit[:, 0] * np.sum(weights) * (1 - 1e-12))
+        values = [own.likelihood_values(theta) for own, theta in zip(readouts, thetas, strict=True)]
+        gaps = {name: np.array([[own[name]] for own in values])[chosen] for name in values[0]}
+        z = special.ndtri(unit[:, 1:].clip(1e-9, 1 - 1e-9))
+        return np.array(means), np.array(sds), chosen, z, gaps
 
     def _pieces(self) -> Iterator[tuple[slice, Array]]:
         """Each row is summarised alone, so these are not joint."""
-        means, sds, chosen, pulls, z, gaps = self._points
+        means, sds, chosen, z, gaps = self._points
         for start in range(0, means.shape[1], size := max(_AT_ONCE // len(chosen), 1)):
             rows = slice(start, start + size)
-            eta = means[chosen, rows] + pulls @ means[:, rows] + z * sds[chosen, rows]
-            yield rows, self._of(eta, gaps)
+            yield rows, self._of(means[chosen, rows] + z * sds[chosen, rows], gaps)
 
     def plot(
         self,

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import special
 
 from boss_asktell._base.checks import as_floats, whole_number
 from boss_asktell._base.pickling import Saved
@@ -21,9 +21,10 @@ from boss_asktell._base.types import Array, Indices, Mask, Seed
 from ..._mixture import NormalMixture
 from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, to_dense
-from .._inference.integration import Nodes
 from .._inference.protocol import Conditional
-from .._inference.specification import Specification
+from .._inference.specification import ModelParts
+from .._sample.fits import ConditionalFits, listed_rows, rows_in
+from .._terms.protocol import Term, prior_mean
 from . import plots
 
 _DROPPED_MASS = 1e-5  # of the lightest nodes, which cost as much as any other
@@ -36,26 +37,18 @@ class Readout:
     """offset + the sum of blocks[name] @ (that term's coefficients), under one conditional fit."""
 
     weight: float
-    model: Specification
-    nodes: Nodes
+    model: ModelParts
+    nodes: ConditionalFits
     blocks: dict[str, Matrix]
     offset: Array  # (m,)
-    known: Array | None = None  # (2, nodes, m): the means and SDs, if the fit kept them
+    known: Array | None = None  # (2, nodes, m): the means and SDs, if the sample kept them
 
     def conditionals(self, chosen: Mask) -> Iterator[tuple[int, Matrix, Conditional]]:
         """For each chosen node: its index, the rows (m, p), and the fit, factorised afresh."""
         if not chosen.any():
             return
-        engine, m = self.model._engine(self.nodes.approximation), len(self.offset)
-        parts = [
-            self.blocks.get(name, sparse.csr_array((m, place.stop - place.start)))
-            for name, place in engine.layout.slices.items()
-        ]
-        if m * engine.layout.size < 4e6 and engine.layout.size < 1000:
-            rows = np.hstack([to_dense(part) for part in parts])
-        else:
-            rows = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-        variances = None
+        engine = self.model._engine(self.nodes.approximation)
+        rows, variances = rows_in(engine.layout, self.blocks, len(self.offset)), None
         for i in np.flatnonzero(chosen):
             with np.errstate(over="ignore", invalid="ignore"):  # in trial steps, which are rejected
                 at = engine.condition(self.nodes.theta[i], self.nodes.latent[i], variances)
@@ -75,21 +68,19 @@ class Readout:
         covariances, m = self.nodes.covariances, len(self.offset)
         if covariances is None or m * covariances[..., 0].size > _CHUNK_ENTRIES:
             return None
-        widths = {name: t._shape[1] for name, t in self.model.terms.items() if t._is_listed}
+        widths = self.model._listed_widths
         if self.nodes.means is None or not self.blocks.keys() <= widths.keys():
             return None
-        rows = np.hstack(
-            [to_dense(self.blocks.get(n, np.zeros((m, w)))) for n, w in widths.items()]
-        )
+        rows = listed_rows(widths, self.blocks, m)
         return self.nodes.means @ rows.T + self.offset, rows @ covariances, rows
 
-    def gaussians(self, weights: Array) -> tuple[Array, Array]:
-        """For a few values: their means (nodes, m) and covariances, where there is weight."""
+    def gaussians(self) -> tuple[Array, Array]:
+        """For a few values: their means (nodes, m) and covariances."""
         if (kept := self._from_kept()) is not None:
             return kept[0], kept[1] @ kept[2].T
-        means = np.zeros((len(weights), len(self.offset)))
+        means = np.zeros((len(self.nodes.weights), len(self.offset)))
         covariances = np.zeros((*means.shape, len(self.offset)))
-        for i, rows, at in self.conditionals(weights > 0):
+        for i, rows, at in self.conditionals(np.ones(len(means), dtype=bool)):
             means[i] = rows @ at.mode + self.offset
             covariances[i] = rows @ at.factor.solve(to_dense(rows).T)
         return means, covariances
@@ -124,6 +115,32 @@ class Readout:
                 yield at.theta, weights[i] / 2, means + side * gap, np.sqrt(spread)
 
 
+@attrs.frozen(eq=False)
+class AtAlpha:
+    """The part of a joint sample at one value of alpha."""
+
+    weight: float
+    model: ModelParts
+    fits: ConditionalFits
+
+    def readout(
+        self, blocks: dict[str, Matrix], offset: Array, known: Array | None = None
+    ) -> Readout:
+        """Of offset + the sum of blocks[name] @ (that term's coefficients)."""
+        shifted = offset + prior_mean(self.model.terms, blocks)
+        return Readout(self.weight, self.model, self.fits, blocks, shifted, known)
+
+    def extended(self, terms: Mapping[str, Term]) -> Self:
+        """With terms in place of its own that have more coefficients, which no data touch."""
+        old, fits = self.model, self.fits
+        model = ModelParts(old.likelihood, old.terms | dict(terms), offset=old.offset)
+        before, after = (m._engine(fits.approximation).layout for m in (old, model))
+        latent = np.zeros((len(fits.latent), after.size))
+        for name, place in before.slices.items():
+            latent[:, after.slices[name]][:, : place.stop - place.start] = fits.latent[:, place]
+        return attrs.evolve(self, model=model, fits=attrs.evolve(fits, latent=latent))
+
+
 @attrs.frozen(eq=False, slots=False, repr=False)
 class Estimate(Saved):
     """The joint posterior of m values, with the hyperparameters (and alpha) integrated out.
@@ -143,8 +160,10 @@ class Estimate(Saved):
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        parts = [Readout(**part) for part in fields["_readouts"]]
-        readouts = (attrs.evolve(part, nodes=Nodes(**part.nodes)) for part in parts)
+        readouts = (
+            Readout(**own | {"nodes": ConditionalFits(**own["nodes"])})
+            for own in fields["_readouts"]
+        )
         return fields | {"_readouts": tuple(readouts)}
 
     @property

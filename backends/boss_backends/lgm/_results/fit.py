@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -13,31 +13,29 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from boss_asktell import Marginal, QuadratureRule
+from boss_asktell._base.checks import positive
 from boss_asktell._base.doubts import Doubt, issue, texts
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
+from boss_asktell._base.marginal import mixed
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.progress import counted
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
-from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
 from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, per_row
-from .._inference.integration import Nodes
-from .._inference.specification import Specification
-from .._inference.tails import with_tails
+from .._inference.integration import Quadrature
+from .._inference.specification import ModelParts
 from .._likelihoods.ordinal import Ordinal
-from .._terms.protocol import Term, prior_mean
+from .._sample.fits import AlphaNode
+from .._sample.joint import JointSample, joint_sample
 from .categories import OrdinalEstimate, mean_response
-from .estimate import Estimate, Readout
-from .hyper_marginals import Curve, Tracer, mix_curves
+from .estimate import AtAlpha, Estimate, Readout
 
 Part = tuple[float, "Fit", Array | None]  # a weight, a conditional fit, and its alpha
 
 
-def _designs(
-    model: Specification, names: tuple[str, ...], at: Any
-) -> tuple[dict[str, Matrix], int]:
+def _designs(model: ModelParts, names: tuple[str, ...], at: Any) -> tuple[dict[str, Matrix], int]:
     """Each term's rows at `at`, and how many rows that is."""
     varying = [name for name in names if model.terms[name]._shape[0] is not None]
     if isinstance(at, Mapping) and (missing := [name for name in varying if at.get(name) is None]):
@@ -64,7 +62,7 @@ def _designs(
     return {name: blocks[name] if name in blocks else np.ones((m, 1)) for name in names}, m
 
 
-def _compare_rows(model: Specification, at: Any, **others: Any) -> None:
+def _compare_rows(model: ModelParts, at: Any, **others: Any) -> None:
     """Warn if a Series given by row disagrees with the rows that it is for."""
     given = at.values() if isinstance(at, Mapping) else [at]
     labels = (
@@ -82,34 +80,62 @@ class _Results(Saved):
     be a function from alpha to either, since covariates often depend on alpha.
     """
 
+    _effort: float
+
     @property
     @abc.abstractmethod
     def _parts(self) -> list[Part]: ...
 
     @property
-    def _model(self) -> Specification:
+    def _model(self) -> ModelParts:
         return self._parts[0][1].model
 
+    @cached_property
+    def _samples(self) -> list[JointSample]:
+        """One for each conditional fit. Their errors are independent, so a light one needs less."""
+        with counted("Summarising: {} values of the hyperparameters tried"):
+            found = [
+                fit._sampled(self._effort * weight**0.5, seed)
+                for seed, (weight, fit, _) in enumerate(self._parts)
+            ]
+        issue(*self._doubts_of(found), stacklevel=4)
+        return found
+
+    def _doubts_of(self, samples: Sequence[JointSample]) -> tuple[Doubt, ...]:
+        weights = np.array([weight for weight, _, _ in self._parts])
+        error = float(np.linalg.norm(weights * [sample.error for sample in samples]))
+        return attrs.evolve(samples[int(np.argmax(weights))], error=error).doubts
+
     @property
-    def _doubts_of_tails(self) -> tuple[Doubt, ...]:
-        heavy = (fit for weight, fit, _ in self._parts if weight * len(self._parts) > 0.5)
-        return tuple(dict.fromkeys(doubt for fit in heavy for doubt in fit._tailed[1]))
+    def monte_carlo_error(self) -> float:
+        """Of the summary's means, SDs and 95% intervals: about the largest, in posterior SDs."""
+        parts = zip(self._parts, self._samples, strict=True)
+        return float(np.linalg.norm([weight * sample.error for (weight, _, _), sample in parts]))
+
+    def refined(self, effort: float = 4.0) -> Self:
+        """A copy that may spend `effort` times the usual on its sample; 4 aims at half the error."""
+        return self._with(_effort=positive(effort, "effort"))
+
+    @property
+    def _at_alphas(self) -> list[AtAlpha]:
+        parts = zip(self._parts, self._samples, strict=True)
+        return [AtAlpha(weight, fit.model, sample.fits[0]) for (weight, fit, _), sample in parts]
 
     def _require_term(self, name: str) -> None:
         if not isinstance(name, str) or name not in self._model.terms:
             raise ValueError(f"There is no term {name!r}. The terms are {list(self._model.terms)}.")
 
     def _readouts(
-        self, names: tuple[str, ...], at: Any, offset: Callable[[Specification, int], Array]
+        self, names: tuple[str, ...], at: Any, offset: Callable[[ModelParts, int], Array]
     ) -> tuple[Readout, ...]:
         readouts = []
-        for weight, fit, alpha in self._parts:
+        for (_, fit, alpha), part in zip(self._parts, self._at_alphas, strict=True):
             if callable(at) and alpha is None:
                 raise TypeError(
                     "at may be a function of alpha only for an averaged fit. Pass its values."
                 )
             blocks, m = _designs(fit.model, names, at(np.array(alpha)) if callable(at) else at)
-            readouts.append(fit._readout(weight, blocks, offset(fit.model, m)))
+            readouts.append(part.readout(blocks, offset(fit.model, m)))
         if len({len(readout.offset) for readout in readouts}) > 1:
             raise ValueError(
                 "The number of rows changes with alpha. Pass at= with the same number for each."
@@ -131,7 +157,7 @@ class _Results(Saved):
 
         _compare_rows(self._model, at, offset=offset)
 
-        def offsets(model: Specification, m: int) -> Array:
+        def offsets(model: ModelParts, m: int) -> Array:
             if offset is None and at is not None and model.offset.any():
                 raise ValueError(
                     "The model has an offset, so pass offset= for the new rows; 0 leaves it out."
@@ -196,13 +222,7 @@ class _Results(Saved):
                 f"effect({term!r})."
             )
         rows = sparse.eye_array(len(levels), format="csr")
-        issue(*self._doubts_of_tails)
-        readouts = [
-            fit._readout(
-                w, {term: rows}, np.zeros(len(levels)), fit._tailed[0].coefficients.get(term)
-            )
-            for w, fit, _ in self._parts
-        ]
+        readouts = [part.readout({term: rows}, np.zeros(len(levels))) for part in self._at_alphas]
         return Estimate(
             tuple(readouts),
             (term,) if levels == (0,) else tuple(f"{term}[{key}]" for key in levels),
@@ -215,33 +235,25 @@ class _Results(Saved):
 
     def hyperparameter(self, name: str) -> Marginal:
         """The marginal posterior of one, on its own scale."""
-        return self._marginals([name])[0]
-
-    @single_threaded
-    def _marginals(self, names: Sequence[str]) -> list[Marginal]:
-        curves: list[list[Curve]] = [[] for _ in names]
-        for weight, fit, _ in self._parts:
-            own = Hyperparameters(fit.model.likelihood, fit.model.terms)
-            if unknown := [name for name in names if name not in own.names]:
-                raise ValueError(
-                    f"There is no hyperparameter {unknown[0]!r}. They are {own.names}."
-                )
-            tracer = Tracer(fit.model, fit._nodes, weight)
-            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                for name, found in zip(names, curves, strict=True):
-                    found += tracer.curves(own.names.index(name))
-        priors = dict(zip(own.names, own.priors, strict=True))
-        return [mix_curves(c, priors[name]) for name, c in zip(names, curves, strict=True)]
+        places = []
+        for _, fit, _ in self._parts:
+            if name not in (names := fit.hyperparameter_names):
+                raise ValueError(f"There is no hyperparameter {name!r}. They are {list(names)}.")
+            places.append(names.index(name))
+        each = [
+            own.theta.marginal(j) for own, j in zip(self._samples, places, strict=True) if own.theta
+        ]
+        return mixed(each, [weight for weight, _, _ in self._parts])
 
     def _summary(self, heading: str, warnings: tuple[str, ...], level: float) -> str:
         rows, names = [["", "mean", "sd", *interval_labels(level)]], self.hyperparameter_names
-        with counted("Summarising: {} values of the hyperparameters tried"):
-            for name, term in self._model.terms.items():
-                labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
-                if term._is_listed and len(labels) == 1:
-                    rows += self.coefficients(name)._rows(level, 20)
-            for name, one in zip(names, self._marginals(names), strict=True):
-                rows.append(summary_row(name, one.sd, [one.mean], one.interval(level)))
+        for name, term in self._model.terms.items():
+            labels = {fit.model.terms[name]._labels for _, fit, _ in self._parts}
+            if term._is_listed and len(labels) == 1:
+                rows += self.coefficients(name)._rows(level, 20)
+        for name, one in zip(names, map(self.hyperparameter, names), strict=True):
+            rows.append(summary_row(name, one.sd, [one.mean], one.interval(level)))
+        warnings += texts(self._doubts_of(self._samples))
         return Report("\n".join([heading, table(rows), *(f"Warning: {w}" for w in warnings)]))
 
     def _outline(self, heading: str, warnings: tuple[str, ...]) -> str:
@@ -253,11 +265,12 @@ class _Results(Saved):
 class Fit(_Results):
     """An `LGM`'s posterior. `log_marginal_likelihood` keeps every normalising constant."""
 
-    model: Specification
+    model: ModelParts
     log_marginal_likelihood: float
     warnings: tuple[str, ...]
-    _nodes: Nodes
+    _nodes: Quadrature
     _doubts: tuple[Doubt, ...] = ()  # behind the warnings
+    _effort: float = attrs.field(default=1.0, init=False)
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -269,35 +282,19 @@ class Fit(_Results):
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
         doubts = tuple(Doubt(**doubt) for doubt in fields["_doubts"])
-        return fields | {"_nodes": Nodes(**fields["_nodes"]), "_doubts": doubts}
+        return fields | {"_nodes": Quadrature(**fields["_nodes"]), "_doubts": doubts}
 
     @property
     def _parts(self) -> list[Part]:
         return [(1.0, self, None)]
 
-    @cached_property
-    def _tailed(self) -> tuple[Nodes, tuple[Doubt, ...]]:
-        """The nodes that estimates use. The search over alpha needs only the evidence."""
-        return with_tails(lambda: self.model._engine(self._nodes.approximation), self._nodes)
-
-    def _readout(
-        self, weight: float, blocks: dict[str, Matrix], offset: Array, known: Array | None = None
-    ) -> Readout:
-        """Of offset + the sum of blocks[name] @ (that term's coefficients)."""
-        shifted = offset + prior_mean(self.model.terms, blocks)
-        return Readout(weight, self.model, self._tailed[0], blocks, shifted, known)
-
-    def _extended(self, terms: Mapping[str, Term]) -> Fit:
-        """With terms in place of its own that have more coefficients, which no data touch."""
-        old, nodes = self.model, self._tailed[0]
-        model = Specification(old.likelihood, old.terms | dict(terms), offset=old.offset)
-        before, after = (m._engine(nodes.approximation).layout for m in (old, model))
-        latent = np.zeros((len(nodes.latent), after.size))
-        for name, place in before.slices.items():
-            latent[:, after.slices[name]][:, : place.stop - place.start] = nodes.latent[:, place]
-        extended = attrs.evolve(self, model=model, nodes=attrs.evolve(nodes, latent=latent))
-        vars(extended)["_tailed"] = extended._nodes, self._tailed[1]
-        return extended
+    def _sampled(self, effort: float, seed: int) -> JointSample:
+        """It watches the listed coefficients. The search over alpha needs only the evidence."""
+        widths = self.model._listed_widths
+        every = np.split(np.eye(q := sum(widths.values())), np.cumsum([*widths.values()])[:-1], 1)
+        blocks = dict(zip(widths, every, strict=False))
+        node = AlphaNode(1.0, self.model, self.log_marginal_likelihood, blocks, np.zeros(q))
+        return joint_sample([(node, self._nodes)], effort=effort, seed=seed)
 
     @property
     def _heading(self) -> str:
@@ -321,6 +318,7 @@ class AveragedFit(_Results):
 
     rule: QuadratureRule
     fits: tuple[Fit, ...]
+    _effort: float = attrs.field(default=1.0, init=False)
 
     @property
     def _parts(self) -> list[Part]:

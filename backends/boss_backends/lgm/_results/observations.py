@@ -13,13 +13,13 @@ from scipy import special
 from boss_asktell._base.checks import fraction, probabilities
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
+from boss_asktell._base.weights import GOLDEN_RATIO
 
 from .._likelihoods.rowwise import Rowwise
 from .categories import mean_response
 from .estimate import Estimate, Readout
 
 _POINTS = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -40,7 +40,7 @@ class NewObservations(Estimate):
         readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
         strata = (np.arange(_POINTS) + 0.5) / _POINTS
         chosen = np.searchsorted(np.cumsum(weights), strata * np.sum(weights))
-        z = special.ndtri(strata[np.argsort(np.arange(_POINTS) * _GOLDEN_RATIO % 1)])
+        z = special.ndtri(strata[np.argsort(np.arange(_POINTS) * GOLDEN_RATIO % 1)])
         values = {i: readouts[i].likelihood_values(thetas[i]) for i in set(chosen)}
         each = {name: np.array([[values[i][name]] for i in chosen]) for name in values[chosen[0]]}
         eta = np.array(means)[chosen] + z[:, None] * np.array(sds)[chosen]

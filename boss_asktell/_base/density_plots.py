@@ -1,4 +1,4 @@
-"""Draw a density whose peaks are too narrow to see at the scale of the gaps between them."""
+"""Draw a marginal: as a filled curve; or as its lobes, if they are too narrow to see."""
 
 from __future__ import annotations
 
@@ -14,8 +14,17 @@ _THIN = 0.01  # of the range shown. If half the mass lies in less, a curve would
 _LABELLED = 4
 
 
-def draw_needles(ax: Any, marginal: Marginal, show: Callable[[Any], Any] = np.asarray) -> bool:
-    """If it is such: a stem for the mass of each lobe, and the heaviest peak enlarged.
+def draw_filled(ax: Any, marginal: Marginal, show: Callable[[Any], Any] = np.asarray) -> None:
+    """Cell by cell, so that a jump stays sharp. `show` maps values to the axis."""
+    edges, density = marginal._edges, np.append(marginal._density, 0)
+    low, high = np.interp([1e-3, 1 - 1e-3], marginal._cumulative, edges)
+    ax.fill_between(show(edges), density, step="post", alpha=0.6, linewidth=0)
+    ax.set(ylabel="posterior", ylim=(0, None))
+    ax.set_xlim(show([low - (high - low) / 10, high + (high - low) / 10]))
+
+
+def draw_lobes(ax: Any, marginal: Marginal, show: Callable[[Any], Any] = np.asarray) -> bool:
+    """If they are narrow: a stem for the mass of each lobe, and the heaviest peak enlarged.
 
     `show` maps values to the axis. It says whether it drew anything.
     """

@@ -1,6 +1,6 @@
 """Signs of a basin other than those of the known modes, however deep they lie.
 
-All is judged by the ensemble's scout, in its warped values: the funnel round a narrow peak is a
+All is judged by the ensemble's global model, in its warped values: the funnel round a narrow peak is a
 broad bowl there.
 """
 
@@ -13,14 +13,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._base.cube import MIN_SEPARATION, nearest_distance
-from .._base.peaks import Peak, climb
+from .._base.peaks import Peak, are_joined, climb
 from .._base.types import Array, Mask
 from .._history.observations import Observations
-from .._surrogate.ensemble import Ensemble
+from .._surrogate.ensemble import FittedEnsemble
 from .._surrogate.support import success_chance
 from .errors import untold_cells
 from .gaps import Gaps
-from .ridges import has_way
 from .survey import Survey
 
 # The values were chosen on the benchmark's posteriors, but for those that are held out.
@@ -35,7 +34,7 @@ _CANDIDATES = 192
 
 
 def _patience(dimension: int) -> int:
-    """Fruitless evaluations after which leads are dropped, as a poor scout has no end of them."""
+    """Fruitless evaluations after which candidates are dropped, as a poor model has no end of them."""
     return {1: 120, 2: 220}.get(dimension, 35 * dimension)
 
 
@@ -54,35 +53,35 @@ def summits(data: Observations, most: int) -> Array:
 
 
 @attrs.frozen(eq=False)
-class Leads:
+class Candidates:
     points: Array  # (m, d), each worth an evaluation, the best first
     ruggedness: float  # 0 for a single hill, and 1 if another stands on high ground
 
     @classmethod
     def of(
         cls,
-        ensemble: Ensemble,
+        ensemble: FittedEnsemble,
         survey: Survey,
         gaps: Gaps,
         mirrors: Array,
         thoroughness: float,
         rng: np.random.Generator,
-    ) -> Leads:
+    ) -> Candidates:
         """`mirrors` (m, d) are the highest evaluation with some of its coordinates swapped."""
-        scouting, data = _Scouting(ensemble, survey, rng), ensemble.observations
-        hills = scouting.other_hills()
+        prospects, data = _Prospects(ensemble, survey, rng), ensemble.observations
+        hills = prospects.other_hills()
         found: list[Array] = []
         if data.is_lattice:
             cells, masses = untold_cells(ensemble, survey)
             masses *= nearest_distance(cells, data.visited) > MIN_SEPARATION
             if (n_plausible := np.sum(masses > _PLAUSIBLE)) <= _FEW:
                 found += list(cells[np.argsort(-masses, kind="stable")[:n_plausible]])
-        high = scouting.in_bulk
+        high = prospects.in_bulk
         fruitless = np.sum(~high & (data.recency > max(data.recency[high].min(), 1)))
         if fruitless < thoroughness * _patience(data.dimension):
-            found += scouting.untried(mirrors)
-            found += [step for hill in hills if (step := scouting.step_up(*hill)) is not None]
-            point, score = scouting.best_hope(gaps.probes)
+            found += prospects.untried(mirrors)
+            found += [step for hill in hills if (step := prospects.step_up(*hill)) is not None]
+            point, score = prospects.best_hope(gaps.probes)
             is_early = (
                 data.dimension < 3 or fruitless < thoroughness * _HOPE_PATIENCE * data.dimension
             )
@@ -90,18 +89,18 @@ class Leads:
                 found.append(point)
         if data.dimension == 1:  # here the values show a valley for certain
             # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
-            foreseen = np.interp(ensemble.scout.typical_miss, [0.003, 0.03], [0.4, 1])
+            foreseen = np.interp(ensemble.global_model.typical_miss, [0.003, 0.03], [0.4, 1])
             ruggedness = float(foreseen * len(summits(data, 1)))
         else:
             tops = [peak.point for peak in (*survey.peaks[1:], *(top for top, _ in hills))]
-            above = gaps.share_above(np.array(scouting.highest_apart(tops)))
+            above = gaps.share_above(np.array(prospects.highest_apart(tops)))
             ruggedness = float(np.interp(above, [0.15, 0.65], [1, 0]))
         return cls(np.reshape(found, (-1, data.dimension)), ruggedness)
 
 
 @attrs.frozen(eq=False)
-class _Scouting:
-    ensemble: Ensemble
+class _Prospects:
+    ensemble: FittedEnsemble
     survey: Survey
     rng: np.random.Generator
 
@@ -129,14 +128,14 @@ class _Scouting:
         return list(mirrors[self._usable(mirrors) & (room > _OWN_GROUND)])
 
     def other_hills(self) -> list[tuple[Peak, float]]:
-        """The scout's tops that a valley parts from the main peak, each with its summit's value."""
-        mean, main = self.ensemble.scout.warped_mean, self.survey.peaks[0].point
+        """The global model's tops that a valley parts from the main peak, each with its summit's value."""
+        mean, main = self.ensemble.global_model.warped_mean, self.survey.peaks[0].point
         hills: list[tuple[Peak, float]] = []
         for start in summits(self.ensemble.observations, _SUMMITS):
             level = float(mean(start[None])[0])
             top = climb(mean, start, 1e-3 * abs(level) + 1e-2)
-            line = top.point + np.linspace(0, 1, 17)[:, None] * (main - top.point)
-            parted = mean(line).min() < top.height - 0.01 * abs(top.height) - 0.1
+            floor = np.array(top.height - 0.01 * abs(top.height) - 0.1)
+            parted = mean(main[None]) < floor or not are_joined(mean, top.point, main, floor)
             if parted and all(np.linalg.norm(top.point - p.point) > _OWN_GROUND for p, _ in hills):
                 hills.append((top, level))
         return hills
@@ -144,11 +143,11 @@ class _Scouting:
     def highest_apart(self, tops: list[Array]) -> float:
         """The depth of the highest that no ridge joins to the main peak; infinite if none."""
         noise = float(np.median(self.ensemble.observations.noise))
-        height, main = self.ensemble.scout.centre, self.survey.peaks[0].point
+        height, main = self.ensemble.global_model.centre, self.survey.peaks[0].point
         depths = [-float(height(top[None])[0]) for top in tops]
         for i in np.argsort(depths, kind="stable"):
             dip = _DIP + 2 * noise + _DEEP_DIP * abs(depths[i])
-            if not has_way(height, tops[i], main, -depths[i] - dip):
+            if not are_joined(height, tops[i], main, np.array(-depths[i] - dip), bends=4):
                 return depths[i]
         return np.inf
 
@@ -158,7 +157,7 @@ class _Scouting:
         reach = np.sort(cdist(top.point[None], data.points)[0])[: d + 2][-1] / np.sqrt(d)
         moves = self.rng.random((_CANDIDATES, 1)) * self.rng.standard_normal((_CANDIDATES, d))
         around = data.snap((top.point + reach * moves).clip(0, 1))
-        z, sd = self.ensemble.scout.predict_warped(around)
+        z, sd = self.ensemble.global_model.predict_warped(around)
         gain = np.minimum(z + sd - level, 3 * sd) * self._usable(around)
         return around[np.argmax(gain)] if gain.max() > _WORTHWHILE_GAIN * abs(level) + 0.5 else None
 
@@ -167,7 +166,7 @@ class _Scouting:
         data, rng = self.ensemble.observations, self.rng
 
         def scores(points: Array) -> Array:
-            z, sd = self.ensemble.scout.predict_warped(points)
+            z, sd = self.ensemble.global_model.predict_warped(points)
             return np.where(self._usable(points), (z - 2) / (sd + 1e-9), -np.inf)
 
         def scattered(centres: Array, scale: float) -> Array:

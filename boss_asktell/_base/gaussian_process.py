@@ -12,12 +12,12 @@ import attrs
 import numpy as np
 from scipy.linalg import lapack
 
-from .._base.linalg import cholesky, solve_lower
-from .._base.types import Array
+from .linalg import cholesky, solve_lower
+from .types import Array
 
 
 @attrs.frozen(eq=False)
-class Regression:
+class ConditionedGP:
     """The GP given its data. It holds matrices only; the caller owns the kernel."""
 
     factor: Array  # (n, n), L with L L' = K + noise
@@ -29,7 +29,7 @@ class Regression:
     log_likelihood: float
 
     @classmethod
-    def fit(cls, covariance: Array, basis: Array, trend_sd: Array, z: Array) -> Regression:
+    def fit(cls, covariance: Array, basis: Array, trend_sd: Array, z: Array) -> ConditionedGP:
         n, q = basis.shape
         factor = cholesky(covariance)
         white = solve_lower(factor, np.column_stack([basis, z]))
