@@ -31,7 +31,7 @@ from boss_backends.lgm._terms.protocol import prior_mean
 from shared_files import SHARED
 
 FILE = Path("out/intervals.json")
-HALF_WIDTH = 30.0  # of the range of each theta
+REACH = 3.0  # theta is its mode plus this times a logit, so that its long tails are short
 
 
 def read(name: str) -> Any:
@@ -69,7 +69,7 @@ def cases() -> dict[str, tuple[str, Any, dict[str, Any]]]:
         "lake": ("y ~ t + ar1(t)", read("lake"), {}),
         "sleepstudy": ("Reaction ~ Days + (Days | Subject)", read("sleepstudy"), {}),
         "chicks": ("weight ~ Time * Diet + (Time | Chick)", chicks, {}),
-        "chicks, three slopes": ("weight ~ Time + (Time + I(Time^2) | Chick)", chicks, {}),
+        "three slopes": ("Reaction ~ Days + (Days + I(Days^2) | Subject)", read("sleepstudy"), {}),
         "elevations": ("z ~ matern(x, y, spacing=0.8)", read("elevations"), {}),
         "wine": ("rating ~ temp + contact + (1 | judge)", read("wine"), {"family": "ordinal"}),
         "bacteria": ("y ~ trt + I(week > 2) + (1 | ID)", read("bacteria"), {}),
@@ -113,15 +113,20 @@ def exact(name: str) -> dict[str, list[float]]:
     result, rng = Regression(formula, data, **options).fit(seed=0), np.random.default_rng(0)
     model, plan, rule = result.model, result.model._plan, result._fits[0]._nodes
     d, centre, r = len(model.names), rule.centres[0], len(plan.fixed.shown)
+    names, is_gaussian = readouts.threshold_names(plan), plan.response.family.name == "gaussian"
+    shapes = [name.startswith("likelihood.") for name in result._fits[0].hyperparameter_names]
     low, high = np.reshape([own.bounds for own in plan.parameters], (-1, 2)).T
-    start, width = (
-        np.append(low, centre - HALF_WIDTH),
-        np.append(high - low, 0 * centre + 2 * HALF_WIDTH),
-    )
+
+    def placed(unit: Any) -> Any:
+        offsets = REACH * special.logit(unit[:, d:])
+        return np.hstack([low + unit[:, :d] * (high - low), centre + offsets])
 
     def fitted(point: Any) -> Any:
         alpha, theta = point[:d], point[d:]
-        if np.isfinite(log_prior := plan.log_prior(alpha[None])[0]):
+        white = np.abs(theta - centre) / np.linalg.norm(rule.roots[0], axis=1)
+        # Those of a likelihood have no mass so far out, where a fit takes a second to fail.
+        is_near = is_gaussian or ((white[shapes] < 6).all() and (theta > centre - 5).all())
+        if is_near and np.isfinite(log_prior := plan.log_prior(alpha[None])[0]):
             parts = model._model_at(alpha) if d else result._fits[0].model
             if at := attempt(engine := parts._engine("auto"), theta, None if d else rule.latent[0]):
                 blocks = readouts.coefficient_blocks(plan, alpha, parts, [0, *plan.fixed.shown])
@@ -133,25 +138,28 @@ def exact(name: str) -> dict[str, list[float]]:
 
     def function(unit: Any) -> Any:
         with np.errstate(all="ignore"):
-            return np.transpose([fitted(point) for point in start + unit * width])
+            table = np.transpose([fitted(point) for point in placed(unit)])
+        table[0] -= np.log(unit * (1 - unit))[:, d:].sum(axis=1)
+        return table
 
     peaks = []
     for node, fit in zip(plan.from_search(result._points), result._fits, strict=True):
         for mode, root in zip(fit._nodes.centres, fit._nodes.roots, strict=True):
             whole = np.diag(np.append(result.posterior.sd if d else [], 0 * mode))
             whole[d:, d:] = root
-            peaks.append(Peak((np.append(node, mode) - start) / width, 0, whole / width[:, None]))
-    sampler = ImportanceSampler.around(function, peaks, 0 * width, rng, 2048)
-    for n in (2048, 2048, 4096, 32768):
-        sampler = sampler.round(n, 0.7, pooled=2)
+            unit = special.expit((mode - centre) / REACH)
+            slopes = np.append(1 / (high - low), unit * (1 - unit) / REACH)[:, None]
+            peaks.append(Peak(np.append((node - low) / (high - low), unit), 0, whole * slopes))
+    sampler = ImportanceSampler.around(function, peaks, np.zeros(d + len(centre)), rng, 1024)
+    sampler = sampler.settled(0.6).round(4096, 0.6, pooled=1).grown(2500, 0.7, 2**14)
     sample = sampler.sample.subset(sampler.sample.weights > 1e-12)
-    points, weights = start + sample.points * width, sample.weights
+    points, weights = placed(sample.points), sample.weights
     rows = dict(zip(model.names, points[:, :d].T, strict=True))
     rows |= readouts.hyperparameter_rows(plan, result._fits[0].model, points[:, d:])
     found = {k: summarised(v[:, None], weights)[:, 0] for k, v in rows.items()}
     means, sds = np.split(sample.table[1:].T, 2, axis=1)
     labels = [None, *(plan.fixed.labels[j] for j in plan.fixed.shown)]
-    if names := readouts.threshold_names(plan):
+    if names:
         likelihood, own = (parts := result._fits[0].model).likelihood, parts._engine().layout
         cuts = [
             likelihood._thresholds(**own.hyperparameters.values(None, t)) for t in points[:, d:]
@@ -198,13 +206,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    answers, work = json.loads(FILE.read_text()) if FILE.exists() else {}, Parallel(args.jobs)
+    answers, work = (
+        json.loads(FILE.read_text()) if FILE.exists() else {},
+        Parallel(args.jobs, return_as="generator"),
+    )
     missing = [name for name in args.names if name not in answers]
-    answers |= zip(missing, work(map(delayed(exact), missing)), strict=True)
     FILE.parent.mkdir(exist_ok=True)
-    FILE.write_text(json.dumps(answers))
+    for name, answer in zip(missing, work(map(delayed(exact), missing)), strict=True):
+        answers[name] = answer
+        FILE.write_text(json.dumps(answers))
     jobs = [(name, answers[name], seed) for name in args.names for seed in range(args.seeds)]
-    runs = pd.DataFrame(work(delayed(one)(*job) for job in jobs), [job[0] for job in jobs])
+    runs = pd.DataFrame([*work(delayed(one)(*job) for job in jobs)], [job[0] for job in jobs])
     worst = runs.groupby(level=0, sort=False).max()
     print_header(["the worst, in SDs", *worst, "the exact sample's effective size"])
     for name, row in worst.iterrows():

@@ -56,7 +56,9 @@ def main() -> None:
     print_header(["family", "wrong stops", "unstopped", "worst distance", "mean evaluations"])
     for family, own in runs.groupby("family"):
         wrong, worst = (own.converged & (own.distance > 0.05)).sum(), own.distance.max()
-        print_row(family, wrong, (~own.converged).sum(), f"{worst:.3f}", f"{own.evaluations.mean():.0f}")
+        print_row(
+            family, wrong, (~own.converged).sum(), f"{worst:.3f}", f"{own.evaluations.mean():.0f}"
+        )
 
 
 if __name__ == "__main__":

@@ -57,15 +57,21 @@ def test_an_older_regression_keeps_its_meaning(version, formula):
     saved, expected, terms, _ = REGRESSIONS[version][formula]
     opened = pickle.loads(pickle.dumps(pickle.loads(saved)))  # so that it is saved anew too
     found = quietly(numbers, opened)
+    # Where variances compete, those releases stated their own accuracy as 0.4 SDs.
+    may_move = 0.4 if "ar1" in formula or "seasonal" in formula else MAY_MOVE
     assert opened.terms == terms
     assert found["model"] == pytest.approx(expected["model"], rel=1e-4, abs=1e-5)
     assert found["evidence"] == pytest.approx(expected["evidence"], abs=0.02)
     assert found["table"].shape == expected["table"].shape
     for name in {"fitted", "effect", "new"} & set(expected):
         gaps = np.abs(np.subtract(found[name], expected[name]))
-        assert (gaps <= MAY_MOVE * expected[name][1] + 1e-9).all(), name
+        assert (gaps <= may_move * expected[name][1] + 1e-9).all(), name
     gaps = np.abs(found["table"] - expected["table"]) / (expected["table"][:, 1:2] + 1e-9)
-    assert gaps.max() <= MAY_MOVE
+    assert gaps[:, 0].max() <= MAY_MOVE
+    assert gaps.max() <= may_move
+    if may_move > MAY_MOVE:
+        closer = quietly(quietly(opened.refined, 4).table).to_numpy()
+        assert (np.abs(found["table"] - closer) <= MAY_MOVE * closer[:, 1:2]).all()
     assert ("earlier release" in opened.summary()) == (version == 2)
 
 

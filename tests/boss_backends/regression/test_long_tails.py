@@ -42,7 +42,7 @@ def test_the_slope_of_lake_huron(shared):
 def test_a_range_beyond_the_data(shared):
     heights = pd.read_csv(shared / "data/regressions/elevations.csv")
     result = Regression("z ~ matern(x, y)", heights).fit()
-    found = result._marginals["range(matern(x, y))"].quantile([0.025, 0.5, 0.975])
+    found = result.draws(20_000, 0)["range(matern(x, y))"].quantile([0.025, 0.5, 0.975]).to_numpy()
     assert found == pytest.approx([3.6, 7.0, 20.7], rel=0.06)
     assert result.warnings == ()
     with pytest.warns(BossWarning, match="Pass margin="):

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 from boss_asktell import BossWarning
-from boss_backends import Regression
+from boss_backends import Regression, lgm
 from frames import D, fit
 from helpers import quietly
 from shared_files import shared_module
@@ -79,11 +79,11 @@ def test_a_prediction_in_an_empty_cell_warns_and_others_do_not():
     assert str(caught[0].message) in pickle.loads(pickle.dumps(result)).warnings
 
 
-def test_a_doubt_from_summarising_is_in_the_formulas_terms_and_is_kept(monkeypatch):
-    result = fit("y ~ (1 | id)")
-    monkeypatch.setattr("boss_backends.lgm._results.hyper_marginals._is_whole", lambda _: False)
-    with pytest.warns(BossWarning, match=r"marginal of (sd\(1 \| id\)|sigma) is cut") as caught:
-        summary = result.summary()
+def test_a_tail_that_is_cut_short_is_named_in_the_formulas_terms():
+    vague = {"sd(1 | one)": lgm.InverseGamma(0.01, 0.01)}  # and one group cannot limit it
+    with pytest.warns(BossWarning, match=r"marginal of sd\(1 \| one\) is cut") as caught:
+        result = Regression("y ~ 0 + x + (1 | one)", D.assign(one=1), priors=vague).fit()
+    summary = result.summary()
     assert result.warnings == tuple(str(w.message) for w in caught)
     assert all(text in summary for text in result.warnings)
 

@@ -66,7 +66,7 @@ class Readout:
     def _from_kept(self) -> tuple[Array, Array, Array] | None:
         """If the fit kept all that it needs: the means, R C at each node, and the rows R."""
         covariances, m = self.nodes.covariances, len(self.offset)
-        if covariances is None or m * covariances[..., 0].size > _CHUNK_ENTRIES:
+        if covariances is None or m * math.prod(covariances.shape[:2]) > _CHUNK_ENTRIES:
             return None
         widths = self.model._listed_widths
         if self.nodes.means is None or not self.blocks.keys() <= widths.keys():

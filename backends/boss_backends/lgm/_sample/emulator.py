@@ -1,14 +1,15 @@
 """A Gaussian process that stands in for log p(theta | y, alpha) between the exact fits.
 
 The prior is known, so the process is for the log likelihood alone. That levels off as an SD nears
-0 or a correlation 1, and is smooth there in tanh((theta - centre) / reach).
+0, where it is smooth in the variance, or as a correlation nears 1. Each axis is warped to suit.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -28,6 +29,7 @@ class Training:
     theta: Array  # (n, s)
     covariates: Array  # (n, c), of each one's alpha
     values: Array  # (n,)
+    weights: Array  # (n,), of each one's alpha
 
     def joined(self, *others: Training) -> Training:
         each = (attrs.astuple(part, recurse=False) for part in (self, *others))
@@ -37,18 +39,32 @@ class Training:
         """Evenly by height, so that the tails keep their share."""
         order = np.argsort(-self.values, kind="stable")
         kept = order[np.unique(np.linspace(0, len(order) - 1, n).astype(int))]
-        return Training(self.theta[kept], self.covariates[kept], self.values[kept])
+        return Training(*(part[kept] for part in attrs.astuple(self, recurse=False)))
 
 
 @attrs.frozen(eq=False)
 class Tuning:
     """The process's own hyperparameters."""
 
+    reaches: Array  # (s,), in theta
+    odds: Array  # (s,): of the share of the warped axis that lies below the centre
     length: float = 4.0  # in SDs of theta
-    amplitude: float = 2.0  # in log units
-    reach: float = 4.0  # in theta
+    amplitude: float = 4.0  # in log units
     alpha_length: float = 16.0  # in the covariates of alpha
-    noise: float = 0.02  # what those covariates leave unexplained
+    noise: float = 0.1  # what those covariates leave unexplained, near the top
+
+    def moves(self, has_alpha: bool) -> Iterator[dict[str, Any]]:
+        """Factors to try. The length and the amplitude trade, so they also move together."""
+        yield from ({"noise": 2.0}, {"alpha_length": 3.0}) if has_alpha else ()
+        yield from ({"amplitude": 2.0}, {"length": 1.4, "amplitude": 3.0}, {"length": 1.5})
+        yield from ({"reaches": 1 + axis} for axis in np.eye(len(self.reaches)))
+        yield from ({"odds": 1 + 2 * axis} for axis in np.eye(len(self.reaches)))
+
+    @property
+    def is_allowed(self) -> bool:
+        ranges = (1.9, 17), (0.1, 30), (1.3, 20), (0.05, 2e3), (1, 500), (0.005, 1)
+        parts = zip(attrs.astuple(self, recurse=False), ranges, strict=True)
+        return all(np.all((low <= value) & (value <= high)) for value, (low, high) in parts)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -57,13 +73,15 @@ class Emulator:
     log_priors: Callable[[Array], Array]
     trend: Array  # (1 + c, s): theta's mean is this times 1 and the covariates
     typical: Array  # (m, s): draws of theta less that mean, which set the metric
+    floors: Array  # (s,): the offset beyond which an SD is as good as 0; inf for the others
     tuning: Tuning
 
     def centres(self, covariates: Array) -> Array:
         return np.asarray(self.trend[0] + covariates @ self.trend[1:])
 
     def _warped(self, offsets: Array) -> Array:
-        return np.tanh(offsets / self.tuning.reach)
+        offsets = -np.logaddexp(-offsets, -self.floors)
+        return np.tanh(offsets / self.tuning.reaches + np.log(self.tuning.odds) / 2)
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
@@ -102,6 +120,10 @@ class Emulator:
         value = float(self.data.values[top])
         return value, value - float(self.log_priors(self.data.theta[[top]])[0])
 
+    @cached_property
+    def _highest_likelihood(self) -> float:
+        return float(np.nanmax(self.data.values - self.log_priors(self.data.theta)))
+
     @property
     def _deep(self) -> float:
         return _DEEP + self.typical.shape[1] / 2
@@ -109,64 +131,75 @@ class Emulator:
     @cached_property
     def process(self) -> ConditionedGP:
         data, (top, level), deep = self.data, self._top, self._deep
-        values = np.maximum(data.values, top - 1e3)
+        values = np.maximum(data.values, top - 4 * deep)
         heights = values - self.log_priors(data.theta) - level
         flattened = np.maximum(heights, -deep) - deep * np.log1p(np.maximum(-heights / deep - 1, 0))
-        depths = np.minimum(top - values, 3 * deep)
+        depths = np.minimum(top - values, -heights).clip(0, 3 * deep)
         noise = 3e-3 + np.minimum((depths / deep) ** 4 / 2, depths / 6)
-        noise = noise**2 + (self.tuning.noise * (1 + depths / 2)) ** 2 * bool(data.covariates.size)
+        # One alpha strays from the average over all, but the less the more it is of that average.
+        noise = noise**2 + (self.tuning.noise * (1 + depths) * (1 - data.weights)) ** 2 / 2
         basis, kernel = self._basis(self._told), self._kernel(self._told, self._told)
         covariance = kernel + np.diag(noise + 1e-11 * self.tuning.amplitude**2)
         return ConditionedGP.fit(covariance, basis, np.ones(basis.shape[1]), flattened)
 
     def tuned(self) -> Emulator:
-        """With the likeliest hyperparameters, by doubling and halving one at a time."""
-        ranges = {"length": (0.7, 20), "amplitude": (0.05, 2e3), "reach": (1.5, 20)}
-        if self.data.covariates.size:
-            ranges |= {"alpha_length": (1, 300), "noise": (0.005, 1)}
-        # The first two trade with each other, so they also move together.
-        moves = [{name: 2.0} for name in ranges] + [{"length": 1.4, "amplitude": 3.0}]
+        """With the likeliest hyperparameters, by moving one at a time."""
         best = self
-        for move, sign in itertools.product(moves, (1, -1)):
+        for move, sign in itertools.product(
+            self.tuning.moves(bool(self.data.covariates.size)), (1, -1)
+        ):
             while True:
                 new = {k: getattr(best.tuning, k) * factor**sign for k, factor in move.items()}
-                if any(not ranges[k][0] <= value <= ranges[k][1] for k, value in new.items()):
-                    break
                 trial = attrs.evolve(best, tuning=attrs.evolve(best.tuning, **new))
-                if trial.process.log_likelihood < best.process.log_likelihood + 0.5:
+                if (
+                    not trial.tuning.is_allowed
+                    or trial.process.log_likelihood < best.process.log_likelihood + 0.5
+                ):
                     break
                 best = trial
         return best
 
-    def log_density(self, theta: Array, covariates: Array) -> Array:
-        """(n,). Where it is unsure it is lowered, so that it invents no mass."""
+    def predict(self, theta: Array, covariates: Array) -> Array:
+        """(2, n): the mean and SD of the log likelihood, less that at the top; flattened if deep."""
 
         def predicted(inputs: Array) -> Array:
             cross, basis = self._kernel(inputs, self._told), self._basis(inputs)
             variances = np.full(len(inputs), self.tuning.amplitude**2)
-            return np.array(
-                [self.process.mean(cross, basis), self.process.sd(cross, basis, variances)]
-            )
+            process = self.process
+            return np.array([process.mean(cross, basis), process.sd(cross, basis, variances)])
 
         mean, sd = in_chunks(predicted, self._inputs(theta, covariates), len(self._told))
-        (top, level), deep = self._top, self._deep
-        mean = mean - 2 * (np.sqrt(np.hypot(sd**2, 1)) - 1)
-        heights = np.maximum(mean, -deep) - deep * np.expm1(np.clip(-mean / deep - 1, 0, 30))
-        return np.minimum(heights + level + self.log_priors(theta), top + 2)
+        # No likelihood is taken to be far above the highest that was seen.
+        return np.array([np.minimum(mean, self._highest_likelihood - self._top[1] + 1), sd])
 
-    def most_telling(self, theta: Array, covariates: Array, weights: Array, n: int) -> list[int]:
-        """n of these weighted points, each of which most reduces the variance that is left."""
+    def log_densities(self, theta: Array, covariates: Array) -> Array:
+        """(2, n): a hopeful one, an SD higher; and the mean. Both fall where the SD is large."""
+        mean, sd = self.predict(theta, covariates)
+        (top, level), deep = self._top, self._deep
+        guard = 2 - 2 * np.sqrt(np.hypot(sd**2, 1))
+        both = mean + np.array([np.minimum(sd, guard + 4), guard])
+        heights = np.maximum(both, -deep) - deep * np.expm1(np.clip(-both / deep - 1, 0, 30))
+        return np.asarray(np.minimum(heights + level + self.log_priors(theta), top + 2))
+
+    def most_telling(self, theta: Array, covariates: Array, influences: Array, n: int) -> list[int]:
+        """n of these m points, each of which most reduces the variance of some figures.
+
+        `influences` (k, m) are the figures' derivatives in the log density at each point.
+        """
         inputs = self._inputs(theta, covariates)
         cross, basis = self._kernel(inputs, self._told), self._basis(inputs)
         covariance = self.process.covariance(cross, basis, self._kernel(inputs, inputs))
-        chosen: list[int] = []
+        variances = np.maximum(covariance.diagonal(), 0) + 1e-4
+        # A large SD is no worse than a moderate one: either way the density is unknown.
+        damped = influences / np.sqrt(1 + variances)
+        shared, chosen, explained = damped @ covariance, list[int](), np.empty((0, len(theta)))
         for _ in range(min(n, len(theta))):
-            variances = np.maximum(covariance.diagonal(), 0) + 1e-5
-            # A large SD is no worse than a moderate one: either way the density is unknown.
-            gains = (
-                (weights / np.sqrt(variances * (1 + variances))) @ np.square(covariance) / variances
-            )
+            errors = np.abs((shared * damped).sum(axis=1))  # the worst figures count the most
+            gains = errors @ np.square(shared) / variances
             gains[chosen] = -1
             chosen.append(best := int(np.argmax(gains)))
-            covariance = covariance - np.outer(covariance[best], covariance[best] / variances[best])
+            column = (covariance[best] - explained[:, best] @ explained) / np.sqrt(variances[best])
+            shared = shared - np.outer(damped @ column, column)
+            explained = np.vstack([explained, column])
+            variances = np.maximum(variances - column**2, 1e-4)
         return chosen

@@ -1,12 +1,14 @@
-"""Many weighted draws of theta, from the emulator's density."""
+"""Many weighted draws of theta, from the emulator's density or from the exact one."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
+from scipy import special
 
 from boss_asktell import Marginal
 from boss_asktell._base.importance import ImportanceSampler
@@ -23,22 +25,25 @@ from .._inference.integration import Quadrature
 from .emulator import Emulator, Training, Tuning
 from .fits import AlphaNode
 
-_MOST_TRAINING = 500  # exact fits in the emulator, whose cost grows as their cube
+Exact = Callable[[Array, Indices], Array]  # the log density at (n, s) thetas, each at its node
 _POWER = 0.7  # of the density that is sampled. The tails hold much of a coefficient's variance.
 
 
 @attrs.frozen(eq=False, slots=False)
 class ThetaSample:
-    """Its points lie in a cube about theta's mean given alpha, and each has a node of alpha."""
+    """Each point has a node of alpha, and is 2 u - 1 = tanh((theta - its mean there) / reach).
+
+    As an SD nears 0 the density falls only e-fold in 2 of theta. That long tail is short in u.
+    """
 
     own: Hyperparameters
     derived: Callable[[Array], Array] | None
     emulator: Emulator
     nodes: Sequence[AlphaNode]
-    half_widths: Array  # (s,), of the cube, in theta
+    reaches: Array  # (s,)
     modes: list[Peak]  # in the cube
     size: float  # of the importance sample
-    sample: WeightedSample  # its table's second row is the node
+    sample: WeightedSample  # its table has the emulator's two log densities, and then the node
 
     @classmethod
     def first(
@@ -46,7 +51,7 @@ class ThetaSample:
         anchors: Sequence[tuple[AlphaNode, Quadrature]],
         own: Hyperparameters,
         derived: Callable[[Array], Array] | None,
-        training: Sequence[Training],
+        data: Training,
         rng: np.random.Generator,
         effort: float,
     ) -> ThetaSample:
@@ -62,39 +67,48 @@ class ThetaSample:
             for node, rule in sorted(anchors, key=lambda anchor: -anchor[0].weight)[:8]
             for centre, root in zip(rule.centres, rule.roots, strict=True)
         ]
-        # As an SD nears 0 the density falls only e-fold in 2, whatever its curvature at the mode.
-        sds = [np.linalg.norm(root, axis=1) for _, root in modes]
-        reaches = [
-            np.abs(at) + np.minimum(80 * sd, 25 + 4 * sd)
-            for (at, _), sd in zip(modes, sds, strict=True)
-        ]
-        half = np.max(reaches, axis=0)
-        peaks = [Peak(0.5 + at / half / 2, 0.0, root / half[:, None] / 2) for at, root in modes]
+        reaches, peaks = 5 + np.abs([at for at, _ in modes]).max(axis=0) / 2, []
+        for at, root in modes:
+            place = np.tanh(at / reaches)
+            peaks.append(Peak((1 + place) / 2, 0.0, root * ((1 - place**2) / reaches / 2)[:, None]))
+        is_sd = [name.endswith("sd") for name in own.names]
+        floors = np.where(is_sd, np.max([at for at, _ in modes], axis=0) + 1, np.inf)
         typical = np.vstack([at + rng.normal(size=(64 * s, s)) @ root.T for at, root in modes])
-        data = Training.joined(*training).at_most(_MOST_TRAINING)
-        emulator = Emulator(data, own.log_priors, trend, typical, Tuning()).tuned()
-        nothing = WeightedSample(np.empty((0, s)), np.empty(0), np.empty((2, 0)))
-        return cls(own, derived, emulator, nodes, half, peaks, 2048 * effort, nothing).at(
-            nodes, rng
-        )
+        emulator = Emulator(
+            data, own.log_priors, trend, typical, floors, Tuning(np.full(s, 4.0), np.ones(s))
+        ).tuned()
+        size = 2048 * min(s, 2) * effort
+        nothing = WeightedSample(np.empty((0, s)), np.empty(0), np.empty((3, 0)))
+        return cls(own, derived, emulator, nodes, reaches, peaks, size, nothing).at(nodes, rng)
 
     @cached_property
     def _covariates(self) -> Array:
         return np.array([node.covariates for node in self.nodes])
 
-    def _theta(self, unit: Array, places: Indices) -> Array:
-        return self.emulator.centres(self._covariates)[places] + (2 * unit - 1) * self.half_widths
+    @cached_property
+    def _shares(self) -> Array:
+        """Of the draws, at each node. A light one needs some too, to place its own fits."""
+        return 0.6 * np.array([node.weight for node in self.nodes]) + 0.4 / len(self.nodes)
 
-    def at(self, nodes: Sequence[AlphaNode], rng: np.random.Generator) -> ThetaSample:
-        """Drawn afresh, with an equal share of the points at each of those nodes."""
-        new, (_, s) = attrs.evolve(self, nodes=nodes), self.sample.points.shape
+    def _theta(self, unit: Array, places: Indices) -> Array:
+        offsets = self.reaches * special.logit(unit.clip(1e-15, 1 - 1e-15)) / 2
+        return np.asarray(self.emulator.centres(self._covariates)[places] + offsets)
+
+    def at(
+        self, nodes: Sequence[AlphaNode], rng: np.random.Generator, exact: Exact | None = None
+    ) -> ThetaSample:
+        """Drawn afresh, at those nodes."""
+        new, s = attrs.evolve(self, nodes=nodes), len(self.reaches)
 
         def function(unit: Array) -> Array:
-            places = ((np.arange(len(unit)) * GOLDEN_RATIO + rng.random()) % 1 * len(nodes)).astype(
-                np.intp
-            )
-            values = new.emulator.log_density(new._theta(unit, places), new._covariates[places])
-            return np.array([np.where(np.isnan(values), -np.inf, values), places])
+            spread = (np.arange(len(unit)) * GOLDEN_RATIO + rng.random()) % 1
+            theta = new._theta(unit, places := np.searchsorted(np.cumsum(new._shares)[:-1], spread))
+            if exact is None:
+                values = new.emulator.log_densities(theta, new._covariates[places])
+            else:
+                values = np.tile(exact(theta, places), (2, 1))
+            values -= np.log(np.maximum(unit * (1 - unit), 1e-15)).sum(axis=1)
+            return np.vstack([np.where(np.isnan(values), -np.inf, values), places])
 
         if s == len(nodes) == 1:
             knots = np.concatenate(
@@ -109,40 +123,42 @@ class ThetaSample:
             sampler = attrs.evolve(sampler.round(512, _POWER), standing=())
         else:
             sampler = ImportanceSampler.around(function, self.modes, np.zeros(s), rng, 512)
-        n = int(max(self.size * min(s, 2), 16 * len(nodes)))
+        n = int(max(self.size, 24 * len(nodes)))
         sample = sampler.round(n, _POWER, pooled=2).sample
-        return attrs.evolve(new, sample=sample.subset(np.argsort(sample.table[1], kind="stable")))
+        return attrs.evolve(new, sample=sample.subset(np.argsort(sample.table[2], kind="stable")))
 
-    def taught(self, training: Sequence[Training], rng: np.random.Generator) -> ThetaSample:
+    def taught(self, data: Training, rng: np.random.Generator) -> ThetaSample:
         """With the emulator fitted again, and a larger sample."""
-        few = resample(self.weights, 256 * len(self.half_widths), rng)
+        few = resample(self.weights, 256 * len(self.reaches), rng)
         typical = self.points[few] - self.emulator.centres(self._covariates[self.places[few]])
-        data = Training.joined(*training).at_most(_MOST_TRAINING)
         emulator = attrs.evolve(self.emulator, data=data, typical=typical).tuned()
         return attrs.evolve(self, emulator=emulator, size=1.2 * self.size).at(self.nodes, rng)
 
     @cached_property
     def places(self) -> Indices:
         """(n,): the node of each point, in order."""
-        return self.sample.table[1].astype(np.intp)
+        return self.sample.table[2].astype(np.intp)
 
     @cached_property
     def points(self) -> Array:
         """(n, s)"""
         return self._theta(self.sample.points, self.places)
 
-    def _tempered(self, power: float) -> Array:
-        shares = np.array([node.weight for node in self.nodes])[self.places]
-        return normalised(power * self.sample.values + self.sample.log_volumes + np.log(shares))
+    def _weighted(self, log_density: Array) -> Array:
+        ratios = np.array([node.weight for node in self.nodes]) / self._shares
+        return normalised(log_density + self.sample.log_volumes + np.log(ratios)[self.places])
 
     @cached_property
     def weights(self) -> Array:
-        return self._tempered(1.0)
+        return self._weighted(self.sample.table[1])
 
     def given(self, place: int, n: int) -> Array:
         """(n, s) draws at one node, stratified within it and from one node to the next."""
         own = slice(*np.searchsorted(self.places, [place, place + 1]))
-        points, log_weights = self.points[own], (self.sample.values + self.sample.log_volumes)[own]
+        points, log_weights = (
+            self.points[own],
+            self.sample.table[1, own] + self.sample.log_volumes[own],
+        )
         if not np.isfinite(log_weights).any():
             return self.emulator.centres(self._covariates[[place]])
         order = np.argsort(points[:, -1])
@@ -150,28 +166,74 @@ class ThetaSample:
         reached = np.cumsum(normalised(log_weights[order]))
         return np.unique(points[order[np.searchsorted(reached[:-1], levels)]], axis=0)
 
-    def most_telling(self, n: int, rng: np.random.Generator) -> tuple[Array, Indices]:
-        """n points at which an exact fit would test the emulator best, with their nodes."""
-        few = np.unique(resample(self._tempered(0.5), max(3 * n, 256) * bool(n), rng))
-        theta, places = self.points[few], self.places[few]
-        heights = normalised(0.2 * self.sample.values[few]) if n else np.empty(0)
-        chosen = (
-            self.emulator.most_telling(theta, self._covariates[places], heights, n) if n else []
+    def _influences(self, weights: Array) -> Array:
+        """(k, n): how each SD and end of an interval moves with each point's weight, in SDs.
+
+        Theta's own SDs stand for whatever else depends on it.
+        """
+        values = np.hstack([self._reported, self.points])
+        inner, outer = summarised(values, weights, 0.93), summarised(values, weights, 0.97)
+        z = (values - inner[0]) / (inner[1] + 1e-300)
+        slopes, ends = (
+            np.abs(outer - inner)[2:] / (inner[1] + 1e-300) / 0.02,
+            (outer + inner)[2:] / 2,
         )
-        return theta[chosen], places[chosen]
+        beyond = (np.array([values < ends[0], values > ends[1]]) - 0.025) * slopes[:, None]
+        shown = self._reported.shape[1]
+        return np.hstack([(np.minimum(z**2, 100) - 1) / 2, *beyond[:, :, :shown]]).T
+
+    def most_telling(self, n: int, rng: np.random.Generator) -> tuple[Array, Indices]:
+        """About n points at which an exact fit would best settle the summaries, with their nodes."""
+        weights = self._weighted(self.sample.values)
+        influences = self._influences(weights) * weights
+        chances = np.linalg.norm(influences, axis=0)
+        chances = chances / chances.sum() + self._weighted(0.5 * self.sample.values)
+        few, counts = np.unique(resample(chances, m := max(3 * n, 256), rng), return_counts=True)
+        theta, places = self.points[few], self.places[few]
+        influences = influences[:, few] * 2 * counts / chances[few] / m
+        chosen = self.emulator.most_telling(theta, self._covariates[places], influences, n)
+        far, far_places = self._plateaus(rng)
+        return np.vstack([theta[chosen], far]), np.append(places[chosen], far_places)
+
+    def _plateaus(self, rng: np.random.Generator, far: float = 7.0) -> tuple[Array, Indices]:
+        """For each end of each axis at which the likelihood could be high: its likeliest place.
+
+        As an SD nears 0 the likelihood stops falling, which no fits round the mode foretell.
+        """
+        weights, s, found = self._weighted(0.7 * self.sample.values), len(self.reaches), []
+        for axis, side in itertools.product(range(s), (far, -far)):
+            order = np.argsort(-side * self.sample.points[:, axis])
+            tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
+            few = tail[resample(weights[tail] + 1e-300, 64, rng)]
+            theta, covariates = self.points[few], self._covariates[self.places[few]]
+            theta[:, axis] = self.emulator.centres(covariates)[:, axis] + side
+            mean, sd = self.emulator.predict(theta, covariates)
+            fall = self.own.log_priors(self.points[few]) - self.own.log_priors(theta)
+            if (hopes := np.where(sd > 0.1, mean + np.minimum(sd, 9) - fall, -np.inf)).max() > -12:
+                found.append([*theta[best := np.argmax(hopes)], self.places[few[best]]])
+        both = np.reshape(found, (-1, s + 1))
+        return both[:, :s], both[:, s].astype(np.intp)
 
     def draws(self, n: int, rng: np.random.Generator) -> Array:
         """(n, s), of equal weight."""
-        chosen = resample(self.weights, n, rng)
-        if self.sample.edges is None:
-            return self.points[chosen]
-        widths = 2 * self.half_widths * np.diff(self.sample.edges[0])[chosen, None]
-        return np.asarray(self.points[chosen] + widths * (rng.random((n, 1)) - 0.5))
+        unit = self.sample.points[chosen := resample(self.weights, n, rng)]
+        if self.sample.edges is not None:
+            unit = unit + np.diff(self.sample.edges[0])[chosen, None] * (rng.random((n, 1)) - 0.5)
+        return self._theta(unit, self.places[chosen])
+
+    @cached_property
+    def _reported(self) -> Array:
+        return (self.derived or self.own.natural)(self.points)
 
     @cached_property
     def figures(self) -> Array:
         """(4, k): the means, SDs and intervals of what is reported."""
-        return summarised((self.derived or self.own.natural)(self.points), self.weights)
+        return summarised(self._reported, self.weights)
+
+    @property
+    def hopeful_figures(self) -> Array:
+        """Those, if there is mass wherever the emulator is unsure."""
+        return summarised(self._reported, self._weighted(self.sample.values))
 
     def marginal(self, j: int) -> Marginal:
         """Of one hyperparameter, on its own scale."""
@@ -184,8 +246,8 @@ class ThetaSample:
 
     @property
     def cut_short(self) -> list[str]:
-        """The hyperparameters that still have mass where the cube ends."""
-        outermost = self.weights @ (np.abs(self.sample.points - 0.5) > 0.48)
+        """Those that still have mass five reaches out, where an SD has changed by 10^5."""
+        outermost = self.weights @ (np.abs(2 * self.sample.points - 1) > np.tanh(5))
         return [name for name, mass in zip(self.own.names, outermost, strict=True) if mass > 2e-3]
 
 

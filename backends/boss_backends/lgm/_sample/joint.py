@@ -26,6 +26,8 @@ from .weighting import fit_weights, matched
 # Monte Carlo errors, in posterior SDs, of the worst mean, SD or end of a 95% interval.
 AIM, TOO_LARGE = 0.06, 0.12
 _MOST_NODES = 8192  # of alpha, each of which holds a model
+_MOST_CHOSEN = 500  # exact fits in the emulator, whose cost grows as their cube
+_ERROR_OF_ONE = 14.0  # over the root of a number of exact draws, it is about their error
 _SECOND = 1e9  # in the engines' units of cost: so much may be spent however quick the fit was
 
 Anchor = tuple[AlphaNode, Quadrature]  # a value of alpha at which the evidence was integrated
@@ -105,6 +107,14 @@ def _change(before: Array, after: Array) -> float:
     return float(np.nan_to_num(np.abs(after - before) / scales, nan=np.inf).max(initial=0)) / 3**0.5
 
 
+def _training(node: AlphaNode, theta: Array, log_joints: Array) -> Training:
+    covariates, weights = (
+        np.tile(node.covariates, (len(theta), 1)),
+        np.full(len(theta), node.weight),
+    )
+    return Training(theta, covariates, log_joints - node.log_evidence, weights)
+
+
 class _Refinement:
     """The exact fits so far, and what they have cost."""
 
@@ -113,18 +123,24 @@ class _Refinement:
         self.node, self.rule = max(anchors, key=lambda anchor: anchor[0].weight)
         self.engine = self.node.model._engine(self.rule.approximation)
         self.evaluations: list[Evaluations] = []
-        self.training: list[Training] = []
-        for node, rule in anchors:
-            self._learn(node, rule.theta, rule.log_joints)
+        self._routine = [_training(node, rule.theta, rule.log_joints) for node, rule in anchors]
+        self._chosen: list[Training] = []  # to test the emulator
         self._places = np.array([node.covariates for node, _ in anchors])
 
     def cost(self, n_nodes: int, n_fits: int) -> float:
         """Of building so many models and making so many fits, with Python's own overhead."""
         return n_nodes * (8e5 + 2 * self.engine.cost) + n_fits * (2e5 + 2 * self.engine.cost)
 
-    def _learn(self, node: AlphaNode, theta: Array, log_joints: Array) -> None:
-        covariates = np.tile(node.covariates, (len(theta), 1))
-        self.training.append(Training(theta, covariates, log_joints - node.log_evidence))
+    @property
+    def n_chosen(self) -> int:
+        return sum(len(part.values) for part in self._chosen)
+
+    @property
+    def training(self) -> Training:
+        """A few of the fits that were made for other ends, and all that were chosen for it."""
+        routine = Training.joined(*self._routine)
+        size = 24 * routine.theta.shape[1] + 16 * routine.covariates.shape[1]
+        return routine.at_most(size + self.n_chosen // 4).joined(*self._chosen)
 
     def _nearest_rule(self, node: AlphaNode) -> Quadrature:
         return self.anchors[int(np.argmin(((self._places - node.covariates) ** 2).sum(axis=1)))][1]
@@ -134,7 +150,7 @@ class _Refinement:
         known = near or self._nearest_rule(node)
         starts = known.latent[cdist(theta, known.theta, "cityblock").argmin(axis=1)]
         found = Evaluations.at(node, self.rule.approximation, theta, starts)
-        self._learn(node, theta, found.log_joints)
+        (self._chosen if near else self._routine).append(_training(node, theta, found.log_joints))
         self.spent += self.cost(near is None, len(theta))
         found = found.subset(np.isfinite(found.log_joints))
         return found if near is None else near.joined(found)
@@ -157,6 +173,17 @@ class _Refinement:
         for k in np.unique(places):
             own = self.evaluations[k]
             self.evaluations[k] = self.evaluated(own.node, theta[places == k], own)
+
+    def exact(self, theta: Array, places: Indices) -> Array:
+        """The log density of theta given alpha, by fits that are not kept."""
+        values = np.empty(len(theta))
+        for k in np.unique(places):
+            near, own = self.evaluations[k], places == k
+            starts = near.latent[cdist(theta[own], near.theta, "cityblock").argmin(axis=1)]
+            node = attrs.evolve(near.node, blocks={}, offset=np.empty(0))
+            found = Evaluations.at(node, near.approximation, theta[own], starts)
+            values[own] = found.log_joints - node.log_evidence
+        return values
 
     def sample(self, theta: ThetaSample | None) -> JointSample:
         counts = [len(own.theta) for own in self.evaluations]
@@ -211,7 +238,7 @@ def joint_sample(
         work, aim = _Refinement(anchors, np.random.default_rng(seed)), AIM / effort**0.5
         own = Hyperparameters(work.node.model.likelihood, work.node.model.terms)
         s, rules = len(own.names), alpha_rules or iter(())
-        budget = effort * max(_SECOND, n_evaluations * work.cost(1, len(work.rule.theta) + 10 * s))
+        budget = effort * max(_SECOND, n_evaluations * work.cost(1, len(work.rule.theta) + 30 * s))
         work.evaluations = [Evaluations.of_rule(*anchor) for anchor in anchors]
         sample = _joint(work.evaluations, [rule.weights for _, rule in anchors], None)
         if not s and alpha_rules is None:
@@ -227,10 +254,11 @@ def joint_sample(
             size, build = next(rules, (0, list)) if of_latent > aim else (0, list)
             if not size + s:  # the last rule over alpha was exact
                 return sample
-            n_new = max(2 * s + 2, sum(len(own.theta) for own in work.evaluations) // 3) * bool(s)
+            n_new = max(4 * s + s**2, work.n_chosen * 2 // 3) * bool(s)
             # New nodes test the emulator as they are fitted, so it needs no more unless it failed.
             n_new = n_new if not size else n_new * bool(turn and of_theta > aim)
-            if turn and (size > _MOST_NODES or work.spent + work.cost(size, size + n_new) > budget):
+            is_full = size > _MOST_NODES or work.n_chosen + n_new > _MOST_CHOSEN
+            if turn and (is_full or work.spent + work.cost(size, size + n_new) > budget):
                 break
             before = theta
             if size:
@@ -238,12 +266,25 @@ def joint_sample(
                 theta = theta and theta.at(nodes, work.rng)
                 work.start_at(nodes, theta, max(size, 16 * s))
             if theta is not None:
-                work.add(*theta.most_telling(n_new, work.rng))
+                if n_new:
+                    work.add(*theta.most_telling(n_new, work.rng))
                 theta = theta.taught(work.training, work.rng)
             sample = work.sample(theta)
             of_latent = _change(latent, latent := sample._latent_figures())
             if theta is not None and before is not None:
-                of_theta = _change(before.figures, theta.figures)
+                of_theta = max(
+                    _change(x, theta.figures) for x in (before.figures, theta.hopeful_figures)
+                )
             if max(of_latent, of_theta) <= aim:
                 break
+        # Where the emulator has failed and fits are cheap, every draw is an exact fit.
+        n_left = (budget - work.spent) / work.cost(0, 1) - 1024
+        if (
+            theta is not None
+            and of_theta > aim
+            and n_left > max(48 * len(nodes), (_ERROR_OF_ONE / of_theta) ** 2)
+        ):
+            before = attrs.evolve(theta, size=n_left / 3).at(nodes, work.rng, work.exact)
+            theta = attrs.evolve(before, size=2 * n_left / 3).at(nodes, work.rng, work.exact)
+            sample, of_theta = work.sample(theta), _change(before.figures, theta.figures)
         return attrs.evolve(sample, error=max(of_latent, of_theta))

@@ -7,7 +7,6 @@ import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import attrs
 import numpy as np
 import pytest
 from scipy import sparse, special
@@ -39,6 +38,7 @@ from boss_backends.lgm import (
 from boss_backends.lgm._inference import designs
 from boss_backends.lgm._inference.designs import standard_rule
 from boss_backends.lgm._inference.doubts import search_doubts
+from boss_backends.lgm._inference.newton import NewtonEngine
 from boss_backends.lgm._inference.protocol import Conditional
 from boss_backends.lgm._inference.search import Mode
 from helpers import quietly
@@ -298,17 +298,19 @@ def test_a_dear_model_takes_the_small_design_unless_its_nodes_object(monkeypatch
         assert fit.log_marginal_likelihood == pytest.approx(exact.log_marginal_likelihood, abs=0.1)
 
 
-def test_a_summary_reuses_the_nodes(monkeypatch):
+def test_a_summary_of_a_dear_model_takes_fewer_fits_than_its_evidence(monkeypatch):
     rng = np.random.default_rng(0)
     groups = rng.integers(300, size=3000)
     y = rng.poisson(np.exp(rng.normal(size=300))[groups])
+    calls, condition = [], NewtonEngine.factor
+    monkeypatch.setattr(NewtonEngine, "factor", lambda *a: calls.append(1) or condition(*a))
     fit = LGM(Poisson(y), {"b": Intercept(), "g": IID(groups)}).fit()
-    traced = attrs.evolve(fit, nodes=attrs.evolve(fit._nodes, heights=None, coefficients={}))
-    expected = traced.hyperparameter("g.sd").interval(), traced.coefficients("b").interval()
-    monkeypatch.setattr(type(fit.model._engine("auto")), "condition", pytest.fail)
+    for_evidence = len(calls)
     assert "g.sd" in fit.summary()
-    np.testing.assert_allclose(fit.hyperparameter("g.sd").interval(), expected[0], atol=1e-3)
-    np.testing.assert_allclose(fit.coefficients("b").interval(), expected[1], atol=1e-3)
+    assert len(calls) < 2 * for_evidence
+    closer = fit.refined(16)
+    for read in (lambda f: f.hyperparameter("g.sd"), lambda f: f.coefficients("b")):
+        np.testing.assert_allclose(read(fit).interval(), read(closer).interval(), atol=1e-3)
 
 
 def test_a_slow_fit_shows_progress_on_a_terminal_but_not_from_a_worker(monkeypatch):

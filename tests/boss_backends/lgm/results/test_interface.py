@@ -138,7 +138,8 @@ def test_plots_show_the_estimate(data, fit):
     assert (
         estimate.plot_field(places, ax=middle).collections[0].zmax == estimate.quantile(0.5).max()
     )
-    assert estimate.plot_exceedance(places, 2.0, ax=right).collections[0].zmax == pytest.approx(1)
+    shown = estimate.plot_exceedance(places, 2.0, ax=right).collections[0]
+    assert shown.zmax == pytest.approx(estimate.exceedance(2.0).max())
 
 
 def test_a_dataframes_columns_keep_their_names(data):
