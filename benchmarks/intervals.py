@@ -114,8 +114,8 @@ def exact(name: str) -> dict[str, list[float]]:
     model, plan, rule = result.model, result.model._plan, result._fits[0]._nodes
     d, centre, r = len(model.names), rule.centres[0], len(plan.fixed.shown)
     names, is_gaussian = readouts.threshold_names(plan), plan.response.family.name == "gaussian"
-    shapes = [name.startswith("likelihood.") for name in result._fits[0].hyperparameter_names]
-    low, high = np.reshape([own.bounds for own in plan.parameters], (-1, 2)).T
+    own = result._fits[0].model._engine().layout.hyperparameters
+    low, high = np.reshape([p.bounds for p in plan.parameters], (-1, 2)).T
 
     def placed(unit: Any) -> Any:
         offsets = REACH * special.logit(unit[:, d:])
@@ -124,9 +124,9 @@ def exact(name: str) -> dict[str, list[float]]:
     def fitted(point: Any) -> Any:
         alpha, theta = point[:d], point[d:]
         white = np.abs(theta - centre) / np.linalg.norm(rule.roots[0], axis=1)
-        # Those of a likelihood have no mass so far out, where a fit takes a second to fail.
-        is_near = is_gaussian or ((white[shapes] < 6).all() and (theta > centre - 5).all())
-        if is_near and np.isfinite(log_prior := plan.log_prior(alpha[None])[0]):
+        # There is no mass so far out, where a fit that is not Gaussian takes a second to fail.
+        is_far = own.log_prior(theta) < own.log_prior(centre) - 12 or any(white[[*own.rough]] > 7)
+        if (is_gaussian or not is_far) and np.isfinite(log_prior := plan.log_prior(alpha[None])[0]):
             parts = model._model_at(alpha) if d else result._fits[0].model
             if at := attempt(engine := parts._engine("auto"), theta, None if d else rule.latent[0]):
                 blocks = readouts.coefficient_blocks(plan, alpha, parts, [0, *plan.fixed.shown])
@@ -160,10 +160,8 @@ def exact(name: str) -> dict[str, list[float]]:
     means, sds = np.split(sample.table[1:].T, 2, axis=1)
     labels = [None, *(plan.fixed.labels[j] for j in plan.fixed.shown)]
     if names:
-        likelihood, own = (parts := result._fits[0].model).likelihood, parts._engine().layout
-        cuts = [
-            likelihood._thresholds(**own.hyperparameters.values(None, t)) for t in points[:, d:]
-        ]
+        likelihood = result._fits[0].model.likelihood
+        cuts = [likelihood._thresholds(**own.values(None, theta)) for theta in points[:, d:]]
         means = np.hstack([means, cuts - means[:, :1]])
         sds, labels = np.hstack([sds, np.repeat(sds[:, :1], len(names), 1)]), labels + names
     mixture = NormalMixture(weights, means, sds)

@@ -62,14 +62,15 @@ def calibrated(
 
 def summarised(values: Array, weights: Array, level: float = 0.95) -> Array:
     """(4, k): the mean, the SD and the central interval of each column of a weighted sample."""
-    values, weights = values[weights > 1e-12], weights[weights > 1e-12]
-    means = weights @ values / weights.sum()
-    figures = np.tile(means, (4, 1))
-    figures[1] = np.sqrt(weights @ (values - means) ** 2)
+    values, weights = values[weights > 1e-12], weights[weights > 1e-12] / weights.sum()
+    levels, ends = [(1 - level) / 2, (1 + level) / 2, 0.025, 0.975], np.empty((4, values.shape[1]))
     for j, order in enumerate(np.argsort(values.T)):
-        reached = np.cumsum(weights[order]) - weights[order] / 2
-        figures[2:, j] = np.interp([(1 - level) / 2, (1 + level) / 2], reached, values[order, j])
-    return figures
+        ends[:, j] = np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order, j])
+    # A tail with no variance, such as a range's, must not leave the moments to its farthest draw.
+    reach = 10 * (ends[3] - ends[2])
+    values = np.clip(values, ends[2] - reach, ends[3] + reach)
+    means = weights @ values / weights.sum()
+    return np.vstack([means, np.sqrt(weights @ (values - means) ** 2), ends[:2]])
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> Indices:

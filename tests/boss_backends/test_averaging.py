@@ -61,7 +61,7 @@ def test_bases_of_different_sizes_and_memory_maps_in_workers(tmp_path):
     serial, parallel = (backend.average(RULE, n_jobs=n).effect("f", at=[1.0, 2.0]) for n in (1, 2))
     np.testing.assert_array_equal(parallel.quantile(0.3), serial.quantile(0.3))
     each = [backend.fit(alpha).effect("f", at=[1.0, 2.0]).mean for alpha in RULE.points]
-    np.testing.assert_allclose(serial.mean, RULE.weights @ each, rtol=1e-4)
+    np.testing.assert_allclose(serial.mean, RULE.weights @ each, atol=0.01 * serial.sd.min())
 
 
 def test_no_fit_is_made_where_the_prior_is_zero():

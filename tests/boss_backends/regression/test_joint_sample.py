@@ -28,7 +28,7 @@ def assert_near(result, exact, weights):
 
 
 @pytest.mark.parametrize("slope_sd", [0.05, 1.0])
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, slow(1)])
 def test_slopes_by_group(slope_sd, seed):
     rng, x = np.random.default_rng(seed), np.arange(6.0)
     y = rng.normal(0, 1, (15, 1)) + rng.normal(0, slope_sd, (15, 1)) * x + rng.normal(size=(15, 6))
@@ -36,7 +36,7 @@ def test_slopes_by_group(slope_sd, seed):
     result = Regression("y ~ 0 + (x | g)", d, priors={"sigma": 1.0}).fit()
     medians = [prior.upper for prior in result.model.lgm().terms[result.terms[0]].sd]
 
-    unit = stats.qmc.Sobol(3, seed=0).random_base2(16).T
+    unit = stats.qmc.Sobol(3, seed=0).random_base2(16 + 3 * seed).T
     level, slope = stats.expon.ppf(unit[:2]) * np.c_[medians] / np.log(2)
     shared, z = (2 * unit[2] - 1) * level * slope, np.c_[np.ones(6), x - 2.5]
     totals = z @ np.moveaxis([[level**2, shared], [shared, slope**2]], -1, 0) @ z.T + np.eye(6)
@@ -118,17 +118,17 @@ def test_alpha_the_noise_and_a_coefficient_together(seed):
     assert_near(quietly(model.fit, seed=seed), exact, special.softmax(logs))
 
 
+@pytest.mark.slow
 def test_a_large_monte_carlo_error_is_named_with_the_way_to_lessen_it():
-    """Kinks that may meet give their slopes a tail that few values of alpha cannot hold."""
-    x = np.linspace(0, 10, 24)
-    y = np.random.default_rng(0).normal(-0.3 * np.abs(x - 5), 0.3)
-    options = {"alpha": dict.fromkeys("ab", (1, 9)), "ordered": ["a", "b"]}
-    model = Regression("y ~ x + hinge(x, a) + hinge(x, b)", {"x": x, "y": y}, **options)
+    """Eleven hyperparameters that six groups barely measure."""
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.normal(size=(30, 4)), columns=[*"uvwy"]).assign(g=np.arange(30) % 6)
+    model = Regression("y ~ (u + v + w | g)", d)
     with pytest.warns(BossWarning) as caught:
         result = model.fit(seed=0)
     assert any("refined(effort=" in str(warning.message) for warning in caught)
     assert "Monte Carlo error is large" in result.summary()
-    closer = quietly(result.refined, 6)
+    closer = quietly(result.refined, 8)
     assert closer.monte_carlo_error < result.monte_carlo_error
     assert pickle.loads(pickle.dumps(closer)).table().equals(closer.table())
     with pytest.raises(ValueError, match="effort must be a positive"):

@@ -80,9 +80,11 @@ def test_a_prediction_in_an_empty_cell_warns_and_others_do_not():
 
 
 def test_a_tail_that_is_cut_short_is_named_in_the_formulas_terms():
-    vague = {"sd(1 | one)": lgm.InverseGamma(0.01, 0.01)}  # and one group cannot limit it
-    with pytest.warns(BossWarning, match=r"marginal of sd\(1 \| one\) is cut") as caught:
-        result = Regression("y ~ 0 + x + (1 | one)", D.assign(one=1), priors=vague).fit()
+    vague = {"sd(tiny | id)": lgm.InverseGamma(0.001, 0.001), "sigma": 1.0}
+    model = Regression("y ~ x + (0 + tiny | id)", D.assign(tiny=1e-12 * D.z), priors=vague)
+    with pytest.warns(BossWarning) as caught:
+        result = model.fit()
+    assert any("marginal of sd(tiny | id) is cut short" in text for text in result.warnings)
     summary = result.summary()
     assert result.warnings == tuple(str(w.message) for w in caught)
     assert all(text in summary for text in result.warnings)

@@ -199,7 +199,7 @@ def of_coefficients(
         if not suspect.any():
             break
         prior = plan.coefficients(plan.scope(nodes[i].alpha))
-        sds = watched[i][1, np.argmax(nodes[i].fits.weights)]
+        sds = watched[i][1, np.argmax(nodes[i].fits.weights), : len(suspect)]
         suspect &= sds > _UNLEARNT * fixed.prior_sds(prior)[fixed.shown]
     if not suspect.any():
         return []

@@ -192,11 +192,11 @@ class RegressionFit(Saved):
     @cached_property
     def coefficients(self) -> Estimate:
         """The fixed effects, in the order of the table."""
-        fixed, parts = (
-            self._plan.fixed,
-            zip(self._nodes, self._sample.nodes, self._sample.watched, strict=True),
+        fixed, sample = self._plan.fixed, self._sample
+        found = (
+            node.readout(dict(own.blocks), own.offset, known).at(np.arange(len(fixed.shown)))
+            for node, own, known in zip(self._nodes, sample.nodes, sample.watched, strict=True)
         )
-        found = (node.readout(dict(own.blocks), own.offset, known) for node, own, known in parts)
         return Estimate(tuple(found), tuple(fixed.labels[j] for j in fixed.shown))
 
     @cached_property

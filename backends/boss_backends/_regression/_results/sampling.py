@@ -34,7 +34,8 @@ def _node(
         parts, log_evidence = known.model, known.log_marginal_likelihood
     else:
         parts, log_evidence = model._model_at(alpha), known - model._log_jacobian(alpha)
-    blocks, zero = coefficient_blocks(plan, alpha, parts), np.zeros(len(plan.fixed.shown))
+    watched = [*plan.fixed.shown, *[0] * bool(plan.response.family.categories)]  # thresholds' level
+    blocks, zero = coefficient_blocks(plan, alpha, parts, watched), np.zeros(len(watched))
     return AlphaNode(weight, parts, log_evidence, blocks, zero, covariates, (searched, alpha))
 
 

@@ -58,7 +58,8 @@ class Readout:
     def at(self, rows: Indices) -> Readout:
         """Some of its values."""
         blocks = {name: block[rows] for name, block in self.blocks.items()}
-        return Readout(self.weight, self.model, self.nodes, blocks, self.offset[rows])
+        known = None if self.known is None else self.known[..., rows]
+        return attrs.evolve(self, blocks=blocks, offset=self.offset[rows], known=known)
 
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
@@ -194,22 +195,12 @@ class Estimate(Saved):
 
     @cached_property
     @single_threaded
-    def _parts(self) -> tuple[Array, ...]:
-        places = {readout: i for i, readout in enumerate(self._readouts)}
+    def _mixture(self) -> NormalMixture:
         parts = [
-            (places[readout], weight, means + self._shift(readout, theta), sds)
+            (weight, means + self._shift(readout, theta), sds)
             for readout, theta, weight, means, sds in self._components()
         ]
-        return tuple(np.array(part) for part in zip(*parts, strict=True))
-
-    @property
-    def _owners(self) -> Any:
-        """The readout that each component of the mixture is from."""
-        return self._parts[0]
-
-    @cached_property
-    def _mixture(self) -> NormalMixture:
-        return NormalMixture(*self._parts[1:])
+        return NormalMixture(*map(np.array, zip(*parts, strict=True)))
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:

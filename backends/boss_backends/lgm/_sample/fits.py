@@ -81,9 +81,7 @@ class Evaluations:
             np.zeros((m, 2, rows.shape[0])),
         )
         for i, start in enumerate(starts):
-            at = attempt(
-                engine, theta[i], start if len(start) == size else None, variances, slack=1e-3
-            )
+            at = attempt(engine, theta[i], start if len(start) == size else None, variances)
             if at is not None:
                 log_joints[i], latent[i], variances = at.log_joint, at.mode, at.variances
                 covariances[i] = at.covariance(listed)

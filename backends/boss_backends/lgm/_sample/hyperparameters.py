@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import attrs
@@ -12,7 +12,6 @@ from scipy import special
 
 from boss_asktell import Marginal
 from boss_asktell._base.importance import ImportanceSampler
-from boss_asktell._base.lines import between_knots, trace
 from boss_asktell._base.marginal import from_sample, tabulate
 from boss_asktell._base.peaks import Peak
 from boss_asktell._base.proposals import Mixture
@@ -26,6 +25,7 @@ from .emulator import Emulator, Training, Tuning
 from .fits import AlphaNode
 
 Exact = Callable[[Array, Indices], Array]  # the log density at (n, s) thetas, each at its node
+_PLATEAU = 7.0  # from theta's centre, where an SD is a thirtieth of that there
 _POWER = 0.7  # of the density that is sampled. The tails hold much of a coefficient's variance.
 
 
@@ -110,13 +110,11 @@ class ThetaSample:
             values -= np.log(np.maximum(unit * (1 - unit), 1e-15)).sum(axis=1)
             return np.vstack([np.where(np.isnan(values), -np.inf, values), places])
 
-        if s == len(nodes) == 1:
-            knots = np.concatenate(
-                [p.point + p.root[0] * np.linspace(-6, 6, 200) for p in self.modes]
-            )
-            return attrs.evolve(
-                new, sample=between_knots(trace(function, knots, rng, accuracy=1e-4, n_first=64))
-            )
+        if s == len(nodes) == 1:  # a grid has no Monte Carlo error
+            knots = [peak.point + peak.root[0] * np.linspace(-6, 6, 400) for peak in self.modes]
+            edges = np.concatenate([*knots, special.expit(np.linspace(-16, 16, 1000))])
+            grid = WeightedSample.on_grid(function, (np.unique(edges[np.abs(edges - 0.5) < 0.5]),))
+            return attrs.evolve(new, sample=grid)
         if self.sample.has_mass:  # the modes keep a share, in case the last sample lost one
             modes = [Mixture.around(self.modes)]
             sampler = ImportanceSampler(function, np.zeros(s), rng, self.sample, _POWER, modes)
@@ -192,27 +190,30 @@ class ThetaSample:
         theta, places = self.points[few], self.places[few]
         influences = influences[:, few] * 2 * counts / chances[few] / m
         chosen = self.emulator.most_telling(theta, self._covariates[places], influences, n)
-        far, far_places = self._plateaus(rng)
-        return np.vstack([theta[chosen], far]), np.append(places[chosen], far_places)
+        found = [*zip(theta[chosen], places[chosen], strict=True), *self._outposts(rng)]
+        return np.array([point for point, _ in found]), np.array([place for _, place in found])
 
-    def _plateaus(self, rng: np.random.Generator, far: float = 7.0) -> tuple[Array, Indices]:
-        """For each end of each axis at which the likelihood could be high: its likeliest place.
+    def _outposts(self, rng: np.random.Generator) -> Iterator[tuple[Array, int]]:
+        """Beyond each tail that could go on: the likeliest place on its ridge, and on a plateau.
 
         As an SD nears 0 the likelihood stops falling, which no fits round the mode foretell.
         """
-        weights, s, found = self._weighted(0.7 * self.sample.values), len(self.reaches), []
-        for axis, side in itertools.product(range(s), (far, -far)):
+        weights, log_priors = self._weighted(0.7 * self.sample.values), self.own.log_priors
+        s, broad = len(self.reaches), resample(self._weighted(0.2 * self.sample.values), 128, rng)
+        usual = np.median(log_priors(self.points[broad]))
+        for axis, side in itertools.product(range(s), (1, -1)):
             order = np.argsort(-side * self.sample.points[:, axis])
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
-            few = tail[resample(weights[tail] + 1e-300, 64, rng)]
-            theta, covariates = self.points[few], self._covariates[self.places[few]]
-            theta[:, axis] = self.emulator.centres(covariates)[:, axis] + side
-            mean, sd = self.emulator.predict(theta, covariates)
-            fall = self.own.log_priors(self.points[few]) - self.own.log_priors(theta)
-            if (hopes := np.where(sd > 0.1, mean + np.minimum(sd, 9) - fall, -np.inf)).max() > -12:
-                found.append([*theta[best := np.argmax(hopes)], self.places[few[best]]])
-        both = np.reshape(found, (-1, s + 1))
-        return both[:, :s], both[:, s].astype(np.intp)
+            tail = tail[resample(weights[tail] + 1e-300, 64, rng)]
+            for few, is_level in ((tail, False), (tail, True), (broad, True))[: 3 if side > 0 else 1]:
+                near, covariates = self.points[few], self._covariates[self.places[few]]
+                offsets = near - self.emulator.centres(covariates)
+                theta = near + (np.eye(s)[axis] * (_PLATEAU - offsets) if is_level else offsets / 2)
+                mean, sd = self.emulator.predict(theta, covariates)
+                priors = log_priors(theta) - usual
+                hopes = np.where(sd > 0.1, mean + np.minimum(sd, 9) + priors, -np.inf)
+                if hopes.max() > -12:
+                    yield theta[best := np.argmax(hopes)], self.places[few[best]]
 
     def draws(self, n: int, rng: np.random.Generator) -> Array:
         """(n, s), of equal weight."""

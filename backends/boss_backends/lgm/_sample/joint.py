@@ -27,7 +27,7 @@ from .weighting import fit_weights, matched
 AIM, TOO_LARGE = 0.06, 0.12
 _MOST_NODES = 8192  # of alpha, each of which holds a model
 _MOST_CHOSEN = 500  # exact fits in the emulator, whose cost grows as their cube
-_ERROR_OF_ONE = 14.0  # over the root of a number of exact draws, it is about their error
+_ERROR_OF_ONE = 10.0  # over the root of a number of exact draws, it is about their error
 _SECOND = 1e9  # in the engines' units of cost: so much may be spent however quick the fit was
 
 Anchor = tuple[AlphaNode, Quadrature]  # a value of alpha at which the evidence was integrated

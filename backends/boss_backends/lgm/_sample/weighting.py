@@ -10,10 +10,11 @@ from boss_asktell._base.types import Array, Indices
 from boss_asktell._base.weights import calibrated
 
 
-def _polynomials(z: Array) -> Array:
-    """Every product of up to two coordinates, and each one's third and fourth powers."""
+def _features(offsets: Array, whiten: Array) -> Array:
+    """Moments up to the fourth; and variances and their inverses, which rest on far tails."""
+    z, scales = offsets @ whiten, np.exp(np.minimum(np.hstack([offsets, -offsets]), 7))
     i, j = np.triu_indices(z.shape[1])
-    return np.hstack([z, z[:, i] * z[:, j], z**2 * z, (z**2) ** 2])
+    return np.hstack([z, z[:, i] * z[:, j], z**2 * z, (z**2) ** 2, scales])
 
 
 def fit_weights(
@@ -33,6 +34,7 @@ def fit_weights(
     )
     spread = draws.T * weights @ draws
     whiten = np.linalg.inv(cholesky(spread + 1e-14 * np.eye(len(spread)))).T
+    own_features, features = _features(fitted, whiten), _features(draws, whiten)
     fitted, draws, shares = fitted @ whiten, draws @ whiten, np.ones(len(fitted))
     starts, firsts = (np.searchsorted(k, np.arange(len(masses) + 1)) for k in (nodes, draw_nodes))
     for k in np.flatnonzero(np.diff(starts) > 1):
@@ -40,10 +42,9 @@ def fit_weights(
         nearest = cdist(draws[near], fitted[own], "sqeuclidean").argmin(axis=1)
         counted = np.bincount(nearest, weights[near], own.stop - own.start) / masses[k]
         shares[own] = counted + 1e-3 * np.exp(-(fitted[own] ** 2).sum(axis=1) / 2) + 1e-12
-    features = _polynomials(draws)
     targets = weights @ features
     sds = np.sqrt(weights @ (features - targets) ** 2) + 1e-300
-    return calibrated(shares, (_polynomials(fitted) - targets) / sds, 1e-4, nodes, masses)
+    return calibrated(shares, (own_features - targets) / sds, 1e-4, nodes, masses)
 
 
 def matched(first: Array, second: Array) -> Indices:
