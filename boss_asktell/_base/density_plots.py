@@ -37,10 +37,8 @@ def draw_lobes(ax: Any, marginal: Marginal, show: Callable[[Any], Any] = np.asar
     is_log = show is np.asarray and 0 < 8 * low < high
     cuts = valleys(np.log(np.maximum(density, 1e-12 * density.max())))
     parts = [own for own in np.split(np.arange(len(masses)), cuts) if len(own)]
-    tops, shares = (
-        np.array([own[np.argmax(density[own])] for own in parts]),
-        np.array([masses[own].sum() for own in parts]),
-    )
+    tops = np.array([own[np.argmax(density[own])] for own in parts])
+    shares = np.array([masses[own].sum() for own in parts])
     places, ranked = marginal._centres[tops], np.argsort(-shares)
     shown = shares > 1e-3 * shares.max()
     ax.vlines(show(places[shown]), 0, shares[shown], color="C0", linewidth=1.5)

@@ -32,11 +32,9 @@ def _fitted(edges: Array, masses: Array, knots: Indices, start: Array) -> Array:
     """The log density in each cell, by Newton's method from the spline nearest to `start`."""
     padded = np.pad(edges[knots], 2, mode="edge")
     design = BSpline.design_matrix((edges[1:] + edges[:-1]) / 2, padded, 2)
-    basis, columns, size = (
-        design.data.reshape(-1, 3),
-        design.indices.reshape(-1, 3),
-        design.shape[1],
-    )
+    basis = design.data.reshape(-1, 3)
+    columns = design.indices.reshape(-1, 3)
+    size = design.shape[1]
     log_widths = np.log(np.diff(edges))
 
     def solved(precisions: Array, residuals: Array) -> Array:
@@ -78,10 +76,8 @@ def smoothed(values: Array, weights: Array, negligible: float = 1e-4) -> tuple[A
     origin, span = edges[0], edges[-1] - edges[0]
     unit, m = (edges - origin) / span, len(edges) - 1
     cells = np.searchsorted(edges[1:-1], x)
-    masses, variances = (
-        np.bincount(cells, weights, m) / weights.sum(),
-        np.bincount(cells, weights**2, m),
-    )
+    masses = np.bincount(cells, weights, m) / weights.sum()
+    variances = np.bincount(cells, weights**2, m)
     # The first knots hold the tails apart from the bulk, whose error would hide theirs.
     first = np.searchsorted(np.cumsum(masses), special.ndtr([-2.4, -1.6, -0.6, 0.6, 1.6, 2.4]))
     knots, heights = np.unique([0, *first, m]), np.zeros(m)

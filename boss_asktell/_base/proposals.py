@@ -107,10 +107,8 @@ class Mixture:
         chi_squared = -2 * np.log(uniform[:, d:].prod(axis=1, keepdims=True))
         t = special.ndtri(uniform[:, :d]) * np.sqrt(nu / chi_squared)
         component = resample(np.append(self.shares, 1 - self.shares.sum()), n, rng)
-        points, starts = (
-            uniform[:, :d].copy(),
-            np.searchsorted(component, range(len(self.shares) + 1)),
-        )
+        points = uniform[:, :d].copy()
+        starts = np.searchsorted(component, range(len(self.shares) + 1))
         for c, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             own = slice(starts[c], starts[c + 1])
             points[own] = centre + t[own] @ root.T

@@ -34,10 +34,8 @@ def calibrated(
     weights sum to 1 within each of any `groups`, which are in order and have those `masses`.
     """
     groups = np.zeros(len(weights), dtype=np.intp) if groups is None else groups
-    masses, starts = (
-        np.ones(1) if masses is None else masses,
-        np.flatnonzero(np.diff(groups, prepend=-1)),
-    )
+    masses = np.ones(1) if masses is None else masses
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
 
     def tilted(tilt: Array) -> tuple[float, Array]:
         logs = np.log(weights) + features @ tilt
@@ -65,7 +63,9 @@ def summarised(values: Array, weights: Array, level: float = 0.95) -> Array:
     values, weights = values[weights > 1e-12], weights[weights > 1e-12] / weights.sum()
     levels, ends = [(1 - level) / 2, (1 + level) / 2, 0.025, 0.975], np.empty((4, values.shape[1]))
     for j, order in enumerate(np.argsort(values.T)):
-        ends[:, j] = np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order, j])
+        ends[:, j] = np.interp(
+            levels, np.cumsum(weights[order]) - weights[order] / 2, values[order, j]
+        )
     # A tail with no variance, such as a range's, must not leave the moments to its farthest draw.
     reach = 10 * (ends[3] - ends[2])
     values = np.clip(values, ends[2] - reach, ends[3] + reach)

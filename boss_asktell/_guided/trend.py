@@ -113,10 +113,8 @@ class Trend:
             return plain
         # First where the guide has its mass, since it may be far from the highest values.
         first = guided > -depth if np.sum(guided > -depth) >= n_free + 3 else near
-        problem, sds = (
-            _Problem(guide_map, data.subset(first)),
-            np.linalg.norm(guide_map.root, axis=1),
-        )
+        problem = _Problem(guide_map, data.subset(first))
+        sds = np.linalg.norm(guide_map.root, axis=1)
         moved, rng = problem.shifted(none.shift), np.random.default_rng(0)
         for _ in range(_RESTARTS):  # a bent ridge gives the search false bottoms
             if moved.error > _WELL_FITTED or moved.slope <= 0:

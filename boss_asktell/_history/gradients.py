@@ -181,10 +181,8 @@ class Audit:
         else:  # uphill, and as far across
             precision = np.linalg.inv(root @ root.T)[np.ix_(is_known, is_known)]
             shape = np.eye(d)[:, is_known] @ np.linalg.inv(np.linalg.cholesky(precision)).T
-            up, across = (
-                g @ shape / (np.linalg.norm(g @ shape) + 1e-100),
-                rng.normal(size=len(shape.T)),
-            )
+            up = g @ shape / (np.linalg.norm(g @ shape) + 1e-100)
+            across = rng.normal(size=len(shape.T))
             across -= (across @ up) * up
             move = _IN_SDS * shape @ (up + across / (np.linalg.norm(across) + 1e-9))
         move *= is_known * _SHORTER**self.n_unclear

@@ -44,10 +44,8 @@ class Window:
     @classmethod
     def of(cls, box: Box, points: Array, values: Array, *, zoom: bool = True) -> Window:
         ranges = np.array([p.plausible or p.bounds for p in box.parameters], dtype=float)
-        low, high = (
-            np.vstack([ranges.T, points]).min(axis=0),
-            np.vstack([ranges.T, points]).max(axis=0),
-        )
+        low = np.vstack([ranges.T, points]).min(axis=0)
+        high = np.vstack([ranges.T, points]).max(axis=0)
         # A bound that is near is worth no evaluations of its own to reach.
         linear, width = ~box.each("log_scale"), high - low
         low = np.where(linear & (low - box.low <= width), box.low, low)

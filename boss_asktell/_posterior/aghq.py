@@ -33,10 +33,8 @@ def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, A
         1e-12,
         peak.root,
     )
-    centre, steps = (
-        special.logit(top.point),
-        0.02 * top.root / (top.point * (1 - top.point))[:, None],
-    )
+    centre = special.logit(top.point)
+    steps = 0.02 * top.root / (top.point * (1 - top.point))[:, None]
     curvature = -differences(transformed, centre, steps)[1]
     if np.isnan(curvature).any() or np.linalg.eigvalsh(curvature).min() <= 0:
         raise ValueError(

@@ -90,10 +90,8 @@ def _set_axis(posterior: Drawn, ax: Any, which: str, axis: int, ends: tuple[floa
         ax.locator_params(axis=which, nbins=5, integer=bool(posterior._box.integer[axis]))
     if period := posterior._box.periods[axis]:  # the axis runs on over the seam
         low, ticker = posterior._box.low[axis], optional_import("matplotlib.ticker", "plot")
-        locator, ticks = (
-            ticker.MaxNLocator(5, integer=bool(posterior._box.integer[axis])),
-            getattr(ax, f"{which}axis"),
-        )
+        locator = ticker.MaxNLocator(5, integer=bool(posterior._box.integer[axis]))
+        ticks = getattr(ax, f"{which}axis")
         labels = [
             (place + shift, f"{place:g}")
             for shift in (0, period)

@@ -77,10 +77,8 @@ def basins_on_line(log_density: Array, weights: Array) -> Indices:
     heights = np.maximum(log_density, log_density.max() - 700)
     cuts = valleys(heights)
     masses = np.add.reduceat(weights, [0, *cuts])
-    lobes, heavy = (
-        np.searchsorted(cuts, np.arange(len(weights)), side="right"),
-        masses >= min(MIN_MODE_MASS, masses.max()),
-    )
+    lobes = np.searchsorted(cuts, np.arange(len(weights)), side="right")
+    heavy = masses >= min(MIN_MODE_MASS, masses.max())
     if masses[~heavy].sum() >= _NOTABLE_REST:
         return np.where(heavy, np.cumsum(heavy) - 1, REST)[lobes]
     # A light lobe joins the heavy one on its side of the deepest valley between two.

@@ -85,11 +85,9 @@ def ask_one(state: State, analysis: Analysis) -> State:
             f"A sampler holds at most {MAX_EVALUATIONS:,} points, told or pending, as its GP costs "
             "n^3. Give up pending points, or start a new sampler on a narrower box."
         )
-    window, data, rng = (
-        analysis.window,
-        analysis.observations,
-        state.generator(Stream.ASK, state.n_asked),
-    )
+    window = analysis.window
+    data = analysis.observations
+    rng = state.generator(Stream.ASK, state.n_asked)
     pending = window.to_unit(state.stack(state.pending))
     taken = np.vstack([window.to_unit(state.points), pending])
 

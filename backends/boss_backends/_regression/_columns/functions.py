@@ -81,10 +81,8 @@ def factor(
     if labels is not None:
         if levels is None or len(labels) != len(order):
             raise ValueError("labels needs levels, and one label for each.")
-        values, order = (
-            x.mapped(dict(zip(order, labels, strict=True))),
-            tuple(dict.fromkeys(labels)),
-        )
+        values = x.mapped(dict(zip(order, labels, strict=True)))
+        order = tuple(dict.fromkeys(labels))
     if reference is not None:
         (reference,) = matched([tidy(reference)], x.present).values()
         order = tuple(dict.fromkeys([reference, *order]))

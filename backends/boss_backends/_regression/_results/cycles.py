@@ -91,19 +91,15 @@ class Cycles:
         """About n quasi-random draws of each row, and their weights."""
         parts, weights, used = list[dict[str, Array]](), [], 0
         for node in nodes:
-            (means, covariances), shares = (
-                _gaussians(self.plan, node),
-                node.weight * node.fits.weights,
-            )
+            means, covariances = _gaussians(self.plan, node)
+            shares = node.weight * node.fits.weights
             counts = np.maximum(n * shares, 4).astype(int)
             which = np.repeat(range(len(shares)), counts)
             # Any run of this sequence is spread evenly over the square.
             even = np.outer([0.7548776662466927, 0.5698402909980532], used + np.arange(len(which)))
-            normals, drawn, used = (
-                special.ndtri((0.5 + even) % 1),
-                means[which].T,
-                used + len(which),
-            )
+            normals = special.ndtri((0.5 + even) % 1)
+            drawn = means[which].T
+            used = used + len(which)
             for cycle in self.found:
                 pair = covariances[:, cycle.places][:, :, cycle.places]
                 roots = np.linalg.cholesky(pair * (1 + 1e-9 * np.eye(2)) + 1e-300 * np.eye(2))

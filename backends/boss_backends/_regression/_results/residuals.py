@@ -76,10 +76,8 @@ def _schoenfeld(plan: Plan, fits: list[Any], index: list[Any]) -> Any:
     """At each event, its fixed-effect columns less their mean over the hazard at risk."""
     shown, total = plan.fixed.shown, 0.0
     for node, cox, eta, _ in fits:
-        x, sets = (
-            plan.fixed.columns(plan.scope(node.alpha))[np.ix_(_rows(plan), shown)],
-            cox._risk_sets,
-        )
+        x = plan.fixed.columns(plan.scope(node.alpha))[np.ix_(_rows(plan), shown)]
+        sets = cox._risk_sets
         hazard = np.exp(eta - eta.max())[:, None]
         means = sets.at_events(hazard * x) / sets.at_events(hazard)
         tied = (

@@ -72,11 +72,9 @@ class Base:
         force = self.design.T @ pull - prior @ latent
         move = self._solve(force)
         self.residual = pull - self._weighted @ move
-        self.n_free, self.squares, self.rate = (
-            likelihood._n_observed - int(is_flat.sum()),
-            None,
-            0.0,
-        )
+        self.n_free = likelihood._n_observed - int(is_flat.sum())
+        self.squares = None
+        self.rate = 0.0
         if likelihood._noise_scale() and "likelihood.sd" in own.names:
             # The noise's SD changes greatly with alpha, so it is found afresh at each.
             self.squares = float(

@@ -109,11 +109,9 @@ class Scan:
     """About a fit at one alpha, or with None about one that lacks the moving columns."""
 
     def __init__(self, moving: Moving, fit: Fit, alpha: Array | None) -> None:
-        self._moving, self._base, plan = (
-            moving,
-            Base(fit, moving.coefficients(fit.model)),
-            moving.plan,
-        )
+        self._moving = moving
+        self._base = Base(fit, moving.coefficients(fit.model))
+        plan = moving.plan
         self._offset = fit.model.offset
         scope = plan.central if alpha is None else plan.scope(alpha)
         prior, rows = plan.coefficients(scope), plan.fixed.moves
@@ -142,10 +140,8 @@ class Scan:
             if alpha is None
             else self._gain(alpha[None])
         )
-        self.level, self._constant = (
-            fit.log_marginal_likelihood,
-            fit.log_marginal_likelihood - here[0],
-        )
+        self.level = fit.log_marginal_likelihood
+        self._constant = fit.log_marginal_likelihood - here[0]
 
     def _plain(self, alphas: Array) -> tuple[Array, Array]:
         size, parts = max(_CELLS // (len(self._offset) * len(self._map)), 1), []

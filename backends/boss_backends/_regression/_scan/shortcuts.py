@@ -146,11 +146,9 @@ class RunningSums(_Tabulated):
         ]
 
         def product(i: int, j: int, key: Any) -> Array:
-            (a, b), (c, d), sums = (
-                lines[i],
-                lines[j],
-                self._double[key][np.maximum(starts[i], starts[j])],
-            )
+            a, b = lines[i]
+            c, d = lines[j]
+            sums = self._double[key][np.maximum(starts[i], starts[j])]
             return np.asarray(
                 a * c * sums[:, 0] + (a * d + b * c) * sums[:, 1] + b * d * sums[:, 2]
             )

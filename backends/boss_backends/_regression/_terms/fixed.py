@@ -144,11 +144,9 @@ class FixedEffects:
         """From the other columns to ones of typical size 1; those with stated priors stay."""
         raw = np.array([columns[:, self._moving] for columns in samples])
         rest = np.sqrt(self._shares) * np.array([self._remainder(columns)[0] for columns in raw])
-        mixing, owners, products = (
-            np.eye(len(self._others)),
-            self.owners[self._moving],
-            self.coding.products,
-        )
+        mixing = np.eye(len(self._others))
+        owners = self.owners[self._moving]
+        products = self.coding.products
         for owner in np.unique(owners):
             own = np.flatnonzero(owners == owner)
             # x:step(x, tau) must not depend on the origin of x, if step(x, tau) is there too.
@@ -165,20 +163,16 @@ class FixedEffects:
         rest, shares = self._remainder(self.columns(scope)[:, self._others] @ self._mixing)
         k, level = len(self._first), (self._shares * self._basis).mean(axis=0)
         has_level = bool(level @ level > 1 - 1e-9)
-        design, maps = (
-            np.hstack([self._basis, rest]),
-            np.zeros((len(self.labels), k + rest.shape[1])),
-        )
+        design = np.hstack([self._basis, rest])
+        maps = np.zeros((len(self.labels), k + rest.shape[1]))
         maps[self._first] = self._to_basis @ np.hstack([np.eye(k), -shares])
         maps[self._others, k:] = self._mixing
         mean = np.pad(scale.location * level * has_level, (0, rest.shape[1]))
         labels = [self.labels[j] for j in (*self._first, *self._others)]
         # In these units the prior is the fitter's default, so it warns if that sets the answer.
         unit = coefficient_sd(scale, has_level=has_level) / DEFAULT_VARIANCE**0.5
-        default, stated = (
-            slice(self._hidden, k + len(self._moving)),
-            slice(k + len(self._moving), None),
-        )
+        default = slice(self._hidden, k + len(self._moving))
+        stated = slice(k + len(self._moving), None)
         found = Coefficients({}, {})
         if labels[default]:
             found.terms[DEFAULT] = Fixed(
@@ -195,10 +189,8 @@ class FixedEffects:
 
     def note_priors(self, found: Coefficients) -> None:
         """Each coefficient's own, at one alpha."""
-        mean, sds = (
-            np.zeros(len(self.labels)) + prior_mean(found.terms, found.maps),
-            self.prior_sds(found),
-        )
+        mean = np.zeros(len(self.labels)) + prior_mean(found.terms, found.maps)
+        sds = self.prior_sds(found)
         for j in np.append(self._first[self._hidden :], self._others):
             centre = mean[j] * (abs(mean[j]) > 1e-9 * sds[j])
             self._priors.note(

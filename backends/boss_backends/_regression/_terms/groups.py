@@ -34,10 +34,8 @@ class Groups(Effect):
 
     def __init__(self, grouped: Grouped, scopes: Sequence[Scope], priors: Priors) -> None:
         super().__init__(grouped.name, grouped.expressions, priors)
-        self._group, self._coding = (
-            grouped.group,
-            Coding(grouped.products, scopes, f"({grouped.name}): "),
-        )
+        self._group = grouped.group
+        self._coding = Coding(grouped.products, scopes, f"({grouped.name}): ")
         self._slopes = [
             "1" if v == "Intercept" else v for labels in self._coding.labels for v in labels
         ]
@@ -63,10 +61,8 @@ class Groups(Effect):
 
     def _measured(self, scopes: Sequence[Scope], is_centred: bool) -> tuple[Array, list[float]]:
         """The centre of each slope's column, and its typical size about that."""
-        samples, centre = (
-            across(self._coding.columns, scopes, self.varies),
-            np.zeros(len(self._slopes)),
-        )
+        samples = across(self._coding.columns, scopes, self.varies)
+        centre = np.zeros(len(self._slopes))
         if is_centred:
             centre[1:] = np.median([columns.mean(axis=0) for columns in samples], axis=0)[1:]
         sizes = np.transpose([root_mean_square(columns - centre, 0) for columns in samples])
@@ -141,10 +137,8 @@ class Groups(Effect):
         }
 
     def panels(self, term: Any, canvas: Canvas) -> list[Panel]:
-        picks, each = (
-            self._as_written(np.eye(len(self._slopes))),
-            sparse.eye_array(len(term.levels)),
-        )
+        picks = self._as_written(np.eye(len(self._slopes)))
+        each = sparse.eye_array(len(term.levels))
         return [
             canvas.coefficients(
                 self.name, sparse.kron(each, pick[None], format="csr"), term.levels, self._title(j)

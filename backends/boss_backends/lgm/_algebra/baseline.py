@@ -38,10 +38,8 @@ class BaselineSystem:
     ) -> None:
         self.sets, self.size, self.n_slots = sets, prior.size, len(sets.strata)
         self._blocks, n, late = blocks, len(sets.stop), np.flatnonzero(sets.start >= 0)
-        self.owners, self.slots = (
-            np.append(np.arange(n), late),
-            np.append(sets.stop, sets.start[late]),
-        )
+        self.owners = np.append(np.arange(n), late)
+        self.slots = np.append(sets.stop, sets.start[late])
         self.signs = np.repeat([1.0, -1.0], [n, len(late)])
         first, self.time_of = np.unique(sets.first, return_inverse=True)
         last = np.unique(sets.last)

@@ -140,10 +140,8 @@ class Layout:
         return self.linked[name][0].evaluate(*self.hyperparameters.values(name, theta).values())
 
     def precision(self, theta: Array) -> Precision:
-        log_det, linked = (
-            self._base_log_det + float(theta @ self.group_sizes),
-            np.empty(len(self.rows)),
-        )
+        log_det = self._base_log_det + float(theta @ self.group_sizes)
+        linked = np.empty(len(self.rows))
         for name, (_, place) in self.linked.items():
             linked[place], part = self._evaluate(name, theta)
             log_det += part
@@ -155,10 +153,8 @@ class Layout:
         for name, (_, place) in self.linked.items():
             for j in self.hyperparameters.indices(name):
                 step = _STEP * np.eye(len(theta))[j]
-                ahead, behind = (
-                    self._evaluate(name, theta + step),
-                    self._evaluate(name, theta - step),
-                )
+                ahead = self._evaluate(name, theta + step)
+                behind = self._evaluate(name, theta - step)
                 linked[j, place] = (ahead[0] - behind[0]) / (2 * _STEP)
                 log_dets[j] = (ahead[1] - behind[1]) / (2 * _STEP)
         return list(map(Precision, self.groups * precision.diagonal, linked, log_dets))

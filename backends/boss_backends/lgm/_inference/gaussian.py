@@ -59,10 +59,8 @@ class GaussianEngine:
     @property
     def least_squares_theta(self) -> Array:
         """The noise at the size of a rough fit's residuals, and the rest at their priors' modes."""
-        theta, freedom = (
-            self.layout.hyperparameters.modes(),
-            max(self._n - self.layout.size, 1),
-        )
+        theta = self.layout.hyperparameters.modes()
+        freedom = max(self._n - self.layout.size, 1)
         theta[self._noise] = np.log(freedom / max(self._squares, 1e-20 * self._y.var(), 1e-60))
         return theta
 

@@ -105,10 +105,8 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
         log_masses[i] += np.log(mode.root.diagonal()).sum()
         if len(modes) > 1:
             centres, roots = np.array([m.theta for m in modes]), np.array([m.root for m in modes])
-            shares, own = (
-                normalised(np.array([m.log_mass for m in modes])),
-                np.split(theta, len(modes))[i],
-            )
+            shares = normalised(np.array([m.log_mass for m in modes]))
+            own = np.split(theta, len(modes))[i]
             log_masses[i] += _log_responsibilities(centres, roots, shares, own)[i]
     return _Evaluated(theta, values, latent, covariances, succeeded, log_masses, float(error))
 

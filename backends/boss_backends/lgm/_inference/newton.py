@@ -152,10 +152,8 @@ class NewtonEngine:
         likelihood, hyperparameters, theta = self.likelihood, self.layout.hyperparameters, at.theta
         eta, values = self.system.times(at.mode) + self.offset, hyperparameters.values(None, theta)
         if isinstance(at.factor, BaselineFactor):
-            variances, log_det_gradient = (
-                at.factor.predictor_variances(),
-                at.factor.log_det_gradient(),
-            )
+            variances = at.factor.predictor_variances()
+            log_det_gradient = at.factor.log_det_gradient()
         elif is_diagonal(ahead := likelihood.derivatives(eta + STEP, **values)[1]):
             third = (ahead - likelihood.derivatives(eta - STEP, **values)[1]) / (2 * STEP)
             variances = at.factor.predictor_variances()

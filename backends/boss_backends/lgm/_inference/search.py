@@ -174,10 +174,8 @@ def ascend(
             curvature = curvature / 2
         at, slopes = ahead, new
     if not slopes.exact:
-        seemed_there, curvature = (
-            gain < tolerance,
-            _measure_curvature(engine, at, slopes, curvature),
-        )
+        seemed_there = gain < tolerance
+        curvature = _measure_curvature(engine, at, slopes, curvature)
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
         if seemed_there and gain >= _CONVERGED and may_resume:  # the guess was too steep
             return ascend(engine, at, known, tolerance, curvature=curvature)

@@ -29,10 +29,8 @@ class MeasuredGaussian(Rowwise):
         self, y: ArrayLike, errors: ArrayLike, sd: SDPrior = DEFAULT_SD, *, weights: ArrayLike = 1.0
     ) -> None:
         values = read_response(y, False)
-        known, by_row = (
-            per_row(errors, "errors", len(values)),
-            per_row(weights, "weights", len(values)),
-        )
+        known = per_row(errors, "errors", len(values))
+        by_row = per_row(weights, "weights", len(values))
         refuse(known < 0, known, "errors", "It cannot be negative.")
         refuse(by_row <= 0, by_row, "weights", "It must be positive; drop a row to leave it out.")
         self.__attrs_init__(values, known, sd_or_prior(sd), by_row)

@@ -54,10 +54,8 @@ class StudentT(Rowwise, Separable):
         return float(hyperparameters["sd"] * hyperparameters["df"] ** 0.5 / math.pi)
 
     def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
-        spread, residual = (
-            hyperparameters["df"] * hyperparameters["sd"] ** 2,
-            self._filled[rows] - eta,
-        )
+        spread = hyperparameters["df"] * hyperparameters["sd"] ** 2
+        residual = self._filled[rows] - eta
         power, squares = self._seen[rows] * (hyperparameters["df"] + 1), residual**2 / spread
         weight = power / spread / (1 + squares)
         return -power / 2 * np.log1p(squares), weight * residual, weight * (2 / (1 + squares) - 1)

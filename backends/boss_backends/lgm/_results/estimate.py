@@ -99,10 +99,8 @@ class Readout:
             )
             return
         for i, rows, at in self.conditionals(weights > 0):
-            means, variances = (
-                rows @ at.mode + self.offset,
-                np.maximum(at.factor.variances(rows), 0),
-            )
+            means = rows @ at.mode + self.offset
+            variances = np.maximum(at.factor.variances(rows), 0)
             if (
                 at.skew is None
                 or not (thirds := rows[:, at.skew.place] ** 3 @ at.skew.thirds).any()
@@ -211,10 +209,8 @@ class Estimate(Saved):
         centre, first, second = self._link(mixture.mean), 0.0, 0.0
         for z, weight in zip(nodes, weights / weights.sum(), strict=True):
             change = self._link(mixture.means + z * mixture.sds) - centre
-            first, second = (
-                first + weight * mixture.weights @ change,
-                second + weight * mixture.weights @ change**2,
-            )
+            first = first + weight * mixture.weights @ change
+            second = second + weight * mixture.weights @ change**2
         return centre + first, np.sqrt(np.maximum(second - first**2, 0))
 
     @property
@@ -271,10 +267,8 @@ class Estimate(Saved):
         """(m,): the probability that each value, taken alone, is above the threshold."""
         limit, mixture = self._threshold(threshold), self._mixture
         if self._exposure is not None:  # bisect for the predictor that gives it
-            low, high = (
-                (mixture.means - 9 * mixture.sds).min(axis=0) - 1,
-                (mixture.means + 9 * mixture.sds).max(axis=0) + 1,
-            )
+            low = (mixture.means - 9 * mixture.sds).min(axis=0) - 1
+            high = (mixture.means + 9 * mixture.sds).max(axis=0) + 1
             for _ in range(60):
                 middle = (low + high) / 2
                 with np.errstate(over="ignore"):

@@ -76,10 +76,8 @@ class Evaluations:
         listed, size = engine.layout.all_listed, engine.layout.size
         rows, variances = rows_in(engine.layout, node.blocks, len(node.offset)), None
         log_joints, latent = np.full(m, -np.inf), np.zeros((m, size))
-        covariances, watched = (
-            np.zeros((m, len(listed), len(listed))),
-            np.zeros((m, 2, rows.shape[0])),
-        )
+        covariances = np.zeros((m, len(listed), len(listed)))
+        watched = np.zeros((m, 2, rows.shape[0]))
         for i, start in enumerate(starts):
             at = attempt(engine, theta[i], start if len(start) == size else None, variances)
             if at is not None:

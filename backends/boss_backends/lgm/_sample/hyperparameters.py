@@ -57,10 +57,8 @@ class ThetaSample:
     ) -> ThetaSample:
         """From the modes that the rules for the evidence found."""
         nodes, s = [node for node, _ in anchors], len(own.names)
-        weights, covariates = (
-            np.array([a.weight for a in nodes]),
-            np.array([a.covariates for a in nodes]),
-        )
+        weights = np.array([a.weight for a in nodes])
+        covariates = np.array([a.covariates for a in nodes])
         trend = _regression(covariates, np.array([rule.centres[0] for _, rule in anchors]), weights)
         modes = [
             (centre - trend[0] - node.covariates @ trend[1:], root)
@@ -153,10 +151,8 @@ class ThetaSample:
     def given(self, place: int, n: int) -> Array:
         """(n, s) draws at one node, stratified within it and from one node to the next."""
         own = slice(*np.searchsorted(self.places, [place, place + 1]))
-        points, log_weights = (
-            self.points[own],
-            self.sample.table[1, own] + self.sample.log_volumes[own],
-        )
+        points = self.points[own]
+        log_weights = self.sample.table[1, own] + self.sample.log_volumes[own]
         if not np.isfinite(log_weights).any():
             return self.emulator.centres(self._covariates[[place]])
         order = np.argsort(points[:, -1])
@@ -172,10 +168,8 @@ class ThetaSample:
         values = np.hstack([self._reported, self.points])
         inner, outer = summarised(values, weights, 0.93), summarised(values, weights, 0.97)
         z = (values - inner[0]) / (inner[1] + 1e-300)
-        slopes, ends = (
-            np.abs(outer - inner)[2:] / (inner[1] + 1e-300) / 0.02,
-            (outer + inner)[2:] / 2,
-        )
+        slopes = np.abs(outer - inner)[2:] / (inner[1] + 1e-300) / 0.02
+        ends = (outer + inner)[2:] / 2
         beyond = (np.array([values < ends[0], values > ends[1]]) - 0.025) * slopes[:, None]
         shown = self._reported.shape[1]
         return np.hstack([(np.minimum(z**2, 100) - 1) / 2, *beyond[:, :, :shown]]).T
@@ -205,7 +199,9 @@ class ThetaSample:
             order = np.argsort(-side * self.sample.points[:, axis])
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
             tail = tail[resample(weights[tail] + 1e-300, 64, rng)]
-            for few, is_level in ((tail, False), (tail, True), (broad, True))[: 3 if side > 0 else 1]:
+            for few, is_level in ((tail, False), (tail, True), (broad, True))[
+                : 3 if side > 0 else 1
+            ]:
                 near, covariates = self.points[few], self._covariates[self.places[few]]
                 offsets = near - self.emulator.centres(covariates)
                 theta = near + (np.eye(s)[axis] * (_PLATEAU - offsets) if is_level else offsets / 2)

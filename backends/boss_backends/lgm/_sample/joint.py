@@ -108,10 +108,8 @@ def _change(before: Array, after: Array) -> float:
 
 
 def _training(node: AlphaNode, theta: Array, log_joints: Array) -> Training:
-    covariates, weights = (
-        np.tile(node.covariates, (len(theta), 1)),
-        np.full(len(theta), node.weight),
-    )
+    covariates = np.tile(node.covariates, (len(theta), 1))
+    weights = np.full(len(theta), node.weight)
     return Training(theta, covariates, log_joints - node.log_evidence, weights)
 
 
