@@ -37,9 +37,6 @@ Bounds = Mapping[str, Sequence[float]] | ArrayLike
 Points = Mapping[str, ArrayLike] | ArrayLike
 
 
-_LONG_RUN = 300  # the budget that noise is judged by, in a loop whose own is unknown
-
-
 class BossSampler(metaclass=PublicName):
     """Chooses where to evaluate an expensive log posterior, and builds the posterior from that.
 
@@ -215,11 +212,12 @@ class BossSampler(metaclass=PublicName):
         state = self._state
         results = telling.read_results(state.box, alpha, logpost, noise_sd, extras, gradient)
         self._record(results)
+        long_run = 300  # the budget that noise is judged by, in a loop whose own is unknown
         if (sds := [r.noise_sd for r in results if r.noise_sd]) and not any(
             e.noise_sd for e in state.evaluations
         ):
             forecast = Forecast.before(float(np.median(sds)), state.tolerance, state.box.dimension)
-            issue(*forecast.doubts(_LONG_RUN))
+            issue(*forecast.doubts(long_run))
 
     def fail(self, alpha: Points, reason: str) -> None:
         """Tell NaN, with a reason to keep in the history."""

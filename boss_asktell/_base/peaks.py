@@ -12,7 +12,6 @@ import numpy as np
 
 from .types import Array, Indices, LogDensity, Mask
 
-_WIDEST = 0.3  # the SD of a flat direction, about that of the uniform distribution
 VALLEY = float(np.log(2))  # in log density, below the lower of two peaks
 
 
@@ -53,6 +52,7 @@ def climb(
     point, height = start, float(function(start[None])[0])
     root = 1e-2 * np.eye(d) if root is None else root
     lengths = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 0.001])[:, None]
+    widest = 0.3  # the SD of a flat direction, about that of the uniform distribution
     for iteration in range(40):
         steps = 0.02 * root
         if grains is not None and grains.any():
@@ -63,11 +63,11 @@ def climb(
         to_axes = np.linalg.inv(steps)
         gradient = gradient @ to_axes
         curvatures, axes = np.linalg.eigh(-to_axes.T @ hessian @ to_axes)
-        precision = (axes * np.clip(np.abs(curvatures), _WIDEST**-2, 1e18)) @ axes.T
+        precision = (axes * np.clip(np.abs(curvatures), widest**-2, 1e18)) @ axes.T
         held = ((point <= 0) & (gradient < 0)) | ((point >= 1) & (gradient > 0))
         # Against a bound the slope sets the width.
         curvatures, axes = np.linalg.eigh(precision + np.diag(held * gradient**2))
-        root = axes / np.sqrt(np.maximum(curvatures, _WIDEST**-2))
+        root = axes / np.sqrt(np.maximum(curvatures, widest**-2))
         move = np.zeros(d)
         move[~held] = np.linalg.lstsq(precision[~held][:, ~held], gradient[~held], rcond=None)[0]
         trials = np.clip(point + lengths * move, 0, 1)

@@ -19,7 +19,6 @@ from .doubts import Doubt, issue
 
 _KEPT_BYTES = 16_384
 _QUOTED_CHARACTERS = 600
-_LONGEST_PLAIN, _FORTRAN_BUFFER = 24, 32  # characters: any double's repr; a common len=
 # Fortran writes D for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(
     r"(?P<mantissa>[+-]?(?:\d+\.?\d*|\.\d+))(?:[ed](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?",
@@ -32,9 +31,10 @@ _GUARD = 'read _; kill -s KILL -- "-$0"'
 def as_argument(value: float) -> str:
     """At full precision. "-1e-05" looks like an option to Rscript and to argparse."""
     plain = np.format_float_positional(value, trim="0")
-    if value >= 0 and len(plain) > _LONGEST_PLAIN:
+    longest_plain, fortran_buffer = 24, 32  # characters: any double's repr; a common len=
+    if value >= 0 and len(plain) > longest_plain:
         return repr(float(value))
-    if len(plain) > _FORTRAN_BUFFER:
+    if len(plain) > fortran_buffer:
         finding = (
             f"{value:g} is written with {len(plain)} characters, as a negative number takes no "
             "exponent."

@@ -14,8 +14,6 @@ from .proposals import AlongAxes
 from .sample import WeightedSample
 from .types import Array, LogDensity
 
-_RUGGED = 12  # lobes on a line, from which they get a proposal of their own
-
 
 @attrs.frozen(eq=False)
 class RuggedDensity:
@@ -65,4 +63,5 @@ class RuggedDensity:
 
 
 def are_rugged(lines: list[WeightedSample]) -> bool:
-    return max(len(local_maxima(line.values)) for line in lines) >= _RUGGED
+    rugged = 12  # lobes on a line, from which they get a proposal of their own
+    return max(len(local_maxima(line.values)) for line in lines) >= rugged

@@ -21,10 +21,7 @@ from .._base.types import Array
 from .._history.observations import Observations
 from .trend import FLOOR, LEAST_SD, SLOPE_SD, Trend, near_depth, scales
 
-# The broad part's size, in errors of the trend, and its length; and the local part's size.
-_BROAD, _LOCAL = ((1, 0.7), (3, 1.5), (12, 4.0)), (1, 0.3, 0.03)
 _BEND = 6.0  # in log units
-_AS_LIKELY = 1.5  # in log likelihood. Of fits this near the best, the least sure is taken.
 
 Place = tuple[Array, Array, Array]  # points, the trend there, and the trend's own SD
 
@@ -48,11 +45,14 @@ class Correction:
         data = data.subset(heeded := np.isfinite(values) & is_near)
         told = data.points, values[heeded], trend.sds(data.points)
         size, options = max(min(trend.error, 10.0), LEAST_SD), []
-        for share, (times, length) in itertools.product(_LOCAL, _BROAD):
+        # The broad part's size, in errors of the trend, and its length; and the local part's size.
+        broad, local = ((1, 0.7), (3, 1.5), (12, 4.0)), (1, 0.3, 0.03)
+        for share, (times, length) in itertools.product(local, broad):
             options.append(cls(trend, data, size * times, max(size * share, LEAST_SD), length))
             vars(options[-1])["_told"] = told
         best = max(option.regression.log_likelihood for option in options)
-        return next(o for o in options if o.regression.log_likelihood > best - _AS_LIKELY)
+        as_likely = 1.5  # in log likelihood. Of fits this near the best, the least sure is taken.
+        return next(o for o in options if o.regression.log_likelihood > best - as_likely)
 
     @property
     def undeclared_noise(self) -> float:

@@ -24,12 +24,9 @@ from .correction import Correction
 from .guide_map import EFFECTIVE_SIZE, POWER, GuideMap
 from .trend import Trend, near_depth
 
-_LESSER_PEAKS = 4  # that are tested at a thoroughness of 1, however deep they lie
 _FAR_OFF = 2.0  # the SD of the guide's error at the top, in log units
 _SURVEYED, _LEAST_EFFECTIVE = 1000, 150  # points
-_SURPRISE = 5.0  # a value under half as deep as foretold, less this, may be on another hill
 _FEW_PEAKS = 3
-_NEAR_STRIP = 0.01  # of the mass
 
 
 def _spread_out(candidates: Array, taken: Array, whiten: Array, n: int) -> Array:
@@ -47,7 +44,8 @@ def _opening(guide_map: GuideMap, state: State) -> Array:
     sample, rng, window = guide_map.sample, state.generator(Stream.GUIDE_TESTS), guide_map.window
     d, effort = window.box.dimension, state.thoroughness
     peaks = np.array([peak.point for peak in guide_map.peaks])
-    peaks = peaks[: 1 + int(np.ceil(_LESSER_PEAKS * effort))]
+    lesser_peaks = 4  # that are tested at a thoroughness of 1, however deep they lie
+    peaks = peaks[: 1 + int(np.ceil(lesser_peaks * effort))]
     # One point from each of some parts of equal mass.
     draws = sample.points[resample(sample.tempered(POWER), 16 * (d + 3), rng)]
     parts = equal_parts(draws @ guide_map.whiten, np.arange(len(draws)), d + 3)
@@ -146,7 +144,8 @@ class Guidance:
         """The evaluations that are far higher than the guide foretold, the highest first."""
         data = self._data
         foretold = np.minimum(self._trend.remember(data.points), 0)
-        found = np.flatnonzero(data.values > foretold / 2 + _SURPRISE)
+        surprise = 5.0  # a value under half as deep as foretold, less this, may be on another hill
+        found = np.flatnonzero(data.values > foretold / 2 + surprise)
         return found[np.argsort(-data.values[found], kind="stable")]
 
     def _halfway(self, i: int) -> Array:
@@ -255,9 +254,10 @@ class Guidance:
         )
         # Mass near the strip may run on into it, where the map has never been.
         farther = patched.points + 2 * trend.shift
+        near_strip = 0.01  # of the mass
         if (
             patched.has_mass
-            and patched.tempered(POWER) @ (farther != farther.clip(0, 1)).any(axis=1) > _NEAR_STRIP
+            and patched.tempered(POWER) @ (farther != farther.clip(0, 1)).any(axis=1) > near_strip
         ):
             return (
                 self._sampler(trend, patched)

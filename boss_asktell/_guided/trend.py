@@ -15,11 +15,7 @@ from .guide_map import GuideMap
 SLOPE_SD = 0.5  # about 1
 LEAST_SD = 0.002  # in log units: so much could hide between any evaluations
 FLOOR = 1e6  # a depth that stands for -inf
-_DOUBLING = 4.0  # the depth at which the error is twice that at the top
-_WORTH_SHIFTING = 0.03  # the error at the top, under which no shift is tried
-_STEPS, _NUDGE = 30, 1e-4  # of the search for a shift; and in SDs, for its derivatives
 _RESTARTS, _WELL_FITTED = 4, 0.1
-_REMEMBERED = 32  # sets of points, the first and the latest
 _LARGEST_SD = 3.0  # in log units, of a value that is continued beyond a bound
 
 
@@ -30,7 +26,8 @@ def near_depth(dimension: int) -> float:
 
 def scales(values: Array) -> Array:
     """An approximation errs in proportion to the depth below its top."""
-    return 1 + np.clip(-values, 0, FLOOR) / _DOUBLING
+    doubling = 4.0  # the depth at which the error is twice that at the top
+    return 1 + np.clip(-values, 0, FLOOR) / doubling
 
 
 def _continued(guide_map: GuideMap, beyond: Array) -> tuple[Array, Array]:
@@ -76,7 +73,8 @@ class Trend:
 
     def remember(self, unit: Array, values: Array | None = None) -> Array:
         self.known.append((unit, self(unit) if values is None else values))
-        del self.known[_REMEMBERED // 2 : -_REMEMBERED // 2]
+        remembered = 32  # sets of points, the first and the latest
+        del self.known[remembered // 2 : -remembered // 2]
         return self.known[-1][1]
 
     def overhangs(self, unit: Array) -> Array:
@@ -105,8 +103,9 @@ class Trend:
             return none
         plain = _Problem(guide_map, data.subset(near)).solved(none.shift, 0.0)[0]
         n_free = guide_map.window.box.is_free.sum()
+        worth_shifting = 0.03  # the error at the top, under which no shift is tried
         if (
-            (plain.error < _WORTH_SHIFTING and plain.slope > 0)
+            (plain.error < worth_shifting and plain.slope > 0)
             or not n_free
             or near.sum() < n_free + 3
         ):
@@ -164,10 +163,11 @@ class _Problem:
         """By Gauss and Newton's method."""
         guide_map, data, free = self.guide_map, self.data, self.guide_map.window.box.is_free
         sds, weights = np.linalg.norm(guide_map.root, axis=1)[free], self._weights
-        nudges = (_NUDGE * np.diag(1 / np.linalg.norm(guide_map.whiten_top, axis=1)))[free]
+        steps, nudge = 30, 1e-4  # of the search for a shift; and in SDs, for its derivatives
+        nudges = (nudge * np.diag(1 / np.linalg.norm(guide_map.whiten_top, axis=1)))[free]
         nudged = (data.points + np.vstack([0 * start, nudges])[:, None]).reshape(-1, len(start))
         best, jacobian = self.solved(start, 1e6)[0], None
-        for _ in range(_STEPS):
+        for _ in range(steps):
             if not LEAST_SD / 2 < (noise := best.error / 3) * 3 < np.inf:
                 break
 

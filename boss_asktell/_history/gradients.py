@@ -17,12 +17,7 @@ from .window import Window
 # the slope. A quartic misses by a quarter of the latter, and an exact quadratic by nothing.
 _OF_CHANGE, _OF_BEND = 0.02, 0.3
 _DIGITS = 1e-6  # of a value: R prints seven
-_STRAIGHT = 0.3  # the most bend, as a share of the change, at which a step shows anything
-_MOST_UNCLEAR = 4  # checks that show nothing, each on a shorter step
 _SHORTER = 0.2
-_FIRST_CHANGE, _LONGEST = 0.3, 2e-3  # in log units; and along any axis of the cube
-_IN_SDS = 0.07  # of a step near the top
-_NEAR_TOP = 4.0  # in log units, plus the dimension
 
 
 def _known(box: Box, evaluation: Evaluation) -> Array:
@@ -68,7 +63,8 @@ class _Check:
 
     @property
     def has_passed(self) -> bool:
-        is_clear = self.bend + self._rounding < _STRAIGHT * abs(self.predicted)
+        straight = 0.3  # the most bend, as a share of the change, at which a step shows anything
+        is_clear = self.bend + self._rounding < straight * abs(self.predicted)
         return is_clear and np.isfinite(self.change) and self._explains(self.slopes)
 
     def _slips(self) -> Iterator[tuple[str, Array]]:
@@ -133,10 +129,11 @@ class Audit:
         given[[e.noise_sd > 0 for e in state.evaluations]] = np.nan
         passed = [check for check in checks if check.has_passed]
         fault = next((check.fault for check in checks if check.has_failed), "")
+        most_unclear = 4  # checks that show nothing, each on a shorter step
         if has_any and not np.isfinite(given).any():
             fault = "come with noisy values, against which they cannot be checked"
-        elif not fault and len(checks) - len(passed) >= _MOST_UNCLEAR:
-            fault = f"could not be checked against the values, in {_MOST_UNCLEAR} short steps"
+        elif not fault and len(checks) - len(passed) >= most_unclear:
+            fault = f"could not be checked against the values, in {most_unclear} short steps"
         return cls(state, given, passed, len(checks) - len(passed), fault)
 
     @property
@@ -147,7 +144,8 @@ class Audit:
 
     @property
     def _near_top(self) -> float:
-        return float(np.nanmax(self.state.values)) - _NEAR_TOP - self.state.box.dimension
+        near_top = 4.0  # in log units, plus the dimension
+        return float(np.nanmax(self.state.values)) - near_top - self.state.box.dimension
 
     @property
     def needs_first_check(self) -> bool:
@@ -175,16 +173,18 @@ class Audit:
         start = self.state.points[chosen]
         unit, is_known = window.to_unit(start), np.isfinite(self.given[chosen])
         g = np.nan_to_num(self.given[chosen]) * window.stretch(start[None])[0]
+        first_change, longest = 0.3, 2e-3  # in log units; and along any axis of the cube
+        in_sds = 0.07  # of a step near the top
         if root is None:  # each component makes a like but distinct part of the change
-            change = (_FIRST_CHANGE + 100 * _DIGITS * abs(values[chosen])) * rng.uniform(1, 3, d)
-            move = np.copysign(np.minimum(change / (2 * d * np.abs(g) + 1e-100), _LONGEST), g)
+            change = (first_change + 100 * _DIGITS * abs(values[chosen])) * rng.uniform(1, 3, d)
+            move = np.copysign(np.minimum(change / (2 * d * np.abs(g) + 1e-100), longest), g)
         else:  # uphill, and as far across
             precision = np.linalg.inv(root @ root.T)[np.ix_(is_known, is_known)]
             shape = np.eye(d)[:, is_known] @ np.linalg.inv(np.linalg.cholesky(precision)).T
             up = g @ shape / (np.linalg.norm(g @ shape) + 1e-100)
             across = rng.normal(size=len(shape.T))
             across -= (across @ up) * up
-            move = _IN_SDS * shape @ (up + across / (np.linalg.norm(across) + 1e-9))
+            move = in_sds * shape @ (up + across / (np.linalg.norm(across) + 1e-9))
         move *= is_known * _SHORTER**self.n_unclear
         if not (window.allows((unit + move)[None])[0] and (np.abs(unit + move - 0.5) <= 0.5).all()):
             move = -move

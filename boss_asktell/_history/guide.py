@@ -13,9 +13,6 @@ import numpy as np
 from .._base.checks import as_floats
 from .._base.types import Array
 
-_BATCH = 8192  # points a call, which bounds the memory of a guide that is linear in them
-_ZERO = -1e100  # a lower value stands for -inf
-
 
 class GuideError(ValueError):
     """Its message completes "The guide ..."."""
@@ -36,7 +33,8 @@ class CheckedGuide:
         return None if given is None else cls(given)
 
     def __call__(self, points: Array) -> Array:
-        parts = [self._checked(points[i : i + _BATCH]) for i in range(0, len(points), _BATCH)]
+        batch = 8192  # points a call, which bounds the memory of a guide that is linear in them
+        parts = [self._checked(points[i : i + batch]) for i in range(0, len(points), batch)]
         return np.concatenate([np.empty(0), *parts])
 
     def _checked(self, points: Array) -> Array:
@@ -59,7 +57,8 @@ class CheckedGuide:
             raise GuideError(
                 f"is {shown} at alpha = {points[bad][0].tolist()}, where zero density is -inf"
             )
-        return np.where(values < _ZERO, -np.inf, values)
+        zero = -1e100  # a lower value stands for -inf
+        return np.where(values < zero, -np.inf, values)
 
     def knots(self) -> dict[int, Array]:
         """By axis, values with one on every lobe. Only our own guides know them."""

@@ -16,7 +16,6 @@ from .._base.doubts import Doubt, issue
 from .checkpoint import CheckpointError
 
 _PAUSE = 0.01  # seconds between tries
-_ABANDONED = 120.0  # seconds: far longer than an ask, on a file system that has no locks
 
 _descriptors: set[int] = set()
 _editing: set[tuple[int, Path]] = set()  # by thread
@@ -116,6 +115,7 @@ def running(checkpoint: Path) -> Iterator[None]:
 def _by_folder(path: Path) -> Iterator[None]:
     """Making a folder is atomic everywhere, but it outlives a process that is killed."""
     seen, since = None, time.monotonic()
+    abandoned = 120.0  # seconds: far longer than an ask, on a file system that has no locks
     while True:
         with contextlib.suppress(FileExistsError):
             path.mkdir()
@@ -123,7 +123,7 @@ def _by_folder(path: Path) -> Iterator[None]:
         with contextlib.suppress(FileNotFoundError):
             if (made := path.stat().st_mtime_ns) != seen:  # machines' clocks may disagree
                 seen, since = made, time.monotonic()
-            elif time.monotonic() - since > _ABANDONED:
+            elif time.monotonic() - since > abandoned:
                 path.rmdir()
         time.sleep(_PAUSE)
     try:

@@ -11,7 +11,6 @@ from .._base.types import Array, Indices, Mask
 
 # Hyperparameters from the last ask, by name. Only a hint: any entry may be missing or stale.
 WarmStart = dict[str, list[float]]
-_STEP = 1e-7  # for differences
 
 
 @attrs.frozen(eq=False)
@@ -122,7 +121,8 @@ class Observations:
         if lift is None:
             return self
         at, along = self.points[self.slopes.owners], self.slopes.tangents
-        rates = (lift(at + _STEP * along) - lift(at - _STEP * along)) / (2 * _STEP)
+        step = 1e-7  # for differences
+        rates = (lift(at + step * along) - lift(at - step * along)) / (2 * step)
         return attrs.evolve(
             self,
             points=np.column_stack([self.points, lift(self.points)]),

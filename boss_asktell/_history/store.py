@@ -24,7 +24,6 @@ from .merging import descends, rebased
 from .state import State
 
 MAX_BYTES = 64 * 2**20
-_RETRIES = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0  # seconds
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +42,8 @@ def _digest(content: bytes) -> str:
 
 def _patiently(action: Callable[[], T]) -> T:
     """Windows refuses to replace a file that is open, or to open one that is being replaced."""
-    for pause in _RETRIES:
+    retries = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0  # seconds
+    for pause in retries:
         try:
             return action()
         except PermissionError:

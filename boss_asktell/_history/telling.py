@@ -19,7 +19,6 @@ from .state import MAX_EVALUATIONS, Evaluation, Gradient, Point, State
 
 MAX_EXTRAS_CHARACTERS = 10_000
 MAX_MESSAGE_CHARACTERS = 3_000
-_STEEPEST = 1e100  # a larger derivative is as good as infinite, and so unknown
 
 
 def _rounding(values: Array) -> Array:
@@ -100,7 +99,8 @@ def read_gradients(names: Sequence[str], gradient: Any, n: int) -> list[Gradient
             f"gradient must hold {d} values a point, in the order of alpha, with None where one is "
             f"unknown; got {gradient!r:.80}."
         )
-    usable = np.where(np.abs(rows) < _STEEPEST, rows, np.array(None)).reshape(n, d).tolist()
+    steepest = 1e100  # a larger derivative is as good as infinite, and so unknown
+    usable = np.where(np.abs(rows) < steepest, rows, np.array(None)).reshape(n, d).tolist()
     return [tuple(row) if any(x is not None for x in row) else () for row in usable]
 
 

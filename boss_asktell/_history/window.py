@@ -15,7 +15,6 @@ import numpy as np
 from .._base.types import Array, Mask
 from .box import Box
 
-_MOST_SWAPS = 4  # each costs an evaluation, and many like parameters are seldom labels
 # It closes in to so many times the spread of the evaluations above each depth, if that is under
 # the given share of it. A plateau below the first matters only if 10^17 times the peak's width.
 # The second waits for a box that is plainly huge, since a wider one may hold other modes.
@@ -181,7 +180,8 @@ class Window:
         likeness = np.triu(shared / np.maximum.outer(width, width), 1)
         pairs = sorted(np.argwhere(likeness > 0.6).tolist(), key=lambda p: -likeness[p[0], p[1]])
         together, orders = np.arange(len(point)), []
-        for i, j in pairs[:_MOST_SWAPS]:
+        most_swaps = 4  # each costs an evaluation, and many like parameters are seldom labels
+        for i, j in pairs[:most_swaps]:
             orders.append(np.arange(len(point)))
             orders[-1][[i, j]] = j, i
             if together[i] == i and together[j] == j:

@@ -9,13 +9,12 @@ from .._base.gauss import gauss_hermite
 from .._base.peaks import Peak, climb, differences
 from .._base.types import Array, LogDensity
 
-_MAX_NODES = 10**6
-
 
 def adaptive_rule(log_density: LogDensity, peak: Peak, k: int) -> tuple[Array, Array]:
     """Points (k^d, d) in the cube, and the log of each one's share of the integral (k^d,)."""
     d = len(peak.point)
-    if k**d > _MAX_NODES or k > 200:
+    max_nodes = 10**6
+    if k**d > max_nodes or k > 200:
         raise ValueError(
             f"k={k} makes {k**d:,} AGHQ nodes in {d} dimensions. Lower k, or use the default "
             "method."

@@ -18,7 +18,6 @@ from .._history.state import State
 from .._history.window import Window
 
 _POINTS = "C3"
-_MOST_BARS = 150
 
 
 class Drawn(Protocol):
@@ -114,7 +113,8 @@ def _density(posterior: Drawn, ax: Any, axis: int, *, as_drawn: bool = False) ->
     x = np.union1d(x, _spaced(posterior, axis, _whole(posterior, axis), 200))
     if whole := bool(line.cells[0]):
         x = np.unique(np.round(x.clip(line.low + 0.5, line.high - 0.5)))
-    if whole and np.ptp(ends) < _MOST_BARS:
+    most_bars = 150
+    if whole and np.ptp(ends) < most_bars:
         ax.bar(x, marginal.pdf(x), color="C0", alpha=0.6)
     else:
         heights = marginal.pdf(x) * (x if as_drawn and _is_log(posterior, axis, ends) else 1)

@@ -23,7 +23,6 @@ from .._base.weights import calibrated, resample
 MIN_MODE_MASS = 0.005  # a lighter mode shares the rule of a neighbour
 REST = -1  # the label of all those together, if they are too many for that
 _NOTABLE_REST = 0.02
-_MAX_MOMENTS = 300
 
 
 def _points(value: Any) -> Array:
@@ -103,7 +102,8 @@ def basins_around(peaks: list[Peak], points: Array, weights: Array) -> Indices:
 
 def _degree(k: int, d: int) -> int:
     degree = {1: 2 * k - 1, 2: k}.get(d, max(k - 1, 2))
-    while degree > 2 and math.comb(d + degree, d) > _MAX_MOMENTS:
+    max_moments = 300
+    while degree > 2 and math.comb(d + degree, d) > max_moments:
         degree -= 1
     return degree
 

@@ -33,8 +33,6 @@ logger = logging.getLogger("boss_asktell")
 logger.addHandler(logging.NullHandler())
 
 _FAILURES_TO_STOP = 5
-_POLLS = 40  # between looks at the pool's size
-_NOISE = 9  # a stream of random numbers; the search has those below
 _COPIED = [
     Doubt(
         "copied generator",
@@ -188,7 +186,8 @@ class _Loop:
         """For a result, or for long enough that the pool may have changed."""
         if self.pool.is_stalled():
             self.progress.show(self.spent, "waiting for a worker")
-        for _ in range(_POLLS):
+        polls = 40  # between looks at the pool's size
+        for _ in range(polls):
             if self.collect():
                 return
             with self.interrupts.allowed():
@@ -254,7 +253,8 @@ def _seed(state: State, point: Point) -> np.random.SeedSequence:
     """Its own for each try at each point, whichever worker takes it and whenever."""
     tries = sum(e.attempts for e in state.evaluations if e.point == point)
     bits = np.array(point).view(np.uint32).tolist()
-    return np.random.SeedSequence(state.seed, spawn_key=(_NOISE, tries, *bits))
+    noise = 9  # a stream of random numbers; the search has those below
+    return np.random.SeedSequence(state.seed, spawn_key=(noise, tries, *bits))
 
 
 def _resume(sampler: BossSampler, path: Path) -> None:

@@ -35,7 +35,6 @@ from .evaluation import (
 )
 
 POLL_SECONDS = 0.005
-_EXIT_SECONDS = 5.0  # for an idle worker to write out its buffers and leave
 
 
 class Worker(Protocol):
@@ -206,7 +205,8 @@ class Subprocess:
             executor.shutdown(wait=True, kill_workers=True)
             return
         (leaving := threading.Thread(target=executor.shutdown, daemon=True)).start()
-        leaving.join(_EXIT_SECONDS)
+        exit_seconds = 5.0  # for an idle worker to write out its buffers and leave
+        leaving.join(exit_seconds)
         if leaving.is_alive():
             with contextlib.suppress(OSError):
                 os.kill(self._ready.result(), getattr(signal, "SIGKILL", signal.SIGTERM))

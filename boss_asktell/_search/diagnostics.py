@@ -12,7 +12,6 @@ from .._base.tables import Report, table
 from .noise import Forecast, noisiness
 
 _NOTABLE_BOUND_MASS = 0.01
-_USUAL_BUDGET = 100  # run's default
 FLAT = Doubt(
     "flat",
     "Every finite value is the same, so the posterior is flat.",
@@ -91,8 +90,9 @@ class Diagnostics(Saved):
 
     def _mend(self, otherwise: str) -> str:
         is_short = (self.evaluations_needed or 0) > self.n_evaluations
+        usual_budget = 100  # run's default
         return (
-            self._forecast.advice(max(self.n_evaluations, _USUAL_BUDGET)) if is_short else otherwise
+            self._forecast.advice(max(self.n_evaluations, usual_budget)) if is_short else otherwise
         )
 
     def _tests(self) -> list[tuple[str, float, float]]:

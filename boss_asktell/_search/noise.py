@@ -15,7 +15,6 @@ from .._history.state import MAX_EVALUATIONS
 _RATE = 0.4
 _ERROR_AT_100 = 0.108  # for an SD of 1, times the fourth root of the number of a quadratic's terms
 _MEASURED_FROM = 5  # evaluations in the bulk for each term. Before that the error falls faster.
-_OUT_OF_REACH = 1.5  # times the budget, as the forecast is rough
 
 
 def noisiness(noise_sd: float, tolerance: float) -> float:
@@ -66,6 +65,7 @@ class Forecast:
         )
 
     def doubts(self, budget: int) -> list[Doubt]:
-        if not noisiness(self.noise_sd, self.tolerance) or self.n_needed <= _OUT_OF_REACH * budget:
+        out_of_reach = 1.5  # times the budget, as the forecast is rough
+        if not noisiness(self.noise_sd, self.tolerance) or self.n_needed <= out_of_reach * budget:
             return []
         return [Doubt("noise", "The noise puts the tolerance out of reach.", self.advice(budget))]

@@ -24,10 +24,7 @@ from .survey import Survey
 
 # The values were chosen on the benchmark's posteriors, but for those that are held out.
 _OWN_GROUND = 0.02  # along each axis, round the known mass: the other GPs are the better there
-_HOPE_SDS = 3.0  # with 2, a search in five dimensions gave up beside the true mode
 _SUMMITS = 6  # the highest are climbed first; each costs a few milliseconds a point
-_WORTHWHILE_GAIN = 0.15  # of a summit's depth. With less to gain, it has topped out.
-_PLAUSIBLE, _FEW = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
 _HOPE_PATIENCE = 15  # a dimension, above two. Later hopes found no mode, and cost up to 60 asks.
 _DIP, _DEEP_DIP = 0.5, 0.05  # a valley is deeper: in log units, and as a share of the hill's depth
 _CANDIDATES = 192
@@ -71,13 +68,15 @@ class Candidates:
         prospects, data = _Prospects(ensemble, survey, rng), ensemble.observations
         hills = prospects.other_hills()
         found: list[Array] = []
+        plausible, few = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
         if data.is_lattice:
             cells, masses = untold_cells(ensemble, survey)
             masses *= nearest_distance(cells, data.visited) > MIN_SEPARATION
-            if (n_plausible := np.sum(masses > _PLAUSIBLE)) <= _FEW:
+            if (n_plausible := np.sum(masses > plausible)) <= few:
                 found += list(cells[np.argsort(-masses, kind="stable")[:n_plausible]])
         high = prospects.in_bulk
         fruitless = np.sum(~high & (data.recency > max(data.recency[high].min(), 1)))
+        hope_sds = 3.0  # with 2, a search in five dimensions gave up beside the true mode
         if fruitless < thoroughness * _patience(data.dimension):
             found += prospects.untried(mirrors)
             found += [step for hill in hills if (step := prospects.step_up(*hill)) is not None]
@@ -85,7 +84,7 @@ class Candidates:
             is_early = (
                 data.dimension < 3 or fruitless < thoroughness * _HOPE_PATIENCE * data.dimension
             )
-            if score > -_HOPE_SDS * thoroughness**0.25 and is_early:
+            if score > -hope_sds * thoroughness**0.25 and is_early:
                 found.append(point)
         if data.dimension == 1:  # here the values show a valley for certain
             # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
@@ -159,7 +158,8 @@ class _Prospects:
         around = data.snap((top.point + reach * moves).clip(0, 1))
         z, sd = self.ensemble.global_model.predict_warped(around)
         gain = np.minimum(z + sd - level, 3 * sd) * self._usable(around)
-        return around[np.argmax(gain)] if gain.max() > _WORTHWHILE_GAIN * abs(level) + 0.5 else None
+        worthwhile_gain = 0.15  # of a summit's depth. With less to gain, it has topped out.
+        return around[np.argmax(gain)] if gain.max() > worthwhile_gain * abs(level) + 0.5 else None
 
     def best_hope(self, probes: Array) -> tuple[Array, float]:
         """The point most likely to be above the top (Kushner's rule), and by how many SDs."""

@@ -23,13 +23,9 @@ from .other_modes import Candidates, summits
 from .survey import Survey
 from .tails import Tail, open_tails
 
-# Chosen on the benchmark's rough curves, where polishing a false peak was the main waste.
-_COARSE_GAP = 0.24
-_AT_EDGE = 0.03  # of the window. With the best value there, it grows without waiting.
 # A GP nears a smooth top within so many points. If the third best is then still so deep, the top
 # is a kink at this scale.
 _CLOSED_IN_BY, _UNREACHED = 20, 1e3
-_BATCH_SPACING = 0.05  # a candidate this near a pending point waits for its result
 
 Move = Callable[[], Array]
 
@@ -119,14 +115,17 @@ class _Moves:
     def _resolving(self) -> list[Move]:
         data, roughness = self.ensemble.observations, self.ensemble.roughness
         best = data.points[np.argmax(data.values)]
+        at_edge = 0.03  # of the window. With the best value there, it grows without waiting.
         for tail in self._free_tails if len(data.values) >= self.status.min_evaluations else ():
-            if abs(best[tail.axis] - tail.side) < _AT_EDGE + data.cell_widths[tail.axis]:
+            if abs(best[tail.axis] - tail.side) < at_edge + data.cell_widths[tail.axis]:
                 return [tail.point.copy]
         is_late = data.dimension == 1 and len(data.values) > _CLOSED_IN_BY
         if is_late and not data.cells.any() and np.sort(data.values)[-3] < -_UNREACHED:
             return [self._close_in, self._reduce_uncertainty]
         several_hills = data.dimension == 1 and roughness > 0.3 and len(summits(data, 1))
-        if several_hills and self._widths.max() > _COARSE_GAP:
+        # Chosen on the benchmark's rough curves, where polishing a false peak was the main waste.
+        coarse_gap = 0.24
+        if several_hills and self._widths.max() > coarse_gap:
             return [self._fill_gap]
         if data.dimension <= 2 and roughness > 0.8:  # a higher peak may stand beside the best
             return [self._look_near_top, self._reduce_uncertainty, self._reduce_uncertainty]
@@ -149,7 +148,8 @@ class _Moves:
         error = max(status.prediction_error, status.distance_error)
         if error > status.tolerance / 2 and not self.is_noisy:
             moves += [self._reduce_uncertainty, self._test_bulk]
-        free = candidates.points[nearest_distance(candidates.points, self.pending) > _BATCH_SPACING]
+        batch_spacing = 0.05  # a candidate this near a pending point waits for its result
+        free = candidates.points[nearest_distance(candidates.points, self.pending) > batch_spacing]
         if len(free):
             moves.append(lambda: free[0])
         if self._widths.max() > status.allowed_gap:

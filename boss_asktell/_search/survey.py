@@ -16,8 +16,6 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.model import PLAUSIBLE_SDS
 from .._surrogate.support import success_chance
 
-_DAMPING = 5.0  # in log units above the ceiling
-
 
 def log_spread(mean: Array, sd: Array, ceiling: float) -> Array:
     """log(high - low) of the density's plausible range: m + log sinh(1.5 s).
@@ -25,9 +23,8 @@ def log_spread(mean: Array, sd: Array, ceiling: float) -> Array:
     Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
     """
     high, width = mean + PLAUSIBLE_SDS * sd, 2 * PLAUSIBLE_SDS * sd
-    damped = np.minimum(high, ceiling) + _DAMPING * np.log1p(
-        np.maximum(high - ceiling, 0) / _DAMPING
-    )
+    damping = 5.0  # in log units above the ceiling
+    damped = np.minimum(high, ceiling) + damping * np.log1p(np.maximum(high - ceiling, 0) / damping)
     return damped + np.log(-np.expm1(-np.maximum(width, 1e-12)))
 
 

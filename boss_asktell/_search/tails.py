@@ -11,8 +11,6 @@ from .._surrogate.ensemble import Ensemble
 from .survey import Survey
 
 _STRIP = 0.05  # of the window, whose mass is set beside that of the next strip in
-_LEFT_OUT = 1 / 25  # of the tolerance. At 0.05, it moves a 95% interval's end by under 0.1 SD.
-_LEAST_FALL = 0.8  # from halfway out to the edge. 1 / x, which is improper, falls by log 2.
 
 
 @attrs.frozen(eq=False)
@@ -26,13 +24,15 @@ class Tail:
 def open_tails(ensemble: Ensemble, survey: Survey, sides: Mask, tolerance: float) -> list[Tail]:
     """Those that hold mass or have not been seen to fall, the heaviest first."""
     data, tails = ensemble.observations, []
+    left_out = 1 / 25  # of the tolerance. At 0.05, it moves a 95% interval's end by under 0.1 SD.
+    least_fall = 0.8  # from halfway out to the edge. 1 / x, which is improper, falls by log 2.
     for axis, side in np.argwhere(sides).tolist():
         inwards, strip = np.abs(survey.points[:, axis] - side), max(_STRIP, data.cell_widths[axis])
         outer = survey.masses * (inwards < strip)
         inner = survey.masses @ (inwards < 2 * strip) - outer.sum()
         ratio = min(outer.sum() / max(inner, 1e-300), 0.95)
         mass = outer.sum() * max(ratio / (1 - ratio), 1)  # as if it fell geometrically
-        if mass > _LEFT_OUT * tolerance:
+        if mass > left_out * tolerance:
             point = outer @ survey.points / outer.sum()
             point[axis] = side + (2 * side - 1) * (2 if ratio > 0.75 else 0.5)
             tails.append(Tail(axis, side, mass, point))
@@ -45,7 +45,7 @@ def open_tails(ensemble: Ensemble, survey: Survey, sides: Mask, tolerance: float
             not unseen[0] and nearest_distance(ray[:1], data.points)[0] > 0.02
         )  # it failed there
         if (
-            halfway - edge - 2 * sds @ unseen < _LEAST_FALL
+            halfway - edge - 2 * sds @ unseen < least_fall
             and ensemble.support.chance(ray)[0] > 0.5
             and not blind
         ):

@@ -24,11 +24,6 @@ EDGED = Family("edged", local=True, rough=False)
 _NEAREST = 1e-4  # the least m that is told apart, where the highest point has 1
 _LOG_RANGE = 13.0  # of m, which the coordinate maps to [0, 1]
 _CURVATURE = 0.15  # the scale of the products' Cauchy prior, for slopes of 1: constraints have few
-_ASTRAY = 0.05  # in m: a point on the wrong side by more may belong to another edge
-_STRAY_COST = 2.0  # in log likelihood, for each e-fold of that
-_BEYOND_SDS = 2.0  # of the edge, past which the density is zero
-_MOVES, _SHARES = 8, (1, 0.4, 0.1, 0.02)  # Gauss-Newton steps, and how much of each is tried
-_DEEPEST = 25.0  # of the values that place the edge. It would bend to explain away deeper ones.
 
 
 def _has_edge(data: Observations) -> bool:
@@ -98,9 +93,11 @@ def _strays(edge: Edge, data: Observations) -> tuple[float, Array, Array]:
     points = np.vstack([data.points, data.embed(data.zeros)])
     labels = np.repeat([1, -1], [len(data.points), len(data.zeros)])
     wrong = labels * (margins := edge.margin(points)) < 0
-    terms, misses = _terms(points[wrong] - edge.centre) / _ASTRAY, margins[wrong] / _ASTRAY
-    pulls = _STRAY_COST * terms.T / (1 + misses**2)
-    return _STRAY_COST * float(np.log1p(misses**2).sum()) / 2, pulls @ terms, -pulls @ misses
+    astray = 0.05  # in m: a point on the wrong side by more may belong to another edge
+    terms, misses = _terms(points[wrong] - edge.centre) / astray, margins[wrong] / astray
+    stray_cost = 2.0  # in log likelihood, for each e-fold of that
+    pulls = stray_cost * terms.T / (1 + misses**2)
+    return stray_cost * float(np.log1p(misses**2).sum()) / 2, pulls @ terms, -pulls @ misses
 
 
 def _columns(model: Model) -> Array:
@@ -114,7 +111,8 @@ def _columns(model: Model) -> Array:
 
 
 def _is_high(data: Observations) -> Mask:
-    return np.asarray(data.values >= min(-_DEEPEST, np.median(data.values)))
+    deepest = 25.0  # of the values that place the edge. It would bend to explain away deeper ones.
+    return np.asarray(data.values >= min(-deepest, np.median(data.values)))
 
 
 @attrs.frozen(eq=False)
@@ -159,8 +157,9 @@ class EdgedModel(Model):
         """Whether points are in order, and not clearly beyond the edge."""
         data = self.observations
         margins, sds, _ = self._margins(data.embed(unit)[:, :-1])
+        beyond_sds = 2.0  # of the edge, past which the density is zero
         return np.asarray(
-            (margins > -_BEYOND_SDS * sds) & (data.allows is None or data.allows(unit))
+            (margins > -beyond_sds * sds) & (data.allows is None or data.allows(unit))
         )
 
 
@@ -177,13 +176,14 @@ def moved(model: Model, data: Observations) -> Model:
         return trial.log_likelihood - _strays(edge, data)[0] - prior, trial
 
     best, near = tried(edge)
-    for _ in range(_MOVES):
+    moves, shares = 8, (1, 0.4, 0.1, 0.02)  # Gauss-Newton steps, and how much of each is tried
+    for _ in range(moves):
         precision, score = near.regression.normal_equations(_columns(near))
         (_, stiffness, pull), shrinkage = _strays(edge, data), 2 / (scales**2 + edge.weights**2)
         step = np.linalg.lstsq(
             precision + stiffness + np.diag(shrinkage), score + pull - shrinkage * edge.weights
         )[0]
-        trials = (tried(Edge(edge.centre, edge.weights + share * step)) for share in _SHARES)
+        trials = (tried(Edge(edge.centre, edge.weights + share * step)) for share in shares)
         before, (best, near) = best, next((t for t in trials if t[0] > best), (best, near))
         edge = Edge.of(near)
         if best < before + 0.05:

@@ -19,18 +19,17 @@ from .fitting import fit_models
 from .model import PLAUSIBLE_SDS, Model
 from .support import Support, without_sentinels
 
-_MIN_WEIGHT = 0.05  # a lighter model would cost as much as any other
-_FORESEEN = 0.02  # a typical miss. With a mode still to be found, none was under 0.03.
 _TRUSTED_SD = 2.0  # in log units. A guard that starts at 1 cuts the tails and lowers the evidence.
 
 
 def _global_model(models: list[Model]) -> Model:
     """The rough one, unless another foresees even the deep values, and does so far better."""
     rough = next(model for model in models if model.family.rough)
-    if rough.observations.dimension == 1 or rough.typical_miss < _FORESEEN:
+    foreseen = 0.02  # a typical miss. With a mode still to be found, none was under 0.03.
+    if rough.observations.dimension == 1 or rough.typical_miss < foreseen:
         return rough
     best = min((m for m in models if m.family is not EDGED), key=lambda m: m.typical_miss)
-    return best if best.typical_miss < min(_FORESEEN, rough.typical_miss / 3) else rough
+    return best if best.typical_miss < min(foreseen, rough.typical_miss / 3) else rough
 
 
 class Predictor(Protocol):
@@ -138,7 +137,8 @@ class FittedEnsemble(Ensemble):
         data = without_sentinels(observations)
         models, scores, warm = fit_models(data.embedded(), warm, rng)
         weights = softmax(scores)
-        kept = np.flatnonzero(weights > _MIN_WEIGHT)
+        min_weight = 0.05  # a lighter model would cost as much as any other
+        kept = np.flatnonzero(weights > min_weight)
         # Deep values count for little, so a GP may ride over a cliff. The support must not.
         fitted = np.average([models[i].predict(data.points)[0] for i in kept], 0, weights[kept])
         cliff = (data.values < -50) & (fitted > np.maximum(0.2 * data.values, -30))

@@ -16,7 +16,6 @@ from .settings import Chart, Settings
 from .warps import bend_axes
 
 STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
-_NEAR_TOP = 10.0  # in log units
 
 
 def _chart(family: Family, data: Observations, bends: Array) -> Chart:
@@ -63,7 +62,8 @@ class Fitter:
         A tenth of the lower ones' own score remains, to keep out a model that is absurd there.
         """
         data = model.observations
-        lower = data.values < min(np.quantile(data.values, 0.8), -_NEAR_TOP)
+        near_top = 10.0  # in log units
+        lower = data.values < min(np.quantile(data.values, 0.8), -near_top)
         if lower.sum() < 5 * (data.dimension + (data.lift is None)):  # the same for every family
             return self.score(model)
         return (

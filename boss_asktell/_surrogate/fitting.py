@@ -14,17 +14,11 @@ from .settings import Chart
 
 _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
 _EDGE, _EDGE_FITTED_TO = "edge", "edge_fitted_to"
-_MAX_FITTING_POINTS = 250  # beyond which a fit would take over half a second
 # Derivatives in a fit and in a prediction, for the same reason; but at least so many whole
 # gradients for each dimension, as a quadratic needs one.
 _FITTING_SLOPES, _PREDICTING_SLOPES = (260, 1.6), (640, 3.0)
 # Plus the dimension. Deeper slopes are often cliffs, over which a GP overshoots and invents mass.
 _STEEP_DEPTH = 8.0
-_HOPELESS = 20.0  # a family this far behind in log score is refitted only with the restarts
-_CORNERED = 20.0  # a log amplitude near its ceiling
-_EXACT = 1e-5  # in log units: only rounding
-_LUCK_STEPS = 2  # the first takes its tangents at the noisy values, so is itself biased
-_ZOOM = 1e-5  # of the box: its square is near the jitter
 
 
 def _with_few_slopes(data: Observations, most: int, per_dimension: float) -> Observations:
@@ -43,9 +37,10 @@ def _with_few_slopes(data: Observations, most: int, per_dimension: float) -> Obs
 
 
 def _thinned(data: Observations) -> Observations:
-    if len(data.values) <= _MAX_FITTING_POINTS:
+    max_fitting_points = 250  # beyond which a fit would take over half a second
+    if len(data.values) <= max_fitting_points:
         return data
-    ranks = np.linspace(0, 1, _MAX_FITTING_POINTS) * (len(data.values) - 1)
+    ranks = np.linspace(0, 1, max_fitting_points) * (len(data.values) - 1)
     chosen = np.argsort(-data.values, kind="stable")[ranks.astype(int)]
     return data.subset(np.isin(np.arange(len(data.values)), chosen))
 
@@ -57,8 +52,10 @@ def _improve(
     leader, improved = models[int(np.argmax(scores))], []
     at_top = [fitter.score_near_top(model) for fitter, model in zip(fitters, models, strict=True)]
     lags = np.minimum(max(scores) - np.array(scores), max(at_top) - np.array(at_top))
+    hopeless = 20.0  # a family this far behind in log score is refitted only with the restarts
+    cornered = 20.0  # a log amplitude near its ceiling
     for fitter, model, behind in zip(fitters, models, lags, strict=True):
-        if behind > _HOPELESS and not restart:
+        if behind > hopeless and not restart:
             improved.append(model)
             continue
         starts = [fitter.adopt(model)]
@@ -68,7 +65,7 @@ def _improve(
             starts.append(fitter.adopt(leader))
         found = [fitter.climb(max(starts, key=fitter.score), STEPS)]
         # After a great surprise the first step may land in a corner of the prior, and stay there.
-        if restart or found[0].settings.smooth > _CORNERED:
+        if restart or found[0].settings.smooth > cornered:
             found.append(fitter.climb(fitter.fresh(rng), STEPS * 3 // 2))
         improved.append(max(found, key=fitter.score))
     return improved
@@ -88,7 +85,8 @@ def _recalled(fitter: Fitter, warm: WarmStart) -> Model | None:
 def _families(data: Observations) -> list[Family]:
     """On a line a local frame can only zoom, which pays once the box's own loses its digits."""
     spread = np.ptp(data.points[np.argsort(-data.values, kind="stable")[:3]])
-    useful = len(data.values) > 2 * data.dimension + 1 and (data.dimension > 1 or spread <= _ZOOM)
+    zoom = 1e-5  # of the box: its square is near the jitter
+    useful = len(data.values) > 2 * data.dimension + 1 and (data.dimension > 1 or spread <= zoom)
     return [family for family in FAMILIES if useful or not family.local]
 
 
@@ -99,7 +97,8 @@ def _has_just_proved_quadratic(data: Observations) -> bool:
     if data.dimension == 1 or not len(i) < len(data.values) <= len(i) + 4:  # 1-D starts there
         return False
     basis = affine[:, i] * affine[:, j]
-    return bool(np.abs(basis @ np.linalg.lstsq(basis, data.values)[0] - data.values).max() < _EXACT)
+    exact = 1e-5  # in log units: only rounding
+    return bool(np.abs(basis @ np.linalg.lstsq(basis, data.values)[0] - data.values).max() < exact)
 
 
 def _saved(models: list[Model], seen: list[float]) -> WarmStart:
@@ -127,7 +126,8 @@ def _with_luck(data: Observations, warm: WarmStart) -> Observations:
     if not known:
         return data
     pilot = max(known, key=lambda pair: pair[0].score_near_top(pair[1]))[1]
-    for _ in range(_LUCK_STEPS):
+    luck_steps = 2  # the first takes its tangents at the noisy values, so is itself biased
+    for _ in range(luck_steps):
         lucky = attrs.evolve(pilot.observations, luck=pilot.estimate_luck())
         pilot = attrs.evolve(pilot, observations=lucky)
     return attrs.evolve(data, luck=pilot.observations.luck)

@@ -27,7 +27,6 @@ PLAUSIBLE_SDS = 1.5  # the half-width of a plausible range
 _RELATIVE_JITTER = 1e-13  # about the rounding of a Cholesky factor
 _LEVEL_SD = 30.0  # of the constant, in units of the other coefficients plus 1
 _MOST_FADED = 0.3  # of a value. With more, a steep warp would gain by turning all into noise.
-_MOST_LUCK = 3.0  # in declared SDs. More is the GP's misfit.
 _LOG_SCALE_LIMIT = 30.0  # keeps products of a clear of overflow
 # A derivative's noise is that of its value, over this share of the prior's length; and its digits.
 _NOISE_LENGTH, _SLOPE_DIGITS = 0.3, 1e-5
@@ -216,7 +215,8 @@ class Model:
         """(n,): the posterior mean of each value's declared noise, by one Gauss-Newton step."""
         data, slope = self.observations, np.exp(self._warp(self._levels)[1])
         luck = data.noise**2 * slope * self.regression.weights[: len(slope)]
-        return np.asarray(np.clip(luck, -_MOST_LUCK * data.noise, _MOST_LUCK * data.noise))
+        most_luck = 3.0  # in declared SDs. More is the GP's misfit.
+        return np.asarray(np.clip(luck, -most_luck * data.noise, most_luck * data.noise))
 
     @cached_property
     def regression(self) -> ConditionedGP:

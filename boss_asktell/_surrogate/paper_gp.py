@@ -16,8 +16,6 @@ from .._history.observations import Observations, WarmStart
 from ..paper import Candidates, PaperStrategy
 from .support import Support, success_chance, without_sentinels
 
-_MAX_FITTING_POINTS = 300
-
 
 def _maximum_likelihood(
     strategy: PaperStrategy, points: Array, values: Array
@@ -52,7 +50,8 @@ class PaperGP:
         in_order = np.argsort(data.order)
         centre = float(data.values[in_order[: max(n_initial, 1)]].mean())
         fitted = in_order[: len(in_order) - len(in_order) % strategy.refit_every]
-        fitted = fitted[:: len(fitted) // _MAX_FITTING_POINTS + 1]
+        max_fitting_points = 300
+        fitted = fitted[:: len(fitted) // max_fitting_points + 1]
         values = data.values[fitted] - centre
         key, saved = [float(len(fitted)), float(np.abs(values).sum())], warm.get("paper", [])
         if len(fitted) < 2:

@@ -12,9 +12,6 @@ from .._history.observations import Observations
 from .model import Family
 from .settings import Settings
 
-_DEGREES_OF_FREEDOM = 4  # heavy tails, so that the data can overrule any of it
-_STRAIGHT = 1e-3  # a bend that is as good as none
-
 
 @attrs.frozen(eq=False)
 class Prior:
@@ -39,6 +36,7 @@ class Prior:
         fade = log_scale(1e3 * typical, 3.0, never if family.rough else 50.0, never)
         if data.lift is not None:  # an edge is only known near the mass
             fade = log_scale(30.0, 1.0, 15.0, 100.0)
+        straight = 1e-3  # a bend that is as good as none
         # Centre, width, low and high. A bend in one dimension costs more than it straightens.
         rows: dict[str, Any] = {
             "smooth": log_scale(0.7, 1.5, 1e-12, 1e10),
@@ -51,13 +49,14 @@ class Prior:
             "knee": log_scale(3 * deepest, 4.0, 5.0, 1e9 * deepest),
             "lengths": np.tile(log_scale(length, 1.0, 1e-5 * length, 1e4 * length), (d, 1)).T,
             "tilts": np.tile([0.0, 0.4, -30.0, 30.0], (d * (d - 1) // 2, 1)).T,
-            "bends": np.tile([0.0, 1.5 if d > 1 else 0.3, _STRAIGHT, 10.0], (d, 2, 1)).T,
+            "bends": np.tile([0.0, 1.5 if d > 1 else 0.3, straight, 10.0], (d, 2, 1)).T,
             "scaling": np.tile([0.0, 0.5, -4.0 * (d > 1), 4.0 * (d > 1)], (d, 1)).T,
         }
         return cls(*(Settings(**{k: row[i] for k, row in rows.items()}).vector() for i in range(4)))
 
     def log_density(self, parameters: Array) -> tuple[float, Array]:
         """Up to a constant, 0 at the centre; and its gradient."""
-        t, nu = (parameters - self.centre) / self.width, _DEGREES_OF_FREEDOM
+        degrees_of_freedom = 4  # heavy tails, so that the data can overrule any of it
+        t, nu = (parameters - self.centre) / self.width, degrees_of_freedom
         value = -(nu + 1) / 2 * np.log1p(t * t / nu).sum()
         return float(value), -(nu + 1) * t / (nu + t * t) / self.width

@@ -15,19 +15,16 @@ from .._base.linalg import cholesky, in_chunks, solve_lower
 from .._base.types import Array, Mask
 from .._history.observations import Observations
 
-# A value this far below the top is a sentinel if it is a round number or is repeated. Any other
-# may be a true slope in a huge box, until its square would overflow.
-_BOTTOMLESS, _UNUSABLE = 1e14, 1e100
-_PLANES, _PLANE_STEPS = 96, 24  # enough for a covariance in ten dimensions
 MOST_CURVED = 6  # dimensions. A quadric in more has too many terms to learn.
-_MAY_CURVE = 0.25  # the chance that it does, while a plane still fits
-_PLANE_SDS = 1.8  # the half-width of a uniform distribution, and a little more
 
 
 def without_sentinels(data: Observations) -> Observations:
     """Count as zero density what a program prints in place of -inf, such as -1e50 or -9999."""
-    sentinel = data.values < -_UNUSABLE
-    for i in np.flatnonzero(data.values < -_BOTTOMLESS):
+    # A value this far below the top is a sentinel if it is a round number or is repeated. Any other
+    # may be a true slope in a huge box, until its square would overflow.
+    bottomless, unusable = 1e14, 1e100
+    sentinel = data.values < -unusable
+    for i in np.flatnonzero(data.values < -bottomless):
         told = data.values[i] + data.offset
         is_round = abs(float(f"{told:.4g}") / told - 1) < 1e-12
         sentinel[i] |= is_round or np.sum(data.values == data.values[i]) > 1
@@ -75,9 +72,10 @@ def _separating_planes(features: Array, labels: Array) -> Array | None:
     best, across = best / length, np.linalg.svd(best[None])[2][1:]
     walls = np.vstack([walls, best + across, best - across])  # at most 45 degrees from the best
     room, leaning = walls @ best, across @ walls.T
-    tilts = margin / length / size / 2 * rng.uniform(-1, 1, (_PLANES, size - 1))
-    for step in range(max(_PLANE_STEPS, 6 * (size - 5))):
-        moves = tilts - np.roll(tilts, 1 + step % (_PLANES - 1), axis=0)
+    planes, plane_steps = 96, 24  # enough for a covariance in ten dimensions
+    tilts = margin / length / size / 2 * rng.uniform(-1, 1, (planes, size - 1))
+    for step in range(max(plane_steps, 6 * (size - 5))):
+        moves = tilts - np.roll(tilts, 1 + step % (planes - 1), axis=0)
         rates = (moves @ leaning) / np.maximum(room + tilts @ leaning, 1e-100)
         back, ahead = -1 / (rates.max(axis=1) + 1e-100), 1 / (1e-100 - rates.min(axis=1))
         tilts += rng.uniform(back, ahead)[:, None] * moves
@@ -93,7 +91,8 @@ class _Plane:
     def margin(self, unit: Array) -> Array:
         features = self.features(unit)
         variances = np.einsum("ij,ij->i", features @ self.covariance, features)
-        return np.asarray(features @ self.mean / np.sqrt(_PLANE_SDS**2 * variances + 1e-300))
+        plane_sds = 1.8  # the half-width of a uniform distribution, and a little more
+        return np.asarray(features @ self.mean / np.sqrt(plane_sds**2 * variances + 1e-300))
 
 
 @attrs.frozen(eq=False)
@@ -141,9 +140,10 @@ class Support:
         if not len(self.outside):
             return np.ones(len(unit))
         by_margin = np.clip((self._margin(unit) + 1) / 2, 0, 1)
+        may_curve = 0.25  # the chance that it does, while a plane still fits
         if len(self._planes) == 2:
             if_curved = np.clip((self._planes[1].margin(unit) + 1) / 2, 0, 1)
-            return (1 - _MAY_CURVE) * by_margin + _MAY_CURVE * if_curved
+            return (1 - may_curve) * by_margin + may_curve * if_curved
         if self._planes:
             return by_margin
         to_inside, to_outside = (nearest_distance(unit, s) for s in (self.inside, self.outside))

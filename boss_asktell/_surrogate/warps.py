@@ -6,8 +6,6 @@ import numpy as np
 
 from .._base.types import Array
 
-_LINEAR_BEYOND = 200.0  # e^200 is far from overflow, and the map is straight there to rounding
-
 
 def warp_depths(depths: Array, stretch: Array | float, knee: Array | float) -> tuple[Array, Array]:
     """knee log(1 + stretch (exp(depth / stretch) - 1) / knee), and the log of its slope.
@@ -17,7 +15,8 @@ def warp_depths(depths: Array, stretch: Array | float, knee: Array | float) -> t
     falls exponentially. Swapping the two gives the inverse map. Depths below 0 are left alone.
     """
     ratio = np.maximum(depths, 0) / stretch
-    held = np.minimum(ratio, _LINEAR_BEYOND)
+    linear_beyond = 200.0  # e^200 is far from overflow, and the map is straight there to rounding
+    held = np.minimum(ratio, linear_beyond)
     bent = np.log1p(stretch / knee * np.expm1(held))
     return knee * (bent + (ratio - held)) + np.minimum(depths, 0), held - bent
 

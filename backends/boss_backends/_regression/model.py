@@ -27,7 +27,6 @@ _RESTATED = (
     "flat",
     "dropped guide",
 )  # doubts of `run` that the result has in its own words
-_SAME_VALUE = 0.01  # of a log posterior, on another machine or in another release
 
 
 class Regression(Specification):
@@ -117,7 +116,8 @@ class Regression(Specification):
         best = np.nanargmax(values)
         with listening(lambda _: None):  # it has them already
             again = self._evaluate(points[best])
-        if not abs(again - values[best]) < _SAME_VALUE:
+        same_value = 0.01  # of a log posterior, on another machine or in another release
+        if not abs(again - values[best]) < same_value:
             raise CheckpointError(
                 f"{path} is for another model, other data or other priors. Use a new file."
             )

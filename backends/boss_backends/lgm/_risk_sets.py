@@ -13,14 +13,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from boss_asktell._base.types import Array, Indices
 
-_TIE = 1.5e-8  # the square root of a double's precision, as in R's survival package
-
 
 def _ranks(times: Array) -> Indices:
     """Times that differ only by rounding share a rank."""
     distinct, where = np.unique(times, return_inverse=True)
     size = np.abs(distinct).mean()
-    tolerance = max(_TIE * min(size, np.ptp(distinct)), 1e-14 * size)
+    tie = 1.5e-8  # the square root of a double's precision, as in R's survival package
+    tolerance = max(tie * min(size, np.ptp(distinct)), 1e-14 * size)
     return np.append(0, np.cumsum(np.diff(distinct) > tolerance))[where]
 
 

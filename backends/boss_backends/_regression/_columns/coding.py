@@ -28,7 +28,6 @@ from .functions import MAKE_FACTORS
 from .scope import Scope, across
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+]?[\d.,]*\d([-/:T ,.e]\d+)*\s*")
-_MOSTLY = 0.9  # of a text's levels: the others are then marks for a missing value, or slips
 _MEND = "Use fewer interactions, or make a factor of many levels a group, as in (1 | g)."
 
 
@@ -49,7 +48,8 @@ def _levels(e: Expression, seen: list[Column], scope: Scope) -> tuple[Any, ...]:
     )
     is_text = any(isinstance(v, str) for v in present)
     is_meant = e.function in MAKE_FACTORS or seen[0].kind == "ordered"
-    if is_text and not is_meant and numeric >= _MOSTLY * len(present):
+    mostly = 0.9  # of a text's levels: the others are then marks for a missing value, or slips
+    if is_text and not is_meant and numeric >= mostly * len(present):
         finding = (
             f"{{about}} is text that looks like numbers or dates, so it is a factor of "
             f"{len(present)} levels."

@@ -26,7 +26,6 @@ from .reading import matched
 from .times import Clock
 
 SUPPLIED = ("clock", "seen")
-_ROUNDING = 1e-13  # of an angle: a wave that is never larger is 0 at every row
 
 
 @functools.cache
@@ -145,11 +144,10 @@ def waves(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
 def harmonics(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
     """The sine of half a cycle a step is 0, and its rounding must not pass for a column."""
     found = waves(x, period, k, clock=clock)
+    rounding = 1e-13  # of an angle: a wave that is never larger is 0 at every row
     if np.ndim(period) == 0:
         largest = 2 * np.pi * k * np.nanmax(np.abs(x.numbers), initial=0) / numeric(period, clock)
-        found.values[
-            :, np.nanmax(np.abs(found.values), axis=0, initial=0) < _ROUNDING * largest
-        ] = 0
+        found.values[:, np.nanmax(np.abs(found.values), axis=0, initial=0) < rounding * largest] = 0
     return found
 
 

@@ -15,8 +15,6 @@ from .._columns.column import Column
 from .._priors import Scale
 from .protocol import Chance, Data, Left, Reader, numbers
 
-_ROUNDING = 0.005  # of a proportion that is printed to two places
-
 
 def cbind(successes: Column, failures: Column) -> Data:
     y = numbers(successes, "successes")
@@ -40,7 +38,8 @@ def _counted(data: Data) -> Data:
     n = data["of"] if is_glm else data.get("trials")
     if n is None or not (is_glm or ((y % 1 > 0).any() and (y <= 1).all())):
         return data
-    is_off = (np.abs(y * n - np.round(y * n)) > _ROUNDING * n + 1e-9) | (y < 0) | (y > 1)
+    rounding = 0.005  # of a proportion that is printed to two places
+    is_off = (np.abs(y * n - np.round(y * n)) > rounding * n + 1e-9) | (y < 0) | (y > 1)
     mend = "A proportion must be a count over its trials; if it is measured, use family='beta'."
     refuse(is_off, y, "y", mend)
     return {"y": np.round(y * n), "trials": n}

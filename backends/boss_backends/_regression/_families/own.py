@@ -18,8 +18,6 @@ from .._columns.column import Column
 from .._priors import Scale
 from .protocol import Data, Family, Left, linear_scale
 
-_REACH = 50.0  # of a predictor under a link, within which its level is sought
-
 
 def passed_on(name: str) -> Any:
     """A reader that hands a call's columns to the user's class: by position, or under that name."""
@@ -84,9 +82,10 @@ class Own(Family):
                 value = made.log_density(level + offsets[0], **values)
             return float(np.nan_to_num(level**2 * 1e-6 - value, nan=1e300, posinf=1e300))
 
-        level = optimize.minimize_scalar(cost, bounds=(-_REACH, _REACH), method="bounded").x
+        reach = 50.0  # of a predictor under a link, within which its level is sought
+        level = optimize.minimize_scalar(cost, bounds=(-reach, reach), method="bounded").x
         probe = np.array([-2.0, 0.5, 3.0])
-        self.is_identity = abs(level) > 0.99 * _REACH and y.dtype.kind == "f"
+        self.is_identity = abs(level) > 0.99 * reach and y.dtype.kind == "f"
         with contextlib.suppress(NotImplementedError):
             self.is_identity = np.array_equal(made.inverse_link(probe), probe)
         return (

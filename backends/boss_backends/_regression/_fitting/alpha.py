@@ -19,8 +19,6 @@ from .._priors import Priors, describe
 from .distributions import Law, Uniform, is_distribution
 
 MOST_PARAMETERS = 10
-# A rank-1 lattice over the prior, on which columns are sized. Its offset avoids round numbers.
-_N_SAMPLES, _STRIDES, _OFFSET = 17, (1, 5, 7, 3, 11, 2, 13, 4, 6, 8), 0.4812
 
 
 def _pair(value: Any, what: str, clock: Clock) -> tuple[float, float]:
@@ -208,14 +206,15 @@ class Parameter:
 
 def samples(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
     """Across the prior, with the most central first."""
+    # A rank-1 lattice over the prior, on which columns are sized. Its offset avoids round numbers.
+    n_samples, strides, offset = 17, (1, 5, 7, 3, 11, 2, 13, 4, 6, 8), 0.4812
     levels = (
-        np.outer(range(_N_SAMPLES), _STRIDES[: len(parameters)]) % _N_SAMPLES + _OFFSET
-    ) / _N_SAMPLES
+        np.outer(range(n_samples), strides[: len(parameters)]) % n_samples + offset
+    ) / n_samples
     levels = levels[np.argsort(((levels - 0.5) ** 2).sum(axis=1), kind="stable")]
     values = {p.name: p.quantile(levels[:, j]) for j, p in enumerate(parameters)}
     return [
-        {name: float(v[i]) for name, v in values.items()}
-        for i in range(_N_SAMPLES if values else 1)
+        {name: float(v[i]) for name, v in values.items()} for i in range(n_samples if values else 1)
     ]
 
 

@@ -11,8 +11,6 @@ from scipy import special, stats
 
 from boss_asktell._base.types import Array
 
-_TINY = 1e-10  # a mass under which a difference of CDFs may be only rounding
-_MOST_SUMMED = 100_000
 # The tanh-sinh rule on (0, 1), whose nodes crowd to the ends, where a tail's mass lies.
 _T = np.linspace(-3, 3, 121)
 _NODES = special.expit(np.pi * np.sinh(_T))
@@ -99,7 +97,8 @@ class Law:
             return np.asarray((self.given.logpmf if self.is_discrete else self.given.logpdf)(x))
 
     def _small_log_mass(self, low: float, high: float) -> float:
-        if self.is_discrete and high - low < _MOST_SUMMED:
+        most_summed = 100_000
+        if self.is_discrete and high - low < most_summed:
             return float(special.logsumexp(self.log_density(np.arange(low // 1, high // 1) + 1)))
         if not self.is_discrete and np.isfinite(high - low):
             values = self.log_density(low + (high - low) * _NODES[1:-1])
@@ -114,9 +113,10 @@ class Law:
         low, high = np.broadcast_arrays(np.asarray(low, dtype=float), high)
         (below, above), (up_to, beyond) = self._tails(low), self._tails(high)
         masses = np.where(below > 0.5, above - beyond, up_to - below)
+        tiny = 1e-10  # a mass under which a difference of CDFs may be only rounding
         with np.errstate(divide="ignore", invalid="ignore"):
             found = np.array(np.log(np.maximum(masses, 0)))
-            for i in np.argwhere((masses < _TINY) & (low < high)):
+            for i in np.argwhere((masses < tiny) & (low < high)):
                 found[*i] = self._small_log_mass(low[*i], high[*i])
         return found
 

@@ -32,7 +32,6 @@ from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
 from .response import Response, calls
 
-_MOST_KEPT = 1e6  # numbers in the maps
 _MENDS = {
     "default prior": "State one in priors=.",
     "cut": "Widen it in alpha=; or, if the prior ends there, state it: stats.uniform(low, width).",
@@ -258,7 +257,8 @@ class Plan:
     def coefficients(self, scope: Scope) -> Coefficients:
         varies = self.response.is_transformed or self.fixed.varies
         found = scope.once("coefficients", varies, lambda: self.fixed.at(scope, self.scale(scope)))
-        if len(self._maps) * len(self.fixed.labels) ** 2 < _MOST_KEPT:
+        most_kept = 1e6  # numbers in the maps
+        if len(self._maps) * len(self.fixed.labels) ** 2 < most_kept:
             self._maps[tuple(scope.alpha.values())] = found.maps
         return found
 

@@ -27,8 +27,6 @@ from .alpha import MOST_PARAMETERS
 from .meaning import refuse_bare_parameters
 from .plan import Arguments, Plan, special_calls
 
-_NODES = 4  # an axis, for the hyperparameters
-
 
 def _mapping(value: Any, name: str) -> dict[str, Any]:
     if not isinstance(value, Mapping | None):
@@ -192,7 +190,8 @@ class Specification(Saved):
 
     def _fitted(self, model: LGM) -> Fit:
         is_plain = not self._plan.effects and self._plan.fixed.is_default.all()
-        return model._fit(_NODES, "auto", "auto", has_one_mode=bool(is_plain))
+        nodes = 4  # an axis, for the hyperparameters
+        return model._fit(nodes, "auto", "auto", has_one_mode=bool(is_plain))
 
     def _log_jacobian(self, alpha: Array) -> float:
         """Of a response that alpha transforms."""

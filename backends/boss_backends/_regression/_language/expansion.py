@@ -13,7 +13,6 @@ from .names import MOST_COLUMNS, unreadable, within_limit
 Term = tuple[str, ...]  # its leaves, in the order written; the intercept has none
 Terms = dict[frozenset[str], Term]
 
-_MOST_PAIRS = 500_000  # of terms in one product, which take a fifth of a second
 _MEND = "Use fewer interactions, as in (a + b + c)^2."
 
 
@@ -28,7 +27,8 @@ def _distinct(terms: Iterable[Term]) -> Terms:
 
 def _interacted(left: Terms, right: Terms) -> Terms:
     pairs = len(left) * len(right)
-    if pairs > _MOST_PAIRS or not set().union(*left) & set().union(*right):
+    most_pairs = 500_000  # of terms in one product, which take a fifth of a second
+    if pairs > most_pairs or not set().union(*left) & set().union(*right):
         within_limit(pairs, "formula has a product of {} terms", _MEND)
     return _distinct(a + b for a in left.values() for b in right.values())
 

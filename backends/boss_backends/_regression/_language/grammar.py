@@ -10,9 +10,7 @@ import attrs
 
 from .names import NAME, NUMBER, QUOTED, FormulaError, unreadable
 
-_LEVELS = (("+", "-"), ("*", "/"), ("%in%",), (":",))  # the loosest first, as in R
 _TOKEN = re.compile(rf"\s*(`[^`]*`|{NUMBER}|(?:{NAME}\s*)?\(|\{{|{NAME}|\*\*|%in%|\S)")
-_DEEPEST = 50  # brackets, which keeps the recursion within Python's limit
 _MEND = (
     "join terms with +, put arithmetic in I(...), groups in brackets as in (1 | g), and a name "
     "with spaces or signs in backticks"
@@ -94,10 +92,11 @@ class _Parser:
         return tree
 
     def _chain(self, level: int) -> Tree:
-        if level == len(_LEVELS):
+        levels = (("+", "-"), ("*", "/"), ("%in%",), (":",))  # the loosest first, as in R
+        if level == len(levels):
             return self._signed()
         links = [("+", self._chain(level + 1))]
-        while sign := self._take(_LEVELS[level]):
+        while sign := self._take(levels[level]):
             links.append((sign, self._chain(level + 1)))
         if len(links) == 1:
             return links[0][1]
@@ -129,7 +128,8 @@ class _Parser:
         if re.fullmatch(NUMBER, token) and float(token) in (0, 1):
             return int(float(token))
         self._depth += 1
-        if token != "(" or self._depth > _DEEPEST:
+        deepest = 50  # brackets, which keeps the recursion within Python's limit
+        if token != "(" or self._depth > deepest:
             raise self._mistake()
         tree = self._chain(0)
         if not self._take((")",)):

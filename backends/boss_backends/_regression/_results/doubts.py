@@ -24,13 +24,10 @@ from .readouts import Node
 
 # Below the top, a density of 3e-7 of it, where a doubtful evaluation earns a note and no warning.
 _FAR = 15.0
-_CONFLICT = 1e-3  # the prior's probability of so unlikely a value: 3.3 SDs of a normal
 # Of a default prior's SD. Two terms that share one effect keep about 0.7; one row of data leaves
 # 0.2.
 _UNLEARNT = 0.45
-_VISIBLE_LOBES = 20, 6  # to a search with no guide, in one dimension and above
 _DRAWS = 1000
-_SWITCHED = 0.02  # of the mass, in the other order
 _CLOSE, _NOTABLE = 0.1, 0.15  # of a covariate's range; and the share of the mass that earns a note
 
 
@@ -66,8 +63,9 @@ def _of_lobes(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     status = posterior.diagnostics
     if status.is_guided or not status.hiding_width:
         return
+    visible_lobes = 20, 6  # to a search with no guide, in one dimension and above
     for name, count in count_lobes(plan).items():
-        if count > _VISIBLE_LOBES[len(plan.parameters) > 1]:
+        if count > visible_lobes[len(plan.parameters) > 1]:
             finding = (
                 f"The posterior of {{about}} has about {count:,.0f} lobes between its bounds, and "
                 "no scan of them holds for this model. The search may have missed the highest, "
@@ -109,9 +107,10 @@ def _of_labels(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     if not pairs:
         return
     draws, switching = posterior.sample(_DRAWS, 0), set[int]()
+    switched = 0.02  # of the mass, in the other order
     for i, j in pairs:
         gaps = draws[:, i] - draws[:, j]
-        if min(np.mean(gaps > 0), np.mean(gaps < 0)) > _SWITCHED and _are_interchangeable(
+        if min(np.mean(gaps > 0), np.mean(gaps < 0)) > switched and _are_interchangeable(
             plan, draws[np.argmax(np.abs(gaps))], [i, j]
         ):
             switching |= {i, j}
@@ -169,13 +168,14 @@ def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
 
 
 def _of_priors(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
+    conflict = 1e-3  # the prior's probability of so unlikely a value: 3.3 SDs of a normal
     for own in (parameter for parameter in plan.parameters if parameter.is_stated):
         median = float(posterior.marginal(own.name).quantile(0.5))
-        if own.surprise(median) < _CONFLICT:
+        if own.surprise(median) < conflict:
             finding = (
                 f"The data conflict with the prior of {{about}}: they put it near {median:.6g}, "
                 "where "
-                f"the prior has under {_CONFLICT:.1%} of its mass."
+                f"the prior has under {conflict:.1%} of its mass."
             )
             yield Doubt("conflict", finding, "Check the prior's units, or widen it.", [own.name])
 

@@ -8,14 +8,14 @@ from scipy import special
 from boss_asktell._base.types import Array
 
 TRUSTED_SHAPE = 0.7
-_CANDIDATES = 40  # for the Pareto fit
 _ROWS_AT_ONCE = 500
 
 
 def _pareto(excesses: Array) -> tuple[Array, Array]:
     """The shape and scale of each sorted row (n, m), by Zhang and Stephens' posterior mean."""
     m = excesses.shape[1]
-    spacing = 1 - np.sqrt(_CANDIDATES / (np.arange(_CANDIDATES) + 0.5))
+    candidates = 40  # for the Pareto fit
+    spacing = 1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))
     rates = 1 / excesses[:, -1:] + spacing / (3 * excesses[:, [int(m / 4 + 0.5) - 1]])
     shapes = np.log1p(-rates[..., None] * excesses[:, None]).mean(axis=2)
     profile = m * (np.log(-rates / shapes) - shapes - 1)

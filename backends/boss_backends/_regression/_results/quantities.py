@@ -19,9 +19,6 @@ from .._columns.times import pandas
 from .._fitting.plan import Plan
 from .._language.names import nearest
 
-_WILD_SHARE = 0.2  # of the variance, in one draw. Among 1,000 normal ones the most has 0.01.
-_JUDGED_FROM = 500  # draws
-
 
 def _evaluated(name: str, function: Callable[[Any], Any], draws: Any) -> Any:
     if not callable(function):
@@ -50,10 +47,12 @@ def _evaluated(name: str, function: Callable[[Any], Any], draws: Any) -> Any:
 
 
 def _doubt_the_tails(name: str, values: Any) -> None:
-    if values.dtype.kind != "f" or len(values) < _JUDGED_FROM or values.nunique() < 3:
+    judged_from = 500  # draws
+    if values.dtype.kind != "f" or len(values) < judged_from or values.nunique() < 3:
         return
     squares = (values - values.mean()) ** 2
-    if squares.max() > _WILD_SHARE * squares.sum():
+    wild_share = 0.2  # of the variance, in one draw. Among 1,000 normal ones the most has 0.01.
+    if squares.max() > wild_share * squares.sum():
         finding = (
             "The mean and SD of {about} rest on a few wild draws, as when a ratio's denominator "
             "may be near 0."

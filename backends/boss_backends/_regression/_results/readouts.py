@@ -22,8 +22,6 @@ from .._fitting.plan import Plan
 from .._language.formula import name_of
 from .._terms.protocol import Effect
 
-_PARTS = 8  # of a stretch that new rows fall within
-
 
 @attrs.frozen(eq=False)
 class Node(AtAlpha):
@@ -139,18 +137,19 @@ def resolved(plan: Plan, nodes: Sequence[Node], rows: Scope) -> Iterator[Node]:
             ]
         )
     }
+    parts = 8  # of a stretch that new rows fall within
     for node in nodes:
         ends = {
             j: plan.parameters[j].value(node.searched[j], np.array([1e-6, 1 - 1e-6])) for j in sides
         }
         felt = [j for j, x in sides.items() if ((x > ends[j][0]) & (x < ends[j][1])).any()]
-        for part in range(_PARTS if felt else 1):
+        for part in range(parts if felt else 1):
             alpha = node.alpha.copy()
             for rank, j in enumerate(felt):
                 alpha[j] = plan.parameters[j].value(
-                    node.searched[j], (part * 3**rank % _PARTS + 0.5) / _PARTS
+                    node.searched[j], (part * 3**rank % parts + 0.5) / parts
                 )
-            yield attrs.evolve(node, weight=node.weight / (_PARTS if felt else 1), alpha=alpha)
+            yield attrs.evolve(node, weight=node.weight / (parts if felt else 1), alpha=alpha)
 
 
 def readouts(

@@ -22,8 +22,6 @@ from .readouts import Node, readouts, term_names
 
 _OF_COX = ("martingale", "deviance", "cox-snell", "schoenfeld")
 _LEAST_CHANCE = 1e-300
-_MOST_POINTS = 5000  # in a panel
-_MOST_REPLICATED = 200_000
 
 
 def _fitted(
@@ -115,12 +113,14 @@ def residuals(
 
 
 def _thin(n: int) -> Any:
-    return np.unique(np.linspace(0, n - 1, _MOST_POINTS).astype(int))
+    most_points = 5000  # in a panel
+    return np.unique(np.linspace(0, n - 1, most_points).astype(int))
 
 
 def thinned(rows: Any) -> Any:
     """For replicates. Beyond so many, their scatter is too small to see."""
-    return rows[:: len(rows) // _MOST_REPLICATED + 1]
+    most_replicated = 200_000
+    return rows[:: len(rows) // most_replicated + 1]
 
 
 def _against_predictor(ax: Any, fits: list[Any], values: Array, name: str) -> None:

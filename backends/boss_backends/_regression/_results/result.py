@@ -38,10 +38,8 @@ from .readouts import Node
 from .sampling import sampled, spread_rule
 from .steps import StepPosterior
 
-_NEGLIGIBLE = 1e-3  # of the weight: a doubtful fit with less can move no interval
 _MODES_LISTED = 8
 _REPLICATES = 50
-_DERIVED_FROM = 20_000  # draws, which put an interval's end within 0.02 SDs
 
 
 def averaged(model: Specification, sampler: BossSampler, n_jobs: int | None) -> RegressionFit:
@@ -170,7 +168,8 @@ class RegressionFit(Saved):
     def _doubts_of_fits(self) -> list[Doubt]:
         mixed = AveragedFit(QuadratureRule(self._points, self._weights), self._fits)
         found = (self._fits[0] if self._sampler is None else mixed)._doubts
-        return [doubt for doubt in found if doubt.figures.get("share", 1) >= _NEGLIGIBLE]
+        negligible = 1e-3  # of the weight: a doubtful fit with less can move no interval
+        return [doubt for doubt in found if doubt.figures.get("share", 1) >= negligible]
 
     @cached_property
     def _doubts(self) -> list[Doubt]:
@@ -453,7 +452,8 @@ class RegressionFit(Saved):
 
     @cached_property
     def _kept_draws(self) -> Any:
-        return self.draws(_DERIVED_FROM, 0)
+        derived_from = 20_000  # draws, which put an interval's end within 0.02 SDs
+        return self.draws(derived_from, 0)
 
     def derive(
         self,

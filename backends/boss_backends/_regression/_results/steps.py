@@ -24,7 +24,6 @@ from .._fitting.alpha import Parameter
 from .._fitting.order import Order
 from .._fitting.plan import Plan
 
-_CELLS = 4000  # in all, over which the prior's shape within the stretches is tabulated
 _DRAWS = 20_000  # for correlations, to 0.007
 
 
@@ -74,7 +73,8 @@ class StepPosterior(Posterior):
         if own.edges is None:
             return counted
         places = own.first + np.arange(len(own.edges) - 1)
-        parts = np.ceil((masses := counted.pdf(places)) * _CELLS + 1e-9).astype(int)
+        cells = 4000  # in all, over which the prior's shape within the stretches is tabulated
+        parts = np.ceil((masses := counted.pdf(places)) * cells + 1e-9).astype(int)
         edges = own.first + np.append(0, np.cumsum(np.repeat(1 / parts, parts)))
         return tabulate(own.value(edges, 0), np.repeat(masses / parts, parts))
 

@@ -23,15 +23,14 @@ from .scan import Moving, Scan
 Scanner = Callable[[Array], Array]  # from (m, d) alphas to log likelihoods
 _RESCANS, _SPOT_CHECKS = 6, 4
 _RIGHT = 0.1  # in log units: a scan so near the exact value at its top needs no other
-_NEAR = 2.0  # likewise, for the scan without alpha
-_IDLE = 4.0  # about what columns that explain nothing cost the evidence
 _WEAK = 6.0  # a gap in log units that tells a weak signal from a strong one
 
 
 def _blended(first: Scan, other: Scanner, top: float, alphas: Array) -> Array:
     """The first scan where alpha's columns do little; the other where they do most, at `top`."""
     weak, strong = first(alphas), other(alphas)
-    share = np.clip(1 + (weak - top) / (max(top - first.level, 0) + _IDLE), 0, 1)
+    idle = 4.0  # about what columns that explain nothing cost the evidence
+    share = np.clip(1 + (weak - top) / (max(top - first.level, 0) + idle), 0, 1)
     with np.errstate(invalid="ignore"):
         share = np.maximum(share, np.clip((strong - weak) / _WEAK - 1, 0, 1))
         return np.nan_to_num(weak + share * (strong - weak), nan=-np.inf, neginf=-np.inf)
@@ -107,10 +106,11 @@ class ScanGuide:
         """Any other is a quadratic approximation, which is right only near its own fit."""
         scan: Scanner = first
         highest, is_blended = -np.inf, not self._moving.has_offset
+        near = 2.0  # likewise, for the scan without alpha
         for _ in range(_RESCANS):
             exact, error, rescan = self._tried([scan], point := self._high_points([scan], 0)[0])
             # The first errs by a smooth function of its height, which the sampler learns at once.
-            if exact < highest or abs(error) < (_NEAR if scan is first and is_blended else _RIGHT):
+            if exact < highest or abs(error) < (near if scan is first and is_blended else _RIGHT):
                 break
             scan, is_settled, highest = rescan(), exact < highest + 1, exact
             if is_blended:

@@ -22,9 +22,6 @@ from .shortcuts import Shaped, Sums, shaped_columns, shortcut, sinusoids
 from .stacking import Batch
 from .waves import Wave
 
-_CELLS = 2**18  # of the columns that are held at once, which then stay in the cache
-_AGREEMENT = 1e-7  # of a shortcut with the plain sums
-
 
 @attrs.frozen(eq=False, slots=False)
 class Moving:
@@ -144,7 +141,8 @@ class Scan:
         self._constant = fit.log_marginal_likelihood - here[0]
 
     def _plain(self, alphas: Array) -> tuple[Array, Array]:
-        size, parts = max(_CELLS // (len(self._offset) * len(self._map)), 1), []
+        cells = 2**18  # of the columns that are held at once, which then stay in the cache
+        size, parts = max(cells // (len(self._offset) * len(self._map)), 1), []
         for start in range(0, len(alphas), size):
             columns = self._moving.batch(alphas[start : start + size])
             columns = (
@@ -162,10 +160,11 @@ class Scan:
         """It was guessed from the spelling."""
         if sums is None:
             return None
+        agreement = 1e-7  # of a shortcut with the plain sums
         with contextlib.suppress(MemoryError, ValueError):
             pairs = zip(sums(self._moving.trials), self._plain(self._moving.trials), strict=True)
             if all(
-                a.shape == b.shape and np.abs(a - b).max() <= _AGREEMENT * np.abs(b).max()
+                a.shape == b.shape and np.abs(a - b).max() <= agreement * np.abs(b).max()
                 for a, b in pairs
             ):
                 return sums

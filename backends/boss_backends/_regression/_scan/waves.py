@@ -17,8 +17,6 @@ from .._fitting.plan import Plan
 from .._language.expression import Expression
 from .stacking import Stacked
 
-_KNOTS_A_LOBE = 3  # the tracing adds more where a lobe could matter
-_MOST_KNOTS = 2**21
 _TABULATED = 2048  # values of a parameter, between which the count of cycles is taken as straight
 
 
@@ -121,9 +119,11 @@ def count_lobes(plan: Plan) -> dict[str, float]:
 def knots(plan: Plan) -> dict[int, Array]:
     """By axis, values with some on every lobe."""
     found, placed = list(waves(plan)), {}
+    knots_a_lobe = 3  # the tracing adds more where a lobe could matter
+    most_knots = 2**21
     for axis, own in enumerate(plan.parameters if found else ()):
         values, cycles = _counted(found, axis, with_harmonics=True)
-        if (n := int(_KNOTS_A_LOBE * cycles[-1])) > _MOST_KNOTS:
+        if (n := int(knots_a_lobe * cycles[-1])) > most_knots:
             raise ValueError(f"{own.name} has {cycles[-1]:,.0f} lobes, too many to scan")
         if n and own.edges is None and not own.integer:
             placed[axis] = np.interp(np.linspace(0, cycles[-1], n + 1), cycles, values)

@@ -16,8 +16,6 @@ from .._language.expression import Expression
 from .._priors import Scale, term_sd
 from .protocol import Called, even_grid
 
-_HARMONICS = 6  # that a scan borrows. The prior gives the rest 0.1% of the variance.
-
 
 class Cyclic(Called):
     """The knots start with the data, so that the origin of x cannot matter."""
@@ -32,7 +30,8 @@ class Cyclic(Called):
 
     @property
     def cycle(self) -> tuple[Expression, Expression, int] | None:
-        return self._cycle(min(_HARMONICS, self._first_options.get("knots", 30) // 2))
+        harmonics = 6  # that a scan borrows. The prior gives the rest 0.1% of the variance.
+        return self._cycle(min(harmonics, self._first_options.get("knots", 30) // 2))
 
     def cycle_sds(self, scale: Scale, hyperparameters: dict[str, float]) -> Array:
         """A second-order walk's variance falls as the fourth power of the frequency."""

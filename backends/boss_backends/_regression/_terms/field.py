@@ -18,10 +18,8 @@ from .._language.expression import Expression
 from .._priors import Priors, Scale, field_range, term_sd
 from .protocol import Called, Canvas, Panel
 
-_CELLS = 25  # across a field's extent
 # Round the data the cells grow, so that the mesh's edge is over four extents away at little cost.
 _EVEN_CELLS, _GROWTH, _REACH = 2, 1.5, 4.0
-_SAFE_RANGE = 2.0  # in margins. At 6, the upper end of a range was a quarter short.
 
 
 def _graded(places: Array, spacing: float, reach: float) -> lgm.Mesh:
@@ -54,8 +52,9 @@ class Field(Called):
         margin: float | None = None,
         mesh: Any = None,
     ) -> Term:
+        cells = 25  # across a field's extent
         if mesh is None:
-            spacing = self._extent / _CELLS if spacing is None else spacing
+            spacing = self._extent / cells if spacing is None else spacing
             if margin is None and self._margin is not None:
                 margin = self._margin * self._extent
             mesh = (
@@ -78,7 +77,8 @@ class Field(Called):
             "data. That edge distorts the range and the SD."
         )
         mend = f"Pass margin={longest:.2g} or a wider mesh, or state a prior for a shorter range."
-        return [Doubt("margin", finding, mend, [self.name])] * bool(longest > _SAFE_RANGE * margin)
+        safe_range = 2.0  # in margins. At 6, the upper end of a range was a quarter short.
+        return [Doubt("margin", finding, mend, [self.name])] * bool(longest > safe_range * margin)
 
     def panels(self, term: Any, canvas: Canvas) -> list[Panel]:
         names = dict.fromkeys(name for e in self._call.arguments[:2] for name in sorted(e.columns))

@@ -24,8 +24,6 @@ from .._language.names import blaming, within_limit
 from .._priors import Priors, Scale, term_sd, typical
 from .protocol import Canvas, Drawn, Effect, Panel
 
-_MOST_HYPERPARAMETERS = 500  # of one term. A search over far fewer already takes hours.
-
 
 class Groups(Effect):
     """Default priors are for the slopes' columns centred; a stated one is for them as written."""
@@ -42,10 +40,11 @@ class Groups(Effect):
         self._varies_by_level = any(expression.parameters for expression in grouped.group)
         self._is_plain, q = self._slopes == ["1"], len(self._slopes)
         self._is_correlated = grouped.correlated and q > 1
+        most_hyperparameters = 500  # of one term. A search over far fewer already takes hours.
         with blaming(f"({self.name})"):
             mend = "Make a factor of many levels part of the group, as in (1 | g:f)."
             within_limit(
-                q * (q + 1) // 2, "it has {} SDs and correlations", mend, _MOST_HYPERPARAMETERS
+                q * (q + 1) // 2, "it has {} SDs and correlations", mend, most_hyperparameters
             )
         for i, flag in self._coding.lone_flags():
             if grouped.correlated or len(grouped.products[i]) > 1:

@@ -24,8 +24,6 @@ from .._language.expression import Expression
 from .._language.names import blaming
 from .._priors import Priors, Scale, coefficient_sd, typical
 
-_MOST_COPIES = 12  # that a scan borrows. Its cost grows as their cube.
-
 Panel = Callable[[Any], None]  # it draws on the axes given
 Drawn = dict[str, tuple[Array, Sequence[Any] | None]]  # (draws, m), and m's labels unless by row
 _GRID = 200, 1000  # the fewest and the most points of a curve
@@ -212,7 +210,8 @@ class Called(Effect):
         by = self._by(scope)
         if not self._is_by_level:
             return [by.numbers / self._by_size]
-        levels = by.present if len(by.present) <= _MOST_COPIES else ()
+        most_copies = 12  # that a scan borrows. Its cost grows as their cube.
+        levels = by.present if len(by.present) <= most_copies else ()
         return [np.array([label == v for label in by.labels], dtype=float) for v in levels]
 
     def _for_each(self, term: Any, labels: Any) -> Term:

@@ -20,8 +20,6 @@ from .._language.names import within_limit
 from .._priors import HORIZON, Scale, coefficient_sd, term_sd
 from .protocol import Called
 
-_HIGHEST_ORDER = 20  # far beyond what floating point can use
-
 
 class _Wiener(Called):
     """x is measured in a unit that makes the SD that of a forecast `HORIZON` ahead."""
@@ -65,7 +63,8 @@ class Smooth(_Wiener):
 
     def _unit(self, x: Array, options: dict[str, Any]) -> float:
         order = whole_number(options.get("order", 2), "order")
-        within_limit(order, "order is {}", "Use 1, 2 or 3.", _HIGHEST_ORDER)
+        highest_order = 20  # far beyond what floating point can use
+        within_limit(order, "order is {}", "Use 1, 2 or 3.", highest_order)
         return float(
             lgm.IWP(x[:1], order=order)._predictive_sd(HORIZON * self._extent)
             ** (1 / (order - 0.5))

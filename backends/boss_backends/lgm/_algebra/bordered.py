@@ -23,7 +23,6 @@ from .pairs import row_pairs
 from .protocols import Factor, Pattern, SparseFactor, SparseSolver, is_diagonal
 
 _CHUNK_ENTRIES = 2**22
-_FEW_ROWS = 30  # whose variances are quicker by solving than from the selected inverse
 _CHEAP = 1e6  # nanoseconds. No other plan could save the time that making it takes.
 
 
@@ -178,7 +177,8 @@ class _BorderedFactor:
         rows, m = sparse.csr_array(rows), rows.shape[0]
         inner = rows[:, self._system.inner]
         result, unlisted = np.zeros(m), np.flatnonzero(np.diff(inner.indptr))
-        if len(unlisted) > _FEW_ROWS:  # a new row may join nodes that no row of the data joined
+        few_rows = 30  # whose variances are quicker by solving than from the selected inverse
+        if len(unlisted) > few_rows:  # a new row may join nodes that no row of the data joined
             _, squares, unlisted = _outer_products(inner, self._system.solver)
             result = squares @ self._inner.inverse
         for chunk in _chunks(len(unlisted), inner.shape[1]):

@@ -23,7 +23,6 @@ from .protocols import SparseFactor
 
 # Measured costs in nanoseconds, of a factorisation and its selected inverse.
 _PAIR, _ROUND, _DENSE = 30.0, 3e5, 1 / 25
-_LEAST_SHARE = 0.02  # of the nodes left. A smaller round saves less than planning it costs.
 
 
 def _unlinked(links: Matrix, degrees: Indices, free: Mask) -> Mask:
@@ -59,13 +58,14 @@ class Elimination:
         left, links = np.arange(p), sparse.csr_array(pattern, dtype=bool)
         self._plan: list[tuple[Indices, Matrix, Indices]] = []
         self.cost = p * n_dense**2 / 4
+        least_share = 0.02  # of the nodes left. A smaller round saves less than planning it costs.
         while self.cost < worth and (m := len(left)):
             degrees = np.diff(links.indptr) - 1
             # Beyond the first limit, a node is cheaper in the core.
             limit = min(m * np.sqrt(6 * _DENSE / _PAIR), 4 * np.median(degrees) + 2)
             chosen = _unlinked(links, degrees, degrees <= limit)
             cost = _ROUND + (degrees[chosen] * (_PAIR * degrees[chosen] / 2 + 4.0 * n_dense)).sum()
-            if chosen.mean() < _LEAST_SHARE or cost > _DENSE * (m**3 - (m - chosen.sum()) ** 3.0):
+            if chosen.mean() < least_share or cost > _DENSE * (m**3 - (m - chosen.sum()) ** 3.0):
                 break
             columns = links[chosen][:, ~chosen]
             self._plan.append((left[chosen], columns, left := left[~chosen]))

@@ -18,8 +18,6 @@ from .dense import DenseFactor, add_prior, robust_cholesky
 from .layout import Precision
 from .protocols import Factor, Pattern
 
-_CHUNK = 8192  # rows, so that what is gathered stays in the cache
-
 
 @attrs.frozen(eq=False)
 class Table:
@@ -63,7 +61,8 @@ class _Crossing:
         left, right = self._wide.basis @ covariance, self._narrow.basis
         if self._shape[0] * self._shape[1] < 10 * len(self._keys):
             return np.asarray((left @ right.T).ravel()[self._keys][self._cells])
-        chunks = (slice(i, i + _CHUNK) for i in range(0, len(self._keys), _CHUNK))
+        chunk = 8192  # rows, so that what is gathered stays in the cache
+        chunks = (slice(i, i + chunk) for i in range(0, len(self._keys), chunk))
         forms = [
             np.einsum("ij,ij->i", left[self._rows[c]], right[self._columns[c]]) for c in chunks
         ]

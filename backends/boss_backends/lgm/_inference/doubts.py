@@ -13,11 +13,7 @@ from .._priors import PCPrior
 from .protocol import Conditional
 from .search import FLAT, Mode
 
-_CONFLICT = 150.0  # in log prior density; the CO2 model's intercept costs about 60
 _MOVED = 0.5  # in posterior SDs
-_RARE = 2.3  # rate * SD. The prior gives a larger SD the probability 0.1.
-_MOST_CHECKED = 100  # coefficients, each of which costs a solve
-_NOTABLE = 0.02  # the share of a second mode that earns a warning
 
 
 def _moved_by_default_variances(layout: Layout, at: Conditional) -> list[str]:
@@ -31,7 +27,8 @@ def _moved_by_default_variances(layout: Layout, at: Conditional) -> list[str]:
     means = np.sqrt(layout.base[nodes]) * at.mode[nodes]
     if means @ means < 0.05:  # then no axis is both informed and moved
         return []
-    largest = np.argsort(-np.abs(means))[:_MOST_CHECKED]
+    most_checked = 100  # coefficients, each of which costs a solve
+    largest = np.argsort(-np.abs(means))[:most_checked]
     nodes, means, columns = nodes[largest], means[largest], np.zeros((layout.size, len(largest)))
     columns[nodes, np.arange(len(nodes))] = np.sqrt(layout.base[nodes])
     variances, axes = np.linalg.eigh(columns.T @ at.factor.solve(columns))
@@ -48,12 +45,13 @@ def _moved_by_default_variances(layout: Layout, at: Conditional) -> list[str]:
 def _moved_by_default_sds(layout: Layout, mode: Mode) -> list[str]:
     """An exponential prior pulls log SD down with the force rate * SD."""
     hyperparameters, found = layout.hyperparameters, []
+    rare = 2.3  # rate * SD. The prior gives a larger SD the probability 0.1.
     for j, (name, prior) in enumerate(
         zip(hyperparameters.names, hyperparameters.priors, strict=True)
     ):
         if isinstance(prior, PCPrior) and prior._is_default:
             pull = prior._slopes(mode.theta[j])[0] + 0.5
-            if 2 * pull > _RARE and pull * np.linalg.norm(mode.root[j]) > _MOVED:
+            if 2 * pull > rare and pull * np.linalg.norm(mode.root[j]) > _MOVED:
                 found.append(name)
     return found
 
@@ -71,10 +69,11 @@ def prior_conflicts(layout: Layout, mode: Mode) -> tuple[Doubt, ...]:
     costs |= {name: each[place].max(initial=0) for name, place in layout.slices.items()}
     outside = "The data are far outside the prior of {about}."
     default = f"{outside} That prior is the default, and moves the estimates by over half an SD."
+    conflict = 150.0  # in log prior density; the CO2 model's intercept costs about 60
     found = {
         name: Doubt("stated prior", outside, "Widen that prior, or rescale the data.", [name])
         for name, cost in costs.items()
-        if cost > _CONFLICT
+        if cost > conflict
     }
     for name in _moved_by_default_variances(layout, mode.at):
         mend = "Centre the covariates and the response, or pass a variance on their scale."
@@ -115,7 +114,8 @@ def search_doubts(
     elif abs(total - laplace) > 0.5 + 0.1 * len(names):
         finding = "The hyperparameters' posterior is far from Gaussian."
         doubts.append(Doubt("not gaussian", finding, "Check that a larger k agrees."))
-    if len(modes) > 1 and np.sort(shares)[-2] > _NOTABLE:
+    notable = 0.02  # the share of a second mode that earns a warning
+    if len(modes) > 1 and np.sort(shares)[-2] > notable:
         name = names[np.argmax(np.abs(modes[1].theta - main.theta))]
         finding = (
             "The hyperparameters' posterior has several modes, which differ most in {about}. Those "

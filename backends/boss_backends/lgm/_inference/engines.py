@@ -31,10 +31,6 @@ from .groups import innermost_groups
 from .newton import NewtonEngine
 from .protocol import Engine
 
-# Below this many operations a factorisation, the overhead of any structure outweighs its gain.
-_SMALL = 2e7
-_MOST_TABULATED = 2000  # columns. With more, a dense factor is the main cost, not the rows.
-
 
 def _probe(likelihood: Likelihood, hyperparameters: Hyperparameters, offset: Array) -> Any:
     """The curvature at one point, to learn its structure."""
@@ -65,7 +61,9 @@ def _block(term: Term, n: int) -> Matrix:
 
 
 def _is_large(n: int, p: int) -> bool:
-    return n * p**2 + p**3 / 3 > _SMALL
+    # Below this many operations a factorisation, the overhead of any structure outweighs its gain.
+    small = 2e7
+    return n * p**2 + p**3 / 3 > small
 
 
 def _is_mostly_sparse(blocks: list[Matrix], curvature: Any) -> bool:
@@ -102,7 +100,8 @@ def _tabulated_system(terms: list[Term], n: int, layout: Layout) -> System | Non
     widths = [term._shape[1] for term in terms]
     dense = sum(width for term, width in zip(terms, widths, strict=True) if not term._sparse)
     rival = n * (100 + dense**2 / 8)
-    if not _is_large(n, dense) or sum(widths) > _MOST_TABULATED:
+    most_tabulated = 2000  # columns. With more, a dense factor is the main cost, not the rows.
+    if not _is_large(n, dense) or sum(widths) > most_tabulated:
         return None
     parts = [
         (term._design(), np.zeros(n, dtype=np.intp))

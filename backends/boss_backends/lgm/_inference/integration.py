@@ -16,11 +16,6 @@ from .doubts import prior_conflicts, search_doubts
 from .protocol import Engine
 from .search import NEGLIGIBLE, Mode, ascend, attempt, find_modes
 
-# The guessed errors of the small design between which the product rule takes over from it. The
-# guess is two to ten times the gap between the two.
-_HANDOVER = (0.2, 0.4)
-_SLACK = 5e-5  # in a node's value: small enough to leave the evidence smooth in alpha
-
 
 @attrs.frozen(eq=False, slots=False)
 class Quadrature:
@@ -89,9 +84,10 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
     succeeded = np.isfinite(together)
     covariances = np.full((len(theta), len(listed), len(listed)), np.nan)
     values = np.where(succeeded, together, -np.inf)
+    slack = 5e-5  # in a node's value: small enough to leave the evidence smooth in alpha
     for i in np.flatnonzero(~succeeded).tolist():
         mode = modes[i // len(standard)]
-        at = attempt(engine, theta[i], mode.guess(theta[i]), mode.slopes.variances, slack=_SLACK)
+        at = attempt(engine, theta[i], mode.guess(theta[i]), mode.slopes.variances, slack=slack)
         if at is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
             covariances[i] = at.covariance(listed)
@@ -141,8 +137,11 @@ def integrate(
     modes, first = _cover(engine, starts, chosen, k)
     rules = [(1.0, first)]
     refinable = (design, chosen) == ("auto", "ccd") and k ** len(names) <= MAX_PRODUCT_NODES
+    # The guessed errors of the small design between which the product rule takes over from it. The
+    # guess is two to ten times the gap between the two.
+    handover = (0.2, 0.4)
     # Rules mix as they are, so the handover leaves no jump in alpha.
-    if refinable and (share := float(np.interp(first.error, _HANDOVER, (0, 1)))):
+    if refinable and (share := float(np.interp(first.error, handover, (0, 1)))):
         rules = [(1 - share, first), (share, _evaluate(engine, modes, "product", k))]
     log_masses = [np.log(share) + rule.log_masses for share, rule in rules]
     total = float(log_sum(np.hstack(log_masses).ravel()))

@@ -20,9 +20,6 @@ NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
 _NEAR, _TOLERANCE = 0.1, 1e-4
 _CONVERGED = 1e-3
 _LIMIT = 150.0
-_MAX_STEPS = 100
-_MAX_MOVE = 3.0
-_SWITCH_ON = 8.0  # in theta: an SD 55 times as large
 
 
 @attrs.frozen(eq=False)
@@ -101,9 +98,8 @@ def _newton_move(gradient: Array, curvature: Array) -> Array:
     """Newton's step, kept uphill, and short along each axis of the curvature."""
     values, axes, _ = lapack.dsyev(curvature)
     along = gradient @ axes
-    return np.asarray(
-        axes @ (along / np.maximum(np.abs(values), np.abs(along) / _MAX_MOVE + 1e-12))
-    )
+    max_move = 3.0
+    return np.asarray(axes @ (along / np.maximum(np.abs(values), np.abs(along) / max_move + 1e-12)))
 
 
 def _advance(engine: Surface, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
@@ -152,7 +148,8 @@ def ascend(
         return Mode(at, np.empty((0, 0)), Slopes(at.theta, np.empty((0, 0)), True), True)
     slopes, gain = engine.slopes(at), np.inf
     curvature = slopes.curvature if curvature is None else curvature
-    for _ in range(_MAX_STEPS):
+    max_steps = 100
+    for _ in range(max_steps):
         move = _newton_move(slopes.gradient, curvature)
         if any(mode.holds(at, slopes.gradient, move) for mode in known):
             return None
@@ -237,6 +234,7 @@ def _explore(engine: Surface, starts: list[Array], tolerance: float) -> list[Mod
     best = max(modes, key=lambda mode: mode.log_mass)
     sizes = engine.layout.hyperparameters.term_sds()
     idle = sizes & (best.curvature.diagonal() < 1)
+    switch_on = 8.0  # in theta: an SD 55 times as large
     for j in np.flatnonzero(idle):
-        search(best.theta + _SWITCH_ON * ((sizes & ~idle) / 2 - np.eye(len(sizes))[j]))
+        search(best.theta + switch_on * ((sizes & ~idle) / 2 - np.eye(len(sizes))[j]))
     return sorted(modes, key=lambda mode: -mode.log_mass)

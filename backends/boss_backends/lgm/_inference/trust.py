@@ -15,13 +15,6 @@ from .._algebra.protocols import System, is_diagonal
 from ..likelihood import Likelihood
 from .protocol import Conditional
 
-_PAIRS = 16  # of opposite draws: enough to tell an error of 0.3 from one of 1
-_WRONG = 0.7  # in the log evidence
-_SHAPELESS = 2.0  # a divergence in nats, whatever the evidence's error
-_DEEP = 8.0  # a draw with a lower log weight counts for nothing, however much lower
-_UNBOUND = 0.2  # in a predictor. Separation gives about 1, and bounded coefficients 0.001.
-_FAR = 10.0  # in a predictor: odds or rates 20,000 times as large
-
 
 def separation_doubts(
     likelihood: Likelihood,
@@ -37,9 +30,11 @@ def separation_doubts(
     pull[layout.fixed] = (layout.base * at.mode)[layout.fixed]
     direction = at.factor.solve(pull)
     reach = np.abs(system.times(direction)).max()
-    if reach < _UNBOUND:
+    unbound = 0.2  # in a predictor. Separation gives about 1, and bounded coefficients 0.001.
+    if reach < unbound:
         return ()
-    if not log_likelihood(at.mode + _FAR / reach * direction) > log_likelihood(at.mode) - 0.5:
+    far = 10.0  # in a predictor: odds or rates 20,000 times as large
+    if not log_likelihood(at.mode + far / reach * direction) > log_likelihood(at.mode) - 0.5:
         return ()
     shares = (pull * direction)[layout.fixed]
     names = list(dict.fromkeys(map(layout.label, layout.fixed[shares > shares.max() / 50][:20])))
@@ -65,7 +60,8 @@ def sampling_doubts(
     evidence long before the weights' own mean would.
     """
     log_weights = []
-    for draw in at.factor.draw(_PAIRS, np.random.default_rng(0)).T:
+    pairs = 16  # of opposite draws: enough to tell an error of 0.3 from one of 1
+    for draw in at.factor.draw(pairs, np.random.default_rng(0)).T:
         move, pull = system.times(draw), layout.times(at.precision, draw)
         bend = move @ (curvature * move if is_diagonal(curvature) else curvature @ move)
         sides = [log_likelihood(at.mode + s * draw) - s * at.mode @ pull for s in (1, -1)]
@@ -73,10 +69,13 @@ def sampling_doubts(
     claimed = at.log_joint - layout.hyperparameters.log_prior(at.theta)
     claimed += float(at.mode @ layout.times(at.precision, at.mode) + at.factor.log_det) / 2
     gaps = np.nan_to_num(np.array(log_weights) + at.precision.log_det / 2 - claimed, nan=-np.inf)
-    gaps = np.maximum(gaps, np.median(gaps) - _DEEP)
+    deep = 8.0  # a draw with a lower log weight counts for nothing, however much lower
+    gaps = np.maximum(gaps, np.median(gaps) - deep)
     spread = gaps.var() / 2
-    noise = (gaps + (gaps - gaps.mean()) ** 2 / 2).mean(axis=1).std() / np.sqrt(_PAIRS)
-    if abs(gaps.mean() + spread) < _WRONG + noise and spread < _SHAPELESS:
+    noise = (gaps + (gaps - gaps.mean()) ** 2 / 2).mean(axis=1).std() / np.sqrt(pairs)
+    wrong = 0.7  # in the log evidence
+    shapeless = 2.0  # a divergence in nats, whatever the evidence's error
+    if abs(gaps.mean() + spread) < wrong + noise and spread < shapeless:
         return ()
     finding = (
         "The latent field's posterior is far from the approximation, by a test with importance "

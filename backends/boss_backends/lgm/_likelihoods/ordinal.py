@@ -19,12 +19,11 @@ from .links import LINKS, link_name
 from .rowwise import Rowwise, read_response
 
 MOST_CATEGORIES = 21  # each adds a hyperparameter, and with more the rule needs 1,000 nodes
-_SPAN = 10.0  # of the thresholds, over which the default shares out its medians
-_OUTER = 600.0  # stands for the infinite thresholds
 
 
 def default_gap(n_categories: int) -> SDPrior:
-    return default_sd(_SPAN / (n_categories - 1))
+    span = 10.0  # of the thresholds, over which the default shares out its medians
+    return default_sd(span / (n_categories - 1))
 
 
 @attrs.frozen(eq=False)
@@ -138,7 +137,8 @@ class Ordinal(Rowwise, Separable):
         cuts, total = [0.0], 0.0
         for k in range(len(self.gaps)):  # far quicker than arrays, at this size
             cuts.append(total := total + hyperparameters[f"gap{k + 1}"])
-        edges = np.array([-_OUTER, *cuts, _OUTER]) - sum(cuts) / len(cuts)
+        outer = 600.0  # stands for the infinite thresholds
+        edges = np.array([-outer, *cuts, outer]) - sum(cuts) / len(cuts)
         parts = LINKS[self.link].between(edges, self._ranks[rows], eta)
         seen = self._seen[rows]
         return seen * parts[0], seen * parts[1], seen * parts[2]

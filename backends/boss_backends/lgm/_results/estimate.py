@@ -27,7 +27,6 @@ from .._sample.fits import ConditionalFits, listed_rows, rows_in
 from .._terms.protocol import Term, prior_mean
 from . import plots
 
-_DROPPED_MASS = 1e-5  # of the lightest nodes, which cost as much as any other
 _CHUNK_ENTRIES = 2**22
 _SKEW_GAP = 0.7
 
@@ -178,7 +177,8 @@ class Estimate(Saved):
     def _weights(self) -> list[Array]:
         weights = [readout.weight * readout.nodes.weights for readout in self._readouts]
         ascending = np.sort(np.concatenate(weights))
-        least = ascending[np.searchsorted(np.cumsum(ascending), _DROPPED_MASS)]
+        dropped_mass = 1e-5  # of the lightest nodes, which cost as much as any other
+        least = ascending[np.searchsorted(np.cumsum(ascending), dropped_mass)]
         return [w * (w >= least) / ascending[ascending >= least].sum() for w in weights]
 
     def _shift(self, readout: Readout, theta: Array) -> float:

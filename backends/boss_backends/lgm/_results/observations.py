@@ -19,8 +19,6 @@ from .._likelihoods.rowwise import Rowwise
 from .categories import mean_response
 from .estimate import Estimate, Readout
 
-_POINTS = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
-
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class NewObservations(Estimate):
@@ -38,9 +36,10 @@ class NewObservations(Estimate):
     def _law(self) -> Any:
         """Of y at (points, m) predictors of equal weight, each with its own hyperparameters."""
         readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
-        strata = (np.arange(_POINTS) + 0.5) / _POINTS
+        points = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
+        strata = (np.arange(points) + 0.5) / points
         chosen = np.searchsorted(np.cumsum(weights), strata * np.sum(weights))
-        z = special.ndtri(strata[np.argsort(np.arange(_POINTS) * GOLDEN_RATIO % 1)])
+        z = special.ndtri(strata[np.argsort(np.arange(points) * GOLDEN_RATIO % 1)])
         values = {i: readouts[i].likelihood_values(thetas[i]) for i in set(chosen)}
         each = {name: np.array([[values[i][name]] for i in chosen]) for name in values[chosen[0]]}
         eta = np.array(means)[chosen] + z[:, None] * np.array(sds)[chosen]

@@ -20,7 +20,6 @@ from .estimate import Estimate, Readout
 
 # The most put an interval's end within 0.02 SDs. Fewer are drawn to keep the values at 320 MB.
 _FEWEST, _MOST, _MOST_VALUES = 1000, 20_000, 4e7
-_MOST_NAMED = 10  # curves in a legend
 
 
 class Simulated(Estimate):
@@ -137,7 +136,8 @@ class SurvivalCurves(Simulated):
             ax.fill_between(x[order], *band, step="post", color=line.get_color(), alpha=0.2, lw=0)
         if data is not None:
             ax.plot(*map(np.asarray, data), ".", color="0.45", markersize=2.5)
-        if len(curves) <= _MOST_NAMED:
+        most_named = 10  # curves in a legend
+        if len(curves) <= most_named:
             ax.legend(frameon=False)
         ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
         return ax

@@ -25,7 +25,6 @@ from .emulator import Emulator, Training, Tuning
 from .fits import AlphaNode
 
 Exact = Callable[[Array, Indices], Array]  # the log density at (n, s) thetas, each at its node
-_PLATEAU = 7.0  # from theta's centre, where an SD is a thirtieth of that there
 _POWER = 0.7  # of the density that is sampled. The tails hold much of a coefficient's variance.
 
 
@@ -195,6 +194,7 @@ class ThetaSample:
         weights, log_priors = self._weighted(0.7 * self.sample.values), self.own.log_priors
         s, broad = len(self.reaches), resample(self._weighted(0.2 * self.sample.values), 128, rng)
         usual = np.median(log_priors(self.points[broad]))
+        plateau = 7.0  # from theta's centre, where an SD is a thirtieth of that there
         for axis, side in itertools.product(range(s), (1, -1)):
             order = np.argsort(-side * self.sample.points[:, axis])
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
@@ -204,7 +204,7 @@ class ThetaSample:
             ]:
                 near, covariates = self.points[few], self._covariates[self.places[few]]
                 offsets = near - self.emulator.centres(covariates)
-                theta = near + (np.eye(s)[axis] * (_PLATEAU - offsets) if is_level else offsets / 2)
+                theta = near + (np.eye(s)[axis] * (plateau - offsets) if is_level else offsets / 2)
                 mean, sd = self.emulator.predict(theta, covariates)
                 priors = log_priors(theta) - usual
                 hopes = np.where(sd > 0.1, mean + np.minimum(sd, 9) + priors, -np.inf)

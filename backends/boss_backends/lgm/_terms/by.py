@@ -17,8 +17,6 @@ from .._checks import Matrix, per_row, to_dense
 from .._levels import encode, in_order, read_labels
 from .protocol import Independent, Linked, Term
 
-_MOST_DENSE = 200  # columns. With more, the blocks' zeros are worth keeping apart.
-
 
 def _unpacked(at: Any) -> tuple[Any, Any]:
     if not isinstance(at, tuple) or len(at) != 2:
@@ -59,7 +57,8 @@ class ByLevel(Term):
 
     @property
     def _sparse(self) -> bool:
-        return self.term._sparse or self._shape[1] > _MOST_DENSE
+        most_dense = 200  # columns. With more, the blocks' zeros are worth keeping apart.
+        return self.term._sparse or self._shape[1] > most_dense
 
     @property
     def _hyperparameters(self) -> Mapping[str, Any]:

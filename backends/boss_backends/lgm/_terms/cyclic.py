@@ -19,7 +19,6 @@ from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .protocol import Linked, Term, scaled_by_sd
 from .zero_sum import ZeroSum, on_connected
 
-_MOST_KNOTS = 200  # the precision's condition number grows as the sixth power
 # The four uniform cubic B-splines on a cell, by powers of the place within it.
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
@@ -40,8 +39,9 @@ class Cyclic(Term):
     def __init__(
         self, x: ArrayLike, sd: SDPrior = DEFAULT_SD, *, period: float, knots: int = 30
     ) -> None:
-        if whole_number(knots, "knots", 5) > _MOST_KNOTS:
-            raise ValueError(f"knots must be at most {_MOST_KNOTS}; got {knots}.")
+        most_knots = 200  # the precision's condition number grows as the sixth power
+        if whole_number(knots, "knots", 5) > most_knots:
+            raise ValueError(f"knots must be at most {most_knots}; got {knots}.")
         self.__attrs_init__(vector(x, "x"), sd_or_prior(sd), positive(period, "period"), int(knots))
         self._note_rows(x=x)
 
