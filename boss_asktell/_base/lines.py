@@ -33,7 +33,7 @@ def _is_rough(x: Array, y: Array) -> Mask:
 
 
 def _is_coarse(x: Array, y: Array, accuracy: float) -> Mask:
-    """For each cell: whether it is too wide for its share of the mass, or of a flatter density's."""
+    """For each cell: whether it is too wide for its share of the mass, or of a flatter one's."""
     widths, changes, higher = np.diff(x), np.abs(np.diff(y)), np.maximum(y[1:], y[:-1])
     found = np.zeros(len(widths), dtype=bool)
     # A cell beside a local maximum may hold a higher one.

@@ -126,15 +126,6 @@ class Marginal(Saved):
         count = np.searchsorted(np.cumsum(self._masses[order]), fraction(level, "level")) + 1
         chosen = np.isin(np.arange(len(order)), order[:count])
         changes = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
-        # Near the threshold, noise in the density opens gaps and leaves specks of no real mass.
-        for first in (1, 0):
-            sizes = np.diff(self._cumulative[changes])[first::2]
-            spans = np.diff(self._edges[changes])[first::2]
-            slight = (
-                (sizes < 0.004) & (spans < 0.1 * self.sd) & (sizes < sizes.max(initial=0) + first)
-            )
-            starts = first + 2 * np.flatnonzero(slight)
-            changes = np.delete(changes, np.append(starts, starts + 1))
         if self._circle[1] and len(changes) > 2 and (changes[0], changes[-1]) == (0, len(order)):
             changes = np.roll(changes[1:-1], 1)  # the first and the last are one
         ends = self._edges[changes].reshape(-1, 2) + self._whole * np.array([0.5, -0.5])

@@ -92,7 +92,7 @@ def require_program(
         )
 
 
-class _Tail(threading.Thread):
+class _Drain(threading.Thread):
     """Drains a pipe, so that the program never blocks on it, and keeps only the end."""
 
     def __init__(self, pipe: IO[bytes]) -> None:
@@ -198,7 +198,7 @@ def run_program(
     assert process.stdout is not None
     assert process.stderr is not None
     with (_watcher.get() or Programs())._holding(process):
-        stdout, stderr = _Tail(process.stdout), _Tail(process.stderr)
+        stdout, stderr = _Drain(process.stdout), _Drain(process.stderr)
         try:
             status = process.wait(timeout)
             problem = (

@@ -18,7 +18,7 @@ from .words import ERROR, MISUSE, say
 _NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         say("error", f"{message}. See {self.prog} --help.")
         raise SystemExit(MISUSE)
@@ -35,8 +35,8 @@ def _named_range(text: str) -> tuple[str, tuple[float, float]]:
     return name, (low, high)
 
 
-def _parser() -> tuple[_Parser, dict[str, Any]]:
-    parser = _Parser(
+def _parser() -> tuple[_CommandParser, dict[str, Any]]:
+    parser = _CommandParser(
         prog="boss-asktell",
         description="Bayesian inference from a few dozen evaluations of an expensive log "
         "posterior. Any number of jobs may share one FILE.",

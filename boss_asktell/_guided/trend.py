@@ -101,7 +101,7 @@ class Trend:
         near = np.isfinite(guided) & (np.maximum(guided, data.values) > -depth)
         if not near.any():
             return none
-        plain = _Problem(guide_map, data.subset(near)).solved(none.shift, 0.0)[0]
+        plain = _LeastSquares(guide_map, data.subset(near)).solved(none.shift, 0.0)[0]
         n_free = guide_map.window.box.is_free.sum()
         worth_shifting = 0.03  # the error at the top, under which no shift is tried
         if (
@@ -112,7 +112,7 @@ class Trend:
             return plain
         # First where the guide has its mass, since it may be far from the highest values.
         first = guided > -depth if np.sum(guided > -depth) >= n_free + 3 else near
-        problem = _Problem(guide_map, data.subset(first))
+        problem = _LeastSquares(guide_map, data.subset(first))
         sds = np.linalg.norm(guide_map.root, axis=1)
         moved, rng = problem.shifted(none.shift), np.random.default_rng(0)
         for _ in range(_RESTARTS):  # a bent ridge gives the search false bottoms
@@ -122,7 +122,7 @@ class Trend:
         guided = moved(data.points)
         near = np.isfinite(guided) & (first | (np.maximum(guided, data.values) > -depth))
         if (near != first).any():
-            moved = _Problem(guide_map, data.subset(near)).shifted(moved.shift)
+            moved = _LeastSquares(guide_map, data.subset(near)).shifted(moved.shift)
         return (
             moved
             if moved.slope > 0 and (moved.error < 0.6 * plain.error or plain.slope < 0.2)
@@ -131,7 +131,7 @@ class Trend:
 
 
 @attrs.frozen(eq=False)
-class _Problem:
+class _LeastSquares:
     """Priors hold the slope near 1 and the shift within an SD, for as long as the fit is poor."""
 
     guide_map: GuideMap

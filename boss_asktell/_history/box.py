@@ -51,7 +51,7 @@ def _check_range(pair: Pair, what: str) -> None:
 
 
 @attrs.frozen
-class Parameter:
+class Axis:
     name: str
     bounds: Pair
     log_scale: bool = False
@@ -110,7 +110,7 @@ class Parameter:
 
 @attrs.frozen
 class Box:
-    parameters: tuple[Parameter, ...]
+    parameters: tuple[Axis, ...]
     ordered: tuple[tuple[int, ...], ...] = ()  # the density is zero unless each of these rises
 
     def __attrs_post_init__(self) -> None:
@@ -149,7 +149,7 @@ class Box:
         pairs = _pairs(bounds, "bounds")
         names = ["alpha"] if len(pairs) == 1 else [f"alpha{i}" for i in range(len(pairs))]
         names = list(map(str, bounds)) if isinstance(bounds, Mapping) else names
-        axis = cls(tuple(Parameter(name, (0, 1)) for name in names)).axis
+        axis = cls(tuple(Axis(name, (0, 1)) for name in names)).axis
 
         def chosen(value: Any, argument: str) -> list[int]:
             listed = (
@@ -180,7 +180,7 @@ class Box:
         )
         return cls(
             tuple(
-                Parameter(
+                Axis(
                     *(name, pairs[i], i in logged, hinted.get(i), i in whole, i in circular),
                     (hard.get(i) in ("lower", "both"), hard.get(i) in ("upper", "both")),
                 )

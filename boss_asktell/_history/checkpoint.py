@@ -16,7 +16,7 @@ from .._base.pickling import VERSION, PublicName
 from .._base.types import T
 from .._legacy.checkpoints import migrated_checkpoint
 from ..paper import PaperStrategy
-from .box import Box, Pair, Parameter
+from .box import Axis, Box, Pair
 from .guide import CheckedGuide
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
 from .telling import clean_extras
@@ -130,7 +130,7 @@ def to_document(state: State) -> dict[str, Any]:
 
 
 @attrs.frozen
-class _Field:
+class _Entry:
     """A value in a document, which knows its path and so can name itself in an error."""
 
     value: Any
@@ -149,11 +149,11 @@ class _Field:
             raise self.wrong(expected)
         return self.value
 
-    def __getitem__(self, key: str) -> _Field:
+    def __getitem__(self, key: str) -> _Entry:
         path = f"{self.path}.{key}".lstrip(".")
         if key not in self.of_type(dict, "an object"):
             raise CheckpointError(f"is damaged: the field {path} is missing")
-        return _Field(self.value[key], path)
+        return _Entry(self.value[key], path)
 
     def text(self) -> str:
         return self.of_type(str, "text")
@@ -175,11 +175,11 @@ class _Field:
             raise self.wrong(f"a whole number from {low} to {high}")
         return self.value
 
-    def each(self, read: Callable[[_Field], T], length: int | None = None) -> tuple[T, ...]:
+    def each(self, read: Callable[[_Entry], T], length: int | None = None) -> tuple[T, ...]:
         items = self.of_type(list, "a list")
         if len(items) > MAX_EVALUATIONS or length not in (None, len(items)):
             raise self.wrong(f"a list of {length or f'at most {MAX_EVALUATIONS}'} items")
-        return tuple(read(_Field(item, f"{self.path}[{i}]")) for i, item in enumerate(items))
+        return tuple(read(_Entry(item, f"{self.path}[{i}]")) for i, item in enumerate(items))
 
     def bound(self) -> float:
         return float(self.value) if self.value in ("inf", "-inf") else self.number()
@@ -187,18 +187,18 @@ class _Field:
     def bounds(self, dimension: int) -> tuple[tuple[float, float], ...]:
         return tuple(
             (low, high)
-            for low, high in self.each(lambda pair: pair.each(_Field.bound, 2), dimension)
+            for low, high in self.each(lambda pair: pair.each(_Entry.bound, 2), dimension)
         )
 
     def point(self, box: Box) -> Point:
-        point = self.each(_Field.number, box.dimension)
+        point = self.each(_Entry.number, box.dimension)
         ends = zip(point, box.parameters, strict=True)
         if not all(p.bounds[0] <= x <= p.bounds[1] and not (p.integer and x % 1) for x, p in ends):
             raise self.wrong("a point in the box")
         return point
 
 
-def _strategy(field: _Field, own: dict[str, Any]) -> PaperStrategy | None:
+def _strategy(field: _Entry, own: dict[str, Any]) -> PaperStrategy | None:
     if field["name"].text() == "default":
         return None
     if field["name"].text() != "paper":
@@ -222,7 +222,7 @@ def _strategy(field: _Field, own: dict[str, Any]) -> PaperStrategy | None:
     )
 
 
-def _evaluation(field: _Field, box: Box) -> Evaluation:
+def _evaluation(field: _Entry, box: Box) -> Evaluation:
     told = field["logpost"]
     extras = {
         key: _decode(value) for key, value in field["extras"].of_type(dict, "an object").items()
@@ -241,17 +241,17 @@ def _evaluation(field: _Field, box: Box) -> Evaluation:
     )
 
 
-def _box(root: _Field) -> Box:
-    d = len(names := root["names"].each(_Field.text))
-    log_scale, integer, periodic = (root[key].each(_Field.flag, d) for key in _FLAGS)
-    hints = root["plausible"].each(lambda f: None if f.value == [] else f.each(_Field.number, 2), d)
-    hard = root["hard_bounds"].each(lambda pair: pair.each(_Field.flag, 2), d)
+def _box(root: _Entry) -> Box:
+    d = len(names := root["names"].each(_Entry.text))
+    log_scale, integer, periodic = (root[key].each(_Entry.flag, d) for key in _FLAGS)
+    hints = root["plausible"].each(lambda f: None if f.value == [] else f.each(_Entry.number, 2), d)
+    hard = root["hard_bounds"].each(lambda pair: pair.each(_Entry.flag, 2), d)
     columns: Any = (names, root["bounds"].bounds(d), log_scale, hints, integer, periodic, hard)
     ordered = root["ordered"].each(lambda chain: chain.each(lambda axis: axis.count(0, d - 1)))
-    return Box(tuple(map(Parameter, *columns)), ordered)
+    return Box(tuple(map(Axis, *columns)), ordered)
 
 
-def _state(root: _Field, own: dict[str, Any]) -> State:
+def _state(root: _Entry, own: dict[str, Any]) -> State:
     box, seed, warm = _box(root), root["seed"], root["warm_start"]
     if not (seed.text().isascii() and seed.text().isdigit() and len(seed.text()) < 1000):
         raise seed.wrong("a whole number written as text")
@@ -267,7 +267,7 @@ def _state(root: _Field, own: dict[str, Any]) -> State:
         pending=root["pending"].each(lambda point: point.point(box)),
         n_asked=root["n_asked"].count(),
         warm_start={
-            name: list(warm[name].each(_Field.number)) for name in warm.of_type(dict, "an object")
+            name: list(warm[name].each(_Entry.number)) for name in warm.of_type(dict, "an object")
         },
         former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(box.dimension)),
         is_guided=root["guided"].flag(),
@@ -285,14 +285,14 @@ def from_document(document: Any, own: dict[str, Any], source: str) -> State:
             raise CheckpointError(
                 f'is not a boss-asktell checkpoint: it lacks "format": "{FORMAT}"'
             )
-        root = _Field(document, "")
+        root = _Entry(document, "")
         if (version := root["version"].count(1)) > VERSION:
             raise CheckpointError(
                 f"is in format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade boss-asktell"
             )
-        dimension = len(root["names"].each(_Field.text))
-        return _state(_Field(migrated_checkpoint(document, version, dimension), ""), own)
+        dimension = len(root["names"].each(_Entry.text))
+        return _state(_Entry(migrated_checkpoint(document, version, dimension), ""), own)
     except CheckpointError as error:
         raise CheckpointError(f"{source} {error}.") from None
     except ValueError as error:

@@ -81,7 +81,8 @@ class Posterior(metaclass=PublicName):
             raise ValueError("interpolant='spline' is not for an integer or a periodic parameter.")
         if self._method == "grid" and d not in integrals.GRID_CELLS:
             raise ValueError(
-                f"method='grid' goes up to {max(integrals.GRID_CELLS)} dimensions. Use the default method."
+                f"method='grid' goes up to {max(integrals.GRID_CELLS)} dimensions. Use the default "
+                "method."
             )
 
     @single_threaded

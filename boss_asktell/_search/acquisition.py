@@ -1,4 +1,4 @@
-"""Where to evaluate next: the point that most reduces the uncertainty about the posterior's mass."""
+"""Where to evaluate next: the point that most reduces the uncertainty of the posterior."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Signs of a basin other than those of the known modes, however deep they lie.
 
-All is judged by the ensemble's global model, in its warped values: the funnel round a narrow peak is a
-broad bowl there.
+All is judged by the ensemble's global model, in its warped values: the funnel round a narrow peak
+is a broad bowl there.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _CANDIDATES = 192
 
 
 def _patience(dimension: int) -> int:
-    """Fruitless evaluations after which candidates are dropped, as a poor model has no end of them."""
+    """Fruitless evaluations after which candidates are dropped: a poor model always has more."""
     return {1: 120, 2: 220}.get(dimension, 35 * dimension)
 
 
@@ -50,7 +50,7 @@ def summits(data: Observations, most: int) -> Array:
 
 
 @attrs.frozen(eq=False)
-class Candidates:
+class OtherModes:
     points: Array  # (m, d), each worth an evaluation, the best first
     ruggedness: float  # 0 for a single hill, and 1 if another stands on high ground
 
@@ -63,7 +63,7 @@ class Candidates:
         mirrors: Array,
         thoroughness: float,
         rng: np.random.Generator,
-    ) -> Candidates:
+    ) -> OtherModes:
         """`mirrors` (m, d) are the highest evaluation with some of its coordinates swapped."""
         prospects, data = _Prospects(ensemble, survey, rng), ensemble.observations
         hills = prospects.other_hills()
@@ -127,7 +127,7 @@ class _Prospects:
         return list(mirrors[self._usable(mirrors) & (room > _OWN_GROUND)])
 
     def other_hills(self) -> list[tuple[Peak, float]]:
-        """The global model's tops that a valley parts from the main peak, each with its summit's value."""
+        """The global model's tops that a valley parts from the main peak, with their summits."""
         mean, main = self.ensemble.global_model.warped_mean, self.survey.peaks[0].point
         hills: list[tuple[Peak, float]] = []
         for start in summits(self.ensemble.observations, _SUMMITS):

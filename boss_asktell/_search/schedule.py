@@ -19,7 +19,7 @@ from .acquisition import in_bulk, reduce_uncertainty
 from .diagnostics import Diagnostics
 from .gaps import Gaps, allowed_gap
 from .noise import noisiness
-from .other_modes import Candidates, summits
+from .other_modes import OtherModes, summits
 from .survey import Survey
 from .tails import Tail, open_tails
 
@@ -59,13 +59,13 @@ class Schedule:
         return open_tails(self.ensemble, self.survey, self.window.open, self.state.tolerance)
 
     @cached_property
-    def _candidates(self) -> Candidates | None:
+    def _candidates(self) -> OtherModes | None:
         """None until the mass that is known has been resolved; under noise, until it nearly is."""
         (distance, evidence), state = self.errors, self.state
         if max(distance, evidence / 2) >= state.tolerance * (1 + self._noisiness):
             return None
         mirrors, rng = self.window.mirrors(self.survey.peaks[0].point), state.stream(Stream.LEADS)
-        return Candidates.of(
+        return OtherModes.of(
             self.ensemble, self.survey, self._gaps, mirrors, state.thoroughness, rng
         )
 
@@ -101,7 +101,7 @@ class _Moves:
     ensemble: FittedEnsemble
     survey: Survey
     gaps: Gaps
-    candidates: Candidates | None  # None while the known mass is unresolved
+    candidates: OtherModes | None  # None while the known mass is unresolved
     tails: list[Tail]
     status: Diagnostics
     is_noisy: bool
@@ -135,7 +135,7 @@ class _Moves:
             return [self._reduce_uncertainty, self._reduce_uncertainty, self._fill_gap]
         return [self._reduce_uncertainty]
 
-    def _refuting(self, candidates: Candidates) -> list[Move]:
+    def _refuting(self, candidates: OtherModes) -> list[Move]:
         status = self.status
         moves: list[Move] = []
         if self._free_tails:

@@ -16,11 +16,11 @@ from .._base.linalg import solve_lower
 from .._base.types import Array, Mask
 from .._history.observations import Observations
 from .fitter import STEPS, Fitter
-from .model import Family, Features, Model
+from .model import Features, KernelFamily, Model
 from .settings import upper_pairs
 from .support import MOST_CURVED, widest_margin
 
-EDGED = Family("edged", local=True, rough=False)
+EDGED = KernelFamily("edged", local=True, rough=False)
 _NEAREST = 1e-4  # the least m that is told apart, where the highest point has 1
 _LOG_RANGE = 13.0  # of m, which the coordinate maps to [0, 1]
 _CURVATURE = 0.15  # the scale of the products' Cauchy prior, for slopes of 1: constraints have few

@@ -10,15 +10,15 @@ from scipy import optimize
 
 from .._base.types import Array
 from .._history.observations import Observations
-from .model import Family, Model
-from .prior import Prior
+from .model import KernelFamily, Model
+from .prior import Hyperprior
 from .settings import Chart, Settings
 from .warps import bend_axes
 
 STEPS = 20  # of L-BFGS a fit. Each fit goes on from the last, so none need finish.
 
 
-def _chart(family: Family, data: Observations, bends: Array) -> Chart:
+def _chart(family: KernelFamily, data: Observations, bends: Array) -> Chart:
     d, order = data.dimension, np.argsort(-data.values, kind="stable")
     centre = data.points[order[0]]
     if not family.local:
@@ -38,13 +38,13 @@ def _chart(family: Family, data: Observations, bends: Array) -> Chart:
 class Fitter:
     """Of one family to one set of evaluations."""
 
-    family: Family
+    family: KernelFamily
     data: Observations
-    prior: Prior
+    prior: Hyperprior
 
     @classmethod
-    def of(cls, family: Family, data: Observations) -> Fitter:
-        return cls(family, data, Prior.of(family, data))
+    def of(cls, family: KernelFamily, data: Observations) -> Fitter:
+        return cls(family, data, Hyperprior.of(family, data))
 
     def model(self, settings: Settings | Array, chart: Chart | None = None) -> Model:
         vector = settings.vector() if isinstance(settings, Settings) else settings

@@ -9,7 +9,7 @@ from .._base.types import Array
 from .._history.observations import Observations, WarmStart
 from .edges import EDGED, Edge, EdgedModel, edge_score, fit_edged, moved
 from .fitter import STEPS, Fitter
-from .model import FAMILIES, Family, Model
+from .model import FAMILIES, KernelFamily, Model
 from .settings import Chart
 
 _FITTED_TO = "fitted_to"  # the warm start's record of the data that it came from
@@ -82,7 +82,7 @@ def _recalled(fitter: Fitter, warm: WarmStart) -> Model | None:
     return fitter.model(saved[:size], chart) if sound and np.linalg.det(chart.frame) > 0 else None
 
 
-def _families(data: Observations) -> list[Family]:
+def _families(data: Observations) -> list[KernelFamily]:
     """On a line a local frame can only zoom, which pays once the box's own loses its digits."""
     spread = np.ptp(data.points[np.argsort(-data.values, kind="stable")[:3]])
     zoom = 1e-5  # of the box: its square is near the jitter

@@ -20,7 +20,7 @@ from .._base.gaussian_process import ConditionedGP
 from .._base.types import Array
 from .._history.observations import Observations
 from .settings import Chart, Settings, upper_pairs
-from .slopes import Rows, through_products
+from .slopes import JointKernel, through_products
 from .warps import bend_axes, bend_slopes, warp_depths
 
 PLAUSIBLE_SDS = 1.5  # the half-width of a plausible range
@@ -34,7 +34,7 @@ _STEP, _RATE_STEP = 1e-6, 1e-4  # for differences of the warps, and of the mean
 
 
 @attrs.frozen
-class Family:
+class KernelFamily:
     name: str
     local: bool  # whether its frame is the shape of the highest evaluations, and not the box
     rough: bool
@@ -45,9 +45,9 @@ class Family:
 
 
 FAMILIES = (
-    Family("box", local=False, rough=False),
-    Family("rough", local=False, rough=True),
-    Family("local", local=True, rough=False),
+    KernelFamily("box", local=False, rough=False),
+    KernelFamily("rough", local=False, rough=True),
+    KernelFamily("local", local=True, rough=False),
 )
 
 
@@ -60,7 +60,7 @@ class Features:
 
 @attrs.frozen(eq=False)
 class Model:
-    family: Family
+    family: KernelFamily
     settings: Settings
     chart: Chart
     observations: Observations  # embedded
@@ -134,11 +134,11 @@ class Model:
         return data.slopes.tangents * bend_slopes(at, self.chart.centre, bends)
 
     @cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> JointKernel:
         settings, chart = self.settings, self.chart
         rates = self._rates(settings.bends)
         moves = rates / bend_slopes(chart.centre, chart.centre, settings.bends)
-        return Rows(
+        return JointKernel(
             self._told.coordinates,
             self.observations.slopes.owners,
             rates @ settings.scaling,

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._base.types import Array
 from .._history.observations import Observations
-from .model import Family
+from .model import KernelFamily
 from .settings import Settings
 
 
 @attrs.frozen(eq=False)
-class Prior:
+class Hyperprior:
     """Independent Student t densities, cut to a range."""
 
     centre: Array
@@ -23,7 +23,7 @@ class Prior:
     high: Array
 
     @classmethod
-    def of(cls, family: Family, data: Observations) -> Prior:
+    def of(cls, family: KernelFamily, data: Observations) -> Hyperprior:
         d, deepest = data.dimension, max(-data.values.min(), 1.0)
         typical = max(-float(np.median(data.values)), 1.0)
 

@@ -26,7 +26,7 @@ def through_products(to_products: Array, s: Array) -> Array:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Rows:
+class JointKernel:
     """The n values, then the m derivatives. Each k_r is given between points, times a a'."""
 
     coordinates: Array  # (n, d), s

@@ -62,7 +62,7 @@ def of_estimate(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def of_regression(fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """Its rule over alpha was fine enough to average over. A few of those fits now start a sample."""
+    """Its rule over alpha was fine enough to average over. A few of those fits start a sample."""
     weights = fields["_weights"]
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(8) + 0.5) / 8)
     kept, counts = np.unique(chosen, return_counts=True)

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from boss_asktell import BossSampler
 from boss_asktell._base.gaussian_process import ConditionedGP, after_observing
 from boss_asktell._surrogate.model import FAMILIES, Model
-from boss_asktell._surrogate.prior import Prior
+from boss_asktell._surrogate.prior import Hyperprior
 from boss_asktell._surrogate.settings import Chart, Settings
 from boss_asktell._surrogate.support import Support
 from boss_asktell._surrogate.warps import warp_depths
@@ -48,7 +48,7 @@ def test_the_likelihoods_gradient_agrees_with_differences(share_known, has_luck,
     slopes[rng.random(x.shape) >= share_known] = np.nan
     data = sampler._state.observations(sampler._analysis.window, slopes)
     data = attrs.evolve(data, luck=rng.normal(0, 0.3, 25) if has_luck else None)
-    centre = Prior.of(family, data).centre
+    centre = Hyperprior.of(family, data).centre
     start = Settings.of(centre + rng.uniform(0.1, 0.5, len(centre)), 3)
     start = attrs.evolve(start, noise=-1, fade=5, stretch=4, knee=5)
     chart = Chart(x[0], np.eye(3) + rng.normal(0, 0.2, (3, 3)), 20.0)

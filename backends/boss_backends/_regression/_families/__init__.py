@@ -1,25 +1,25 @@
 """One object a family. To add one, write its file and list it here."""
 
-from .beta import Beta
-from .binomial import Binomial
-from .counts import NegativeBinomial, Poisson, ZeroInflatedPoisson
-from .cox import Cox
-from .gamma import Gamma
-from .gaussian import Gaussian
-from .ordinal import Ordinal
+from .beta import BetaFamily
+from .binomial import BinomialFamily
+from .counts import NegativeBinomialFamily, PoissonFamily, ZeroInflatedPoissonFamily
+from .cox import CoxFamily
+from .gamma import GammaFamily
+from .gaussian import GaussianFamily
+from .ordinal import OrdinalFamily
 from .protocol import Family
-from .student import StudentT
+from .student import StudentTFamily
 
 # With no family given, it is the first that claims the response; or else the first.
 FAMILIES: tuple[type[Family], ...] = (
-    Gaussian,
-    StudentT,
-    Ordinal,
-    Binomial,
-    Poisson,
-    NegativeBinomial,
-    ZeroInflatedPoisson,
-    Gamma,
-    Beta,
-    Cox,
+    GaussianFamily,
+    StudentTFamily,
+    OrdinalFamily,
+    BinomialFamily,
+    PoissonFamily,
+    NegativeBinomialFamily,
+    ZeroInflatedPoissonFamily,
+    GammaFamily,
+    BetaFamily,
+    CoxFamily,
 )

@@ -15,7 +15,7 @@ from .._priors import Scale
 from .protocol import Chance, Data
 
 
-class Beta(Chance):
+class BetaFamily(Chance):
     name = "beta"
 
     def blank(self, n_rows: int) -> Data:

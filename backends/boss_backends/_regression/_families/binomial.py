@@ -45,7 +45,7 @@ def _counted(data: Data) -> Data:
     return {"y": np.round(y * n), "trials": n}
 
 
-class Binomial(Chance):
+class BinomialFamily(Chance):
     name, aliases = "binomial", ("bernoulli",)
     forms: ClassVar[Mapping[str, Reader]] = {"cbind": cbind}
     additions: ClassVar[Mapping[str, Reader]] = {"trials": trials, "weights": weights}

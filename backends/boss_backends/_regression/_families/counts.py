@@ -10,15 +10,15 @@ from .._priors import Scale
 from .protocol import Data, LogLinear
 
 
-class Poisson(LogLinear):
+class PoissonFamily(LogLinear):
     name, kind = "poisson", lgm.Poisson
 
 
-class NegativeBinomial(LogLinear):
+class NegativeBinomialFamily(LogLinear):
     name, kind, spread = "negative_binomial", lgm.NegativeBinomial, "dispersion"
 
 
-class ZeroInflatedPoisson(LogLinear):
+class ZeroInflatedPoissonFamily(LogLinear):
     name, kind = "zero_inflated_poisson", lgm.ZeroInflatedPoisson
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:

@@ -39,7 +39,7 @@ def _event_labels(status: Column) -> list[Any]:
     return [2]
 
 
-class Cox(Family):
+class CoxFamily(Family):
     name, is_relative, links = "cox", True, ("log",)
     forms: ClassVar[Mapping[str, Reader]] = {"Surv": survival}
     on_right: ClassVar[Mapping[str, Reader]] = {"strata": strata}

@@ -8,7 +8,7 @@ from ... import lgm
 from .protocol import Data, LogLinear
 
 
-class Gamma(LogLinear):
+class GammaFamily(LogLinear):
     name, kind, spread = "gamma", lgm.Gamma, "cv"
     _PRIOR_COUNT = 0.0
 

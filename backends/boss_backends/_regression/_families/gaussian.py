@@ -21,7 +21,7 @@ def se(s: Column, sigma: bool = False) -> Data:
     return {"errors" if sigma else "sd": numbers(s, "se")}
 
 
-class Gaussian(Linear):
+class GaussianFamily(Linear):
     name, aliases = "gaussian", ("normal",)
     additions: ClassVar[Mapping[str, Reader]] = {"weights": weights, "se": se}
 

@@ -18,7 +18,7 @@ from .outcomes import yeses
 from .protocol import Chance, Data, Left
 
 
-class Ordinal(Chance):
+class OrdinalFamily(Chance):
     name, aliases = "ordinal", ("cumulative",)
 
     @classmethod

@@ -10,7 +10,7 @@ from .._priors import Scale
 from .protocol import Data, Linear
 
 
-class StudentT(Linear):
+class StudentTFamily(Linear):
     name, aliases = "student_t", ("t", "student")
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:

@@ -25,7 +25,7 @@ from .._language.formula import Calls, Formula
 from .._priors import Priors, Scale
 from .._terms import CALLED
 from .._terms.fixed import DEFAULT, STATED, Coefficients, FixedEffects
-from .._terms.groups import Groups
+from .._terms.groups import GroupEffect
 from .._terms.protocol import Effect
 from .alpha import Parameter, samples
 from .meaning import doubt_the_response
@@ -113,7 +113,7 @@ class Plan:
                 for e in formula.special
                 if e.function in CALLED
             ),
-            *(Groups(grouped, scopes, self.priors) for grouped in formula.grouped),
+            *(GroupEffect(grouped, scopes, self.priors) for grouped in formula.grouped),
         ]
         self.central, model = next(possible(lambda scope: (scope, self.model(scope)), scopes))
         self.rows = {f"likelihood.{key}": row for key, row in self.response.rows.items()}

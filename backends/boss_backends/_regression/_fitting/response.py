@@ -37,7 +37,9 @@ def _choose(family: Any, left: Left) -> Family:
         claimed = next((kind for kind in FAMILIES if kind.claims(left)), FAMILIES[0])
         family = left.chosen("family", lambda: claimed.name)
     if isinstance(family, Likelihood) or callable(family):
-        built_in = (k for k in FAMILIES if family is getattr(lgm, k.__name__, None))
+        built_in = (
+            k for k in FAMILIES if family is getattr(lgm, k.__name__.removesuffix("Family"))
+        )
         return kind(left) if (kind := next(built_in, None)) else Own(left, family)
     named = {name: kind for kind in FAMILIES for name in (kind.name, *kind.aliases)}
     if not isinstance(family, str) or family.lower() not in named:

@@ -31,7 +31,7 @@ from .readouts import (
 
 
 @attrs.frozen(eq=False)
-class _Batch:
+class _FitDraws:
     """The k draws of one conditional fit."""
 
     plan: Plan
@@ -118,13 +118,13 @@ class _Batch:
 
 def _batches(
     plan: Plan, nodes: Sequence[Node], sample: JointSample, n: int, rng: np.random.Generator
-) -> Iterator[_Batch]:
+) -> Iterator[_FitDraws]:
     """The one source of joint draws: a seed gives the same ones, whatever is read from them."""
     last, kept = None, dict[str, Any]()
     for place, theta, thetas, coefficients in sample.draws(n, rng):
         last, kept = place, kept if place == last else {}
         within = rng.random((len(plan.parameters), len(thetas)))
-        yield _Batch(plan, nodes[place], theta, thetas, coefficients, within, kept)
+        yield _FitDraws(plan, nodes[place], theta, thetas, coefficients, within, kept)
 
 
 def _shuffled(parts: list[dict[str, Array]], order: Indices) -> dict[str, Array]:

@@ -111,7 +111,7 @@ def _intervals(
 
 
 @attrs.frozen(eq=False)
-class _Canvas:
+class _TermPanels:
     plan: Plan
     nodes: Sequence[Node]
     level: float
@@ -201,7 +201,7 @@ def _fixed_sums(plan: Plan) -> list[list[str]]:
 def terms(
     plan: Plan, nodes: Sequence[Node], posterior: Posterior | None, level: float, figure: Any
 ) -> Any:
-    canvas, fitted = _Canvas(plan, nodes, level), nodes[0].model.terms
+    canvas, fitted = _TermPanels(plan, nodes, level), nodes[0].model.terms
     panels = [canvas.along(names, even_grid) for names in _fixed_sums(plan)]
     panels += [panel for e in plan.effects for panel in e.panels(fitted[e.name], canvas)]
     if not (count := len(panels) + len(plan.parameters)):

@@ -79,7 +79,7 @@ def _doubt_the_seam(name: str, values: Any, alpha: str, unwrapped: Any) -> None:
             f"{alpha} is periodic, and its draws lie on both sides of where it wraps round. {name} "
             "jumps there, so its mean, SD and interval mix the two ends."
         )
-        mend = f"Use a periodic function of {alpha}, or move its bounds so that they lie far from its mass."
+        mend = f"Use a periodic function of {alpha}, or move its bounds away from its mass."
         issue(Doubt("seam", finding, mend))
 
 

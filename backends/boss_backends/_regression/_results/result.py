@@ -119,7 +119,7 @@ class RegressionFit(Saved):
         return self._sample.error
 
     def refined(self, effort: float = 4.0) -> RegressionFit:
-        """A copy that may spend `effort` times the usual on its sample; 4 aims at half the error."""
+        """A copy whose sample may cost `effort` times the usual; 4 aims at half the error."""
         found = attrs.evolve(self, heard=list(self._heard), effort=positive(effort, "effort"))
         issue(*map(self._plan.voice, found._sample.doubts))
         return found

@@ -1,18 +1,18 @@
 """One file a kind of term. To add one, write its file and list it here."""
 
-from .areas import BYM2, Besag
-from .cyclic import Cyclic
-from .field import Field
+from .areas import BesagEffect, BYM2Effect
+from .cyclic import CyclicEffect
+from .field import FieldEffect
 from .protocol import Called
-from .series import Series
-from .smooths import Seasonal, Smooth
+from .series import SeriesEffect
+from .smooths import SeasonalEffect, SmoothEffect
 
 CALLED: dict[str, type[Called]] = {
-    "s": Smooth,
-    "seasonal": Seasonal,
-    "cyclic": Cyclic,
-    "ar1": Series,
-    "matern": Field,
-    "besag": Besag,
-    "bym2": BYM2,
+    "s": SmoothEffect,
+    "seasonal": SeasonalEffect,
+    "cyclic": CyclicEffect,
+    "ar1": SeriesEffect,
+    "matern": FieldEffect,
+    "besag": BesagEffect,
+    "bym2": BYM2Effect,
 }

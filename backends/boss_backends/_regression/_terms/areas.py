@@ -16,7 +16,7 @@ from .._priors import Scale, term_sd
 from .protocol import Called, Canvas, Drawn, Panel
 
 
-class Besag(Called):
+class BesagEffect(Called):
     is_curve = False
 
     def _covariates(self, *columns: Any) -> Any:
@@ -38,7 +38,7 @@ class Besag(Called):
         return [canvas.by_level([self.name], ranked=True)]
 
 
-class BYM2(Besag):
+class BYM2Effect(BesagEffect):
     def options(self, areas: Any, scale: Scale, neighbours: Any) -> Term:
         sd = self.prior("sd", term_sd(scale))
         return lgm.BYM2(areas, neighbours, sd, mixing=self.prior("mixing", ANY_PROPORTION))

@@ -17,7 +17,7 @@ from .._priors import Scale, term_sd
 from .protocol import Called, even_grid
 
 
-class Cyclic(Called):
+class CyclicEffect(Called):
     """The knots start with the data, so that the origin of x cannot matter."""
 
     takes_by = has_level = True

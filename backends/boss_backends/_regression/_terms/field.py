@@ -30,7 +30,7 @@ def _graded(places: Array, spacing: float, reach: float) -> lgm.Mesh:
     return lgm.Mesh(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
 
 
-class Field(Called):
+class FieldEffect(Called):
     n_covariates = 2
 
     def __init__(self, call: Expression, scopes: Sequence[Scope], priors: Priors) -> None:

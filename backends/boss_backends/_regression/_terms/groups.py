@@ -25,7 +25,7 @@ from .._priors import Priors, Scale, term_sd, typical
 from .protocol import Canvas, Drawn, Effect, Panel
 
 
-class Groups(Effect):
+class GroupEffect(Effect):
     """Default priors are for the slopes' columns centred; a stated one is for them as written."""
 
     is_by_group = True

@@ -22,7 +22,7 @@ from .protocol import Called
 _UNEVEN = 0.15  # of a step in time, which lets months count as equal
 
 
-class Series(Called):
+class SeriesEffect(Called):
     """Its step is the usual least gap in time, unless that is given."""
 
     takes_by = True

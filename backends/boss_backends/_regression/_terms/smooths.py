@@ -58,7 +58,7 @@ def _scaled(domain: Any, unit: float) -> Any:
     return None if domain is None else np.divide(domain, unit)
 
 
-class Smooth(_Wiener):
+class SmoothEffect(_Wiener):
     is_centred = has_level = True
 
     def _unit(self, x: Array, options: dict[str, Any]) -> float:
@@ -82,7 +82,7 @@ class Smooth(_Wiener):
         )
 
 
-class Seasonal(_Wiener):
+class SeasonalEffect(_Wiener):
     @property
     def cycle(self) -> tuple[Expression, Expression, int] | None:
         return self._cycle(self._first_options.get("harmonics", 1))

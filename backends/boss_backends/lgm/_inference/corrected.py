@@ -26,7 +26,7 @@ from .._likelihoods.correctable import Correctable, Expected, Separable
 from .group_factor import GroupFactor
 from .groups import Groups, Integrals
 from .newton import STEP, NewtonEngine
-from .protocol import Conditional, Slopes
+from .protocol import Conditional, Derivatives
 from .trust import sampling_doubts, separation_doubts
 
 _MAX_STEPS = 400
@@ -62,7 +62,7 @@ class _Corrected(Conditional):
     sites: _Sites = attrs.field(kw_only=True)
 
 
-class _Problem:
+class _FixedPoint:
     """At one theta."""
 
     def __init__(self, engine: CorrectedEngine, theta: Array) -> None:
@@ -243,7 +243,7 @@ class CorrectedEngine:
         *,
         slack: float = 0.0,
     ) -> Conditional:
-        problem = _Problem(self, theta)
+        problem = _FixedPoint(self, theta)
         u = self.pilot.condition(theta).mode if start is None else start
         sites, step, factor, value, converged = problem.solve(
             problem.start(u, variances), slack * (variances is not None)
@@ -260,7 +260,7 @@ class CorrectedEngine:
         )
         return _Corrected(theta, value, *parts, sites=sites)
 
-    def slopes(self, at: Conditional) -> Slopes:
+    def slopes(self, at: Conditional) -> Derivatives:
         """The value is stationary, so only its own dependence on theta counts."""
         assert isinstance(at, _Corrected)
         sites, system, steps = at.sites, self.pilot.system, STEP * np.eye(len(at.theta))
@@ -268,7 +268,7 @@ class CorrectedEngine:
 
         def nudged(step: Array, shift: Array) -> _Sites:
             u, eta = sites.latent + shift, sites.eta + system.times(shift)
-            return _Problem(self, at.theta + step).sites(
+            return _FixedPoint(self, at.theta + step).sites(
                 u, eta, sites.variances, sites, fixed_grid=True
             )
 
@@ -280,7 +280,7 @@ class CorrectedEngine:
 
         def unsteady(step: Array, moved: _Sites) -> float:
             if isinstance(at.factor, GroupFactor) and moved.integrals is not None:
-                return at.factor.unsteady(moved.integrals, _Problem(self, at.theta + step).own)
+                return at.factor.unsteady(moved.integrals, _FixedPoint(self, at.theta + step).own)
             return moved.remainder
 
         if self.frailties or (
@@ -289,11 +289,11 @@ class CorrectedEngine:
             here = unsteady(0 * at.theta, sites)
             for j, step in enumerate(steps):
                 gradient[j] += (unsteady(step, nudged(step, STEP * drift[:, j])) - here) / STEP
-        return Slopes(gradient, np.diag(information), False, drift, sites.variances)
+        return Derivatives(gradient, np.diag(information), False, drift, sites.variances)
 
     def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         assert isinstance(at, _Corrected)
-        sites, pilot, problem = at.sites, self.pilot, _Problem(self, at.theta)
+        sites, pilot, problem = at.sites, self.pilot, _FixedPoint(self, at.theta)
 
         def log_likelihood(u: Array) -> float:
             return self.likelihood.log_density(

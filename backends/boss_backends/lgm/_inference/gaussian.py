@@ -17,7 +17,7 @@ from boss_asktell._base.types import Array
 from .._algebra.dense import DenseFactor, robust_cholesky, triangular_root
 from .._algebra.layout import Layout
 from .._likelihoods.gaussian import Gaussian
-from .protocol import Conditional, Engine, Slopes
+from .protocol import Conditional, Derivatives, Engine
 
 
 class GaussianEngine:
@@ -139,7 +139,7 @@ class GaussianEngine:
         ) / 2 + self._constant
         return np.where(sound, values + layout.hyperparameters.log_priors(thetas), np.nan)
 
-    def slopes(self, at: Conditional) -> Slopes:
+    def slopes(self, at: Conditional) -> Derivatives:
         """Each theta[j] scales one summand M_j of H; the noise's is H - Q."""
         assert isinstance(at.factor, DenseFactor)
         layout, u, covariance, q = self.layout, at.mode, at.factor.covariance, at.precision.diagonal
@@ -159,4 +159,4 @@ class GaussianEngine:
         curvature = (
             np.diag((squares + traces) / 2 - bend) - forces @ covariance @ forces.T - products / 2
         )
-        return Slopes((counts - squares - traces) / 2 + slope, curvature, True)
+        return Derivatives((counts - squares - traces) / 2 + slope, curvature, True)

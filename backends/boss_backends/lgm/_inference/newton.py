@@ -17,7 +17,7 @@ from .._algebra.layout import Layout, Precision
 from .._algebra.protocols import Factor, System, is_diagonal
 from .._likelihoods.gaussian import Gaussian
 from ..likelihood import Likelihood
-from .protocol import Conditional, Engine, Slopes
+from .protocol import Conditional, Derivatives, Engine
 from .trust import sampling_doubts, separation_doubts
 
 _MAX_STEPS = 200
@@ -148,7 +148,7 @@ class NewtonEngine:
             information[j] = precision
         return gradient, information - bend + 0.1, forces
 
-    def slopes(self, at: Conditional) -> Slopes:
+    def slopes(self, at: Conditional) -> Derivatives:
         likelihood, hyperparameters, theta = self.likelihood, self.layout.hyperparameters, at.theta
         eta, values = self.system.times(at.mode) + self.offset, hyperparameters.values(None, theta)
         if isinstance(at.factor, BaselineFactor):
@@ -173,9 +173,9 @@ class NewtonEngine:
         drift = at.factor.solve(forces)
         # The mode moves with theta, and the determinant with the mode.
         gradient -= self.system.transposed(log_det_gradient) @ drift / 2
-        return Slopes(gradient, np.diag(information), False, drift, variances)
+        return Derivatives(gradient, np.diag(information), False, drift, variances)
 
-    def _slopes_by_differences(self, at: Conditional) -> Slopes:
+    def _slopes_by_differences(self, at: Conditional) -> Derivatives:
         step = 5e-3
         ahead, behind = (
             np.array(
@@ -184,7 +184,7 @@ class NewtonEngine:
             for h in (step, -step)
         )
         bend = np.abs(ahead + behind - 2 * at.log_joint) / step**2
-        return Slopes((ahead - behind) / (2 * step), np.diag(bend + 0.1), False)
+        return Derivatives((ahead - behind) / (2 * step), np.diag(bend + 0.1), False)
 
 
 def _slight_change(before: Array, after: Array, variances: Array | None) -> float | None:

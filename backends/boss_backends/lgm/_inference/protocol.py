@@ -54,7 +54,7 @@ class Conditional:
 
 
 @attrs.frozen(eq=False)
-class Slopes:
+class Derivatives:
     gradient: Array  # (s,), of log_joint
     curvature: Array  # (s, s), minus its Hessian if `exact`, or else a guess
     exact: bool
@@ -62,7 +62,7 @@ class Slopes:
     variances: Array | None = None  # (n,), of the predictors
 
 
-class Surface(Protocol):
+class LogJoint(Protocol):
     """log p(y, theta), as a search sees it."""
 
     layout: Layout
@@ -81,10 +81,10 @@ class Surface(Protocol):
         It may save a factorisation, and the factor is then right only to a few per cent.
         """
 
-    def slopes(self, at: Conditional) -> Slopes: ...
+    def slopes(self, at: Conditional) -> Derivatives: ...
 
 
-class Engine(Surface, Protocol):
+class Engine(LogJoint, Protocol):
     cost: float  # of one fit, very roughly in nanoseconds
 
     @property

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from boss_asktell._base.progress import tick
 from boss_asktell._base.types import Array
 
-from .protocol import Conditional, Engine, Slopes, Surface
+from .protocol import Conditional, Derivatives, Engine, LogJoint
 
 FLAT = 0.01  # the least curvature used: an SD of 10 in theta, or a factor of 150 in an SD
 NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
@@ -26,7 +26,7 @@ _LIMIT = 150.0
 class Mode:
     at: Conditional
     curvature: Array  # (s, s), minus the Hessian of log_joint
-    slopes: Slopes
+    slopes: Derivatives
     converged: bool
 
     @property
@@ -63,13 +63,13 @@ class Mode:
         return at.log_joint <= self.log_joint + 1e-6 and (min(now, after) < 1 or heading_in)
 
 
-def _predict(latent: Array, slopes: Slopes, move: Array) -> Array:
+def _predict(latent: Array, slopes: Derivatives, move: Array) -> Array:
     """The latent mode after a move in theta. It saturates either way, so a long move is damped."""
     return latent if slopes.drift is None else latent + slopes.drift @ (2 * np.tanh(move / 2))
 
 
 def attempt(
-    engine: Surface,
+    engine: LogJoint,
     theta: Array,
     start: Array | None,
     variances: Array | None = None,
@@ -102,7 +102,9 @@ def _newton_move(gradient: Array, curvature: Array) -> Array:
     return np.asarray(axes @ (along / np.maximum(np.abs(values), np.abs(along) / max_move + 1e-12)))
 
 
-def _advance(engine: Surface, at: Conditional, slopes: Slopes, move: Array) -> Conditional | None:
+def _advance(
+    engine: LogJoint, at: Conditional, slopes: Derivatives, move: Array
+) -> Conditional | None:
     give = 1e-5 if at.variances is None else 0.02  # a corrected value's gradient is not exact
     for _ in range(12):
         trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move), at.variances)
@@ -115,7 +117,9 @@ def _advance(engine: Surface, at: Conditional, slopes: Slopes, move: Array) -> C
     return None
 
 
-def _measure_curvature(engine: Surface, at: Conditional, slopes: Slopes, guess: Array) -> Array:
+def _measure_curvature(
+    engine: LogJoint, at: Conditional, slopes: Derivatives, guess: Array
+) -> Array:
     """By central differences of the gradient, a tenth of an SD either way."""
     columns = []
     for axis, step in zip(
@@ -132,7 +136,7 @@ def _measure_curvature(engine: Surface, at: Conditional, slopes: Slopes, guess: 
 
 
 def ascend(
-    engine: Surface,
+    engine: LogJoint,
     at: Conditional,
     known: list[Mode],
     tolerance: float = 1e-7,
@@ -145,7 +149,7 @@ def ascend(
     `curvature` is a guess to start from. If it `may_resume`, it does so once from the measured one.
     """
     if not len(at.theta):
-        return Mode(at, np.empty((0, 0)), Slopes(at.theta, np.empty((0, 0)), True), True)
+        return Mode(at, np.empty((0, 0)), Derivatives(at.theta, np.empty((0, 0)), True), True)
     slopes, gain = engine.slopes(at), np.inf
     curvature = slopes.curvature if curvature is None else curvature
     max_steps = 100
@@ -207,7 +211,7 @@ def find_modes(engine: Engine, starts: list[Array], k: int) -> list[Mode]:
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _explore(engine: Surface, starts: list[Array], tolerance: float) -> list[Mode]:
+def _explore(engine: LogJoint, starts: list[Array], tolerance: float) -> list[Mode]:
     modes: list[Mode] = []
 
     def search(theta: Array) -> None:

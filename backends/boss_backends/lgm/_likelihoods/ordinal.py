@@ -27,7 +27,7 @@ def default_gap(n_categories: int) -> SDPrior:
 
 
 @attrs.frozen(eq=False)
-class _Law:
+class _OrdinalLaw:
     """The part of scipy.stats' interface that results use."""
 
     levels: Array  # (K,)
@@ -143,10 +143,10 @@ class Ordinal(Rowwise, Separable):
         seen = self._seen[rows]
         return seen * parts[0], seen * parts[1], seen * parts[2]
 
-    def _distribution(self, eta: Array, **hyperparameters: Any) -> _Law:
+    def _distribution(self, eta: Array, **hyperparameters: Any) -> _OrdinalLaw:
         link, reach = LINKS[self.link], self._thresholds(**hyperparameters) - eta[..., None]
         ends = [(0, 0)] * eta.ndim + [(1, 1)]
-        return _Law(
+        return _OrdinalLaw(
             np.array(self.levels, dtype=float),
             np.pad(link.inverse(reach), ends, constant_values=(0, 1)),
             np.pad(link.complement(reach), ends, constant_values=(1, 0)),

@@ -19,7 +19,7 @@ from .counts import Counts
 
 
 @attrs.frozen(eq=False)
-class _Law:
+class _ZeroInflatedLaw:
     """The part of scipy.stats' interface that results use."""
 
     rate: Array
@@ -87,4 +87,4 @@ class ZeroInflatedPoisson(Counts):
         return seen * kernel, seen * (y - expected), seen * expected * (1 - mean * (1 - counted))
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return _Law(self.exposure * np.exp(eta), hyperparameters["zeros"])
+        return _ZeroInflatedLaw(self.exposure * np.exp(eta), hyperparameters["zeros"])

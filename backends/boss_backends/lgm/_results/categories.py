@@ -65,20 +65,15 @@ class OrdinalEstimate(Simulated):
 
     @cached_property
     @single_threaded
-    def _points(self) -> tuple[Array, Array, Indices, Array, dict[str, Array]]:
-        """The components' means and SDs; and for each point its component, its z and its gaps."""
-        readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
-        n = np.clip(_MOST_VALUES // len(means[0]), _FEWEST, _MOST)
+    def _points(self) -> tuple[Array, Array, Array, Indices, dict[str, Array]]:
+        """Each point's standard normal draw, and then as `_stratified`."""
+        n = np.clip(_MOST_VALUES // len(self._readouts[0].offset), _FEWEST, _MOST)
         unit = stats.qmc.Sobol(2, seed=0).random_base2(int(np.log2(n)))
-        chosen = np.searchsorted(np.cumsum(weights), unit[:, 0] * np.sum(weights) * (1 - 1e-12))
-        values = [own.likelihood_values(theta) for own, theta in zip(readouts, thetas, strict=True)]
-        gaps = {name: np.array([[own[name]] for own in values])[chosen] for name in values[0]}
-        z = special.ndtri(unit[:, 1:].clip(1e-9, 1 - 1e-9))
-        return np.array(means), np.array(sds), chosen, z, gaps
+        return special.ndtri(unit[:, 1:].clip(1e-9, 1 - 1e-9)), *self._stratified(unit[:, 0])
 
     def _pieces(self) -> Iterator[tuple[slice, Array]]:
         """Each row is summarised alone, so these are not joint."""
-        means, sds, chosen, z, gaps = self._points
+        z, means, sds, chosen, gaps = self._points
         for start in range(0, means.shape[1], size := max(_AT_ONCE // len(chosen), 1)):
             rows = slice(start, start + size)
             yield rows, self._of(means[chosen, rows] + z * sds[chosen, rows], gaps)

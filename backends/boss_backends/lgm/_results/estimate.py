@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._base.checks import as_floats, whole_number
+from boss_asktell._base.checks import as_floats, fraction, whole_number
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
@@ -200,6 +200,16 @@ class Estimate(Saved):
         ]
         return NormalMixture(*map(np.array, zip(*parts, strict=True)))
 
+    def _stratified(self, levels: Array) -> tuple[Array, Array, Indices, dict[str, Array]]:
+        """The components' means and SDs; the one at each level of their weights; and the (n, 1)
+        values of the likelihood's hyperparameters in those.
+        """
+        readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
+        chosen = np.searchsorted(np.cumsum(weights), levels * np.sum(weights) * (1 - 1e-12))
+        values = {i: readouts[i].likelihood_values(thetas[i]) for i in set(chosen)}
+        each = {name: np.array([[values[i][name]] for i in chosen]) for name in values[chosen[0]]}
+        return np.array(means), np.array(sds), chosen, each
+
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
         mixture = self._mixture
@@ -229,8 +239,9 @@ class Estimate(Saved):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise central intervals: the low ends (m,) and the high ends (m,)."""
-        low, high = self._mixture.interval(level)
-        return self._link(low), self._link(high)
+        tail = (1 - fraction(level, "level")) / 2
+        low, high = self.quantile([tail, 1 - tail])
+        return low, high
 
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator

@@ -113,7 +113,7 @@ class _Results(Saved):
         return float(np.linalg.norm([weight * sample.error for (weight, _, _), sample in parts]))
 
     def refined(self, effort: float = 4.0) -> Self:
-        """A copy that may spend `effort` times the usual on its sample; 4 aims at half the error."""
+        """A copy whose sample may cost `effort` times the usual; 4 aims at half the error."""
         return self._with(_effort=positive(effort, "effort"))
 
     @property

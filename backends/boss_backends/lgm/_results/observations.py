@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from boss_asktell._base.checks import fraction, probabilities
+from boss_asktell._base.checks import probabilities
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
 from boss_asktell._base.weights import GOLDEN_RATIO
@@ -35,14 +35,11 @@ class NewObservations(Estimate):
     @single_threaded
     def _law(self) -> Any:
         """Of y at (points, m) predictors of equal weight, each with its own hyperparameters."""
-        readouts, thetas, weights, means, sds = zip(*self._components(), strict=True)
         points = 512  # of the predictor. Where it swamps the noise, a 95% interval errs by 0.02 SD.
         strata = (np.arange(points) + 0.5) / points
-        chosen = np.searchsorted(np.cumsum(weights), strata * np.sum(weights))
+        means, sds, chosen, each = self._stratified(strata)
         z = special.ndtri(strata[np.argsort(np.arange(points) * GOLDEN_RATIO % 1)])
-        values = {i: readouts[i].likelihood_values(thetas[i]) for i in set(chosen)}
-        each = {name: np.array([[values[i][name]] for i in chosen]) for name in values[chosen[0]]}
-        eta = np.array(means)[chosen] + z[:, None] * np.array(sds)[chosen]
+        eta = means[chosen] + z[:, None] * sds[chosen]
         return self._likelihood._distribution(eta, **each)
 
     @cached_property
@@ -71,11 +68,6 @@ class NewObservations(Estimate):
         """(m,) for one level, or (len(q), m)."""
         levels = probabilities(q, "q").clip(1e-12, 1 - 1e-12)
         return np.reshape([self._quantile(level) for level in levels.ravel()], (*levels.shape, -1))
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Pointwise central intervals: the low ends (m,) and the high ends (m,)."""
-        tail = (1 - fraction(level, "level")) / 2
-        return self._quantile(tail), self._quantile(1 - tail)
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """(m,): the probability that each observation, taken alone, is above the threshold."""

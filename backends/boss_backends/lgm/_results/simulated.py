@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boss_asktell._base.checks import fraction, probabilities
+from boss_asktell._base.checks import probabilities
 from boss_asktell._base.plotting import axes_or_new, literal
 from boss_asktell._base.types import Array, Indices
 
@@ -46,12 +46,6 @@ class Simulated(Estimate):
         """Shaped like `mean`, after an axis for q if that is a list."""
         levels = probabilities(q, "q")
         return self._summarised(lambda _, drawn: np.quantile(drawn, levels, axis=0))
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Pointwise central intervals: the low ends and the high ends."""
-        tail = (1 - fraction(level, "level")) / 2
-        low, high = self.quantile([tail, 1 - tail])
-        return low, high
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """The probability that each value, taken alone, is above the threshold."""

@@ -160,7 +160,7 @@ class Emulator:
         return best
 
     def predict(self, theta: Array, covariates: Array) -> Array:
-        """(2, n): the mean and SD of the log likelihood, less that at the top; flattened if deep."""
+        """(2, n): the mean and SD of the log likelihood less the top's, flattened if deep."""
 
         def predicted(inputs: Array) -> Array:
             cross, basis = self._kernel(inputs, self._told), self._basis(inputs)

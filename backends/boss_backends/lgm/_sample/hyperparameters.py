@@ -174,7 +174,7 @@ class ThetaSample:
         return np.hstack([(np.minimum(z**2, 100) - 1) / 2, *beyond[:, :, :shown]]).T
 
     def most_telling(self, n: int, rng: np.random.Generator) -> tuple[Array, Indices]:
-        """About n points at which an exact fit would best settle the summaries, with their nodes."""
+        """About n points whose exact fits would best settle the summaries, with their nodes."""
         weights = self._weighted(self.sample.values)
         influences = self._influences(weights) * weights
         chances = np.linalg.norm(influences, axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from boss_asktell._base.linalg import cholesky
+from boss_asktell._base.linalg import cholesky, solve_lower
 from boss_asktell._base.types import Array, Indices
 from boss_asktell._base.weights import calibrated
 
@@ -33,7 +33,7 @@ def fit_weights(
         x - (centres / masses[:, None])[k] for x, k in ((fitted, nodes), (draws, draw_nodes))
     )
     spread = draws.T * weights @ draws
-    whiten = np.linalg.inv(cholesky(spread + 1e-14 * np.eye(len(spread)))).T
+    whiten = solve_lower(cholesky(spread + 1e-14 * (one := np.eye(len(spread)))), one).T
     own_features, features = _features(fitted, whiten), _features(draws, whiten)
     fitted, draws, shares = fitted @ whiten, draws @ whiten, np.ones(len(fitted))
     starts, firsts = (np.searchsorted(k, np.arange(len(masses) + 1)) for k in (nodes, draw_nodes))

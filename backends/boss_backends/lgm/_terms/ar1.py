@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell._base.checks import whole_number
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from .._checks import Matrix, refuse, require_memory, vector
 from .._priors import (
@@ -29,6 +29,21 @@ def whole_steps(value: Any, name: str) -> Array:
     steps = vector(value, name)
     refuse(steps % 1 > 0, steps, name, "Time steps must be whole numbers.")
     return steps
+
+
+def autoregression(size: int, before: Indices, after: Indices, gaps: Any) -> Linked:
+    """The prior of `size` values, where each of those `after` follows one `before` by its gap."""
+
+    def evaluate(sd: float, correlation: float) -> tuple[Array, float]:
+        carried = np.broadcast_to(correlation**gaps, before.shape)
+        innovation = np.maximum(1 - carried**2, 1e-300)
+        extra, linked = carried**2 / innovation, -carried / innovation
+        diagonal = 1 + np.bincount(before, extra, size) + np.bincount(after, extra, size)
+        log_det = -2 * size * math.log(sd) - float(np.log(innovation).sum())
+        return np.concatenate([diagonal, linked, linked]) / sd**2, log_det
+
+    own = np.arange(size)
+    return Linked(np.r_[own, before, after], np.r_[own, after, before], evaluate)
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -85,17 +100,5 @@ class AR1(Term):
         return indicators(position.astype(np.intp), size)
 
     def _prior(self) -> Linked:
-        size = self._shape[1]
-        steps = np.arange(size)
-        neighbours = 2.0 - (steps == 0) - (steps == size - 1)
-
-        def evaluate(sd: float, correlation: float) -> tuple[Array, float]:
-            innovation = max(1 - correlation**2, 1e-300)
-            entries = np.append(
-                1 + (neighbours - 1) * correlation**2, np.full(2 * size - 2, -correlation)
-            )
-            log_det = -2 * size * math.log(sd) - (size - 1) * math.log(innovation)
-            return entries / innovation / sd**2, log_det
-
-        rows = np.concatenate([steps, steps[1:], steps[:-1]])
-        return Linked(rows, np.concatenate([steps, steps[:-1], steps[1:]]), evaluate)
+        steps = np.arange(size := self._shape[1])
+        return autoregression(size, steps[:-1], steps[1:], 1)

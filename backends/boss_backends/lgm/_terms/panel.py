@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,6 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-
-from boss_asktell._base.types import Array
 
 from .._checks import Matrix, per_row
 from .._levels import read_labels
@@ -23,7 +20,7 @@ from .._priors import (
     correlation_or_prior,
     sd_or_prior,
 )
-from .ar1 import whole_steps
+from .ar1 import autoregression, whole_steps
 from .protocol import Linked, Term, indicators
 
 Cell = tuple[Any, float]  # a label and a time
@@ -98,17 +95,4 @@ class PanelAR1(Term):
         order = np.lexsort((time, series))
         follows = series[order[1:]] == series[order[:-1]]
         before, after = order[:-1][follows], order[1:][follows]
-        gaps = time[after] - time[before]
-
-        def evaluate(sd: float, correlation: float) -> tuple[Array, float]:
-            carried = correlation**gaps
-            innovation = np.maximum(1 - carried**2, 1e-300)
-            extra = np.tile(carried**2 / innovation, 2)
-            diagonal = 1 + np.bincount(np.append(before, after), extra, size)
-            entries = np.append(diagonal, np.tile(-carried / innovation, 2))
-            return entries / sd**2, -2 * size * math.log(sd) - float(np.log(innovation).sum())
-
-        own = np.arange(size)
-        return Linked(
-            np.concatenate([own, before, after]), np.concatenate([own, after, before]), evaluate
-        )
+        return autoregression(size, before, after, time[after] - time[before])

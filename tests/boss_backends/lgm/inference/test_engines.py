@@ -302,8 +302,8 @@ def test_a_summary_of_a_dear_model_takes_fewer_fits_than_its_evidence(monkeypatc
     rng = np.random.default_rng(0)
     groups = rng.integers(300, size=3000)
     y = rng.poisson(np.exp(rng.normal(size=300))[groups])
-    calls, condition = [], NewtonEngine.factor
-    monkeypatch.setattr(NewtonEngine, "factor", lambda *a: calls.append(1) or condition(*a))
+    calls, factor = [], NewtonEngine.factor
+    monkeypatch.setattr(NewtonEngine, "factor", lambda *a: calls.append(1) or factor(*a))
     fit = LGM(Poisson(y), {"b": Intercept(), "g": IID(groups)}).fit()
     for_evidence = len(calls)
     assert "g.sd" in fit.summary()
