@@ -58,9 +58,8 @@ def the_cases(n_seeds: int) -> None:
             runs = [new.submit(rugged, name, seed).result() for seed in range(n_seeds)]
             of = {key: np.array([run[key] for run in runs]) for key in runs[0]}
             ours, others = np.median(of["seconds"]), ["", "", ""]
-            if "ordered" not in case.options:
-                theirs = old.submit(rugged, name, 0).result()["seconds"]
-                others[:2] = f"{theirs:.1f}", f"{ours / theirs:.3f}"
+            theirs = old.submit(rugged, name, 0).result()["seconds"]
+            others[:2] = f"{theirs:.2f}", f"{ours / theirs:.2f}"
             if "p" in case.options["alpha"]:
                 others[2] = f"{min(lomb_scargle(case) for _ in range(3)):.4f}"
             worst = (f"{np.abs(of[key]).max():.3f}" for key in ("error", "evidence"))

@@ -13,7 +13,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-RELEASE = "ab92f14"
+RELEASE = "d06f6b4"
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -85,7 +85,7 @@ class Trend:
         return found
 
     def sds(self, unit: Array) -> Array:
-        """(n,): that, and the SD that comes of doubt about the shift."""
+        """(n,): that, and the SD that comes of uncertainty about the shift."""
         found = self.overhangs(unit)
         if self.rival is not None:
             with np.errstate(invalid="ignore"):

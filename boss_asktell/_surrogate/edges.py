@@ -117,7 +117,7 @@ def _is_high(data: Observations) -> Mask:
 
 @attrs.frozen(eq=False)
 class EdgedModel(Model):
-    """With the doubt about where the edge lies: linearised, its weights join the trend."""
+    """With the uncertainty about where the edge lies: linearised, its weights join the trend."""
 
     @cached_property
     def _held(self) -> Model:

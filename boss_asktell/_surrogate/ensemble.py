@@ -82,7 +82,7 @@ class Ensemble:
         """(models, 2, n): the mean and SD of each model's log density.
 
         On a lattice, what a GP takes for noise is the function's own roughness: none of it is in
-        doubt where a value was told, and all of it elsewhere.
+        uncertainty where a value was told, and all of it elsewhere.
         """
         each = self._smoothly(unit := self.observations.snap(unit))
         if self.observations.is_lattice:

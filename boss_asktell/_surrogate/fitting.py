@@ -188,5 +188,5 @@ def _fit(
         warm = _saved([*models, *edged], seen) | {_FITTED_TO: list(map(float, record))}
     if few is not data:
         models = [attrs.evolve(model, observations=data) for model in models]
-    doubting = [EdgedModel(EDGED, m.settings, m.chart, data.lifted(Edge.of(m))) for m in edged]
-    return [*models, *doubting], scores(), warm
+    widened = [EdgedModel(EDGED, m.settings, m.chart, data.lifted(Edge.of(m))) for m in edged]
+    return [*models, *widened], scores(), warm

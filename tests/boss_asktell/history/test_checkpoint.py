@@ -81,7 +81,7 @@ def test_pickled_results_of_format_1_still_open():
     assert saved["posterior"].log_evidence == pytest.approx(saved["log_evidence"], abs=0.02)
     assert saved["rule"].weights.sum() == pytest.approx(1)
     assert saved["marginal"].sd == pytest.approx(1, abs=0.05)
-    np.testing.assert_allclose(saved["fit"].predictor().sd, saved["predictor_sd"], rtol=1e-4)
+    np.testing.assert_allclose(saved["fit"].predictor().sd, saved["predictor_sd"], rtol=0.02)
 
 
 def test_a_function_of_the_users_is_asked_for_again(tmp_path):

@@ -199,12 +199,12 @@ class ThetaSample:
             order = np.argsort(-side * self.sample.points[:, axis])
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
             tail = tail[resample(weights[tail] + 1e-300, 64, rng)]
-            for few, is_level in ((tail, False), (tail, True), (broad, True))[
-                : 3 if side > 0 else 1
-            ]:
+            ways = [(tail, False), (tail, True)] + [(broad, True)] * (side > 0)
+            for few, is_level in ways:
                 near, covariates = self.points[few], self._covariates[self.places[few]]
                 offsets = near - self.emulator.centres(covariates)
-                theta = near + (np.eye(s)[axis] * (plateau - offsets) if is_level else offsets / 2)
+                levelled = np.eye(s)[axis] * (side * plateau - offsets)
+                theta = near + (levelled if is_level else offsets / 2)
                 mean, sd = self.emulator.predict(theta, covariates)
                 priors = log_priors(theta) - usual
                 hopes = np.where(sd > 0.1, mean + np.minimum(sd, 9) + priors, -np.inf)
