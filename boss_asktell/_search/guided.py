@@ -115,7 +115,7 @@ class _GuidedSearch:
     def _untold(self) -> Array:
         """Whole numbers of appreciable mass. An inexact guide may be far off at any one of them."""
         ensemble, tolerance = self.guidance.ensemble, self.guidance.state.tolerance
-        if not ensemble.observations.is_lattice or self.guidance.error < tolerance:
+        if not ensemble.observations.is_lattice or self.guidance.error < tolerance / 10:
             return self.survey.points[:0]
         cells, masses = untold_cells(ensemble, self.survey)
         masses *= nearest_distance(cells, self.guidance.observations.visited) > MIN_SEPARATION

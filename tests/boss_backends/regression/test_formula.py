@@ -154,10 +154,12 @@ def test_units_and_origins_change_nothing_but_the_units(right, family, x, y):
         point = x[0] * (low + 0.7)
         fit = quietly(model.lgm(point).fit, 2)
         unit, origin = (1, 0) if family == "poisson" else y
-        return fit.log_marginal_likelihood + N * np.log(unit), fit.predictor().mean / unit - origin
+        eta = fit.predictor()
+        return fit.log_marginal_likelihood + N * np.log(unit), eta.mean / unit - origin, eta.sd
 
-    for new, old in zip(answers(x, y), answers((1, 0), (1, 0)), strict=True):
-        np.testing.assert_allclose(new, old, atol=0.005)
+    (evidence, means, _), (expected, centres, sds) = answers(x, y), answers((1, 0), (1, 0))
+    assert evidence == pytest.approx(expected, abs=0.005)
+    assert (np.abs(means - centres) <= 0.05 * sds).all()  # rounding can change the sample
 
 
 def test_missing_rows_are_counted_whatever_their_type():

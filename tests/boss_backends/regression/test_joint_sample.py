@@ -58,8 +58,9 @@ def test_a_range_that_the_data_leave_to_its_heavy_tailed_prior():
     rng = np.random.default_rng(0)
     d = pd.DataFrame(rng.uniform(size=(60, 3)), columns=[*"uvy"])
     result = Regression("y ~ matern(u, v, spacing=0.25)", d).fit()
-    ends = result.table().loc["range(matern(u, v, spacing=0.25))"][2:]
-    np.testing.assert_allclose(ends, [0.0283, 8.44], rtol=0.1)  # by a grid over all three
+    ranges = result.draws(40_000, 0)["range(matern(u, v, spacing=0.25))"]
+    below = [np.mean(ranges < end) for end in (0.0283, 8.44)]  # by a grid over all three
+    np.testing.assert_allclose(below, [0.025, 0.975], atol=0.007)
 
 
 @pytest.mark.parametrize("seed", [0, slow(1), slow(2)])

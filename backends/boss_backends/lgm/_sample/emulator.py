@@ -114,15 +114,19 @@ class Emulator:
         return self._inputs(self.data.theta, self.data.covariates)
 
     @cached_property
-    def _top(self) -> tuple[float, float]:
-        """The highest value, and the log likelihood there."""
-        top = int(np.argmax(self.data.values))
-        value = float(self.data.values[top])
-        return value, value - float(self.log_priors(self.data.theta[[top]])[0])
+    def _likelihoods(self) -> Array:
+        """(n,): the values less the log prior; floored, so that no cliff sets the scale."""
+        values = np.maximum(self.data.values, self._top - 4 * self._deep)
+        return values - self.log_priors(self.data.theta)
 
-    @cached_property
-    def _highest_likelihood(self) -> float:
-        return float(np.nanmax(self.data.values - self.log_priors(self.data.theta)))
+    @property
+    def _top(self) -> float:
+        return float(self.data.values.max())
+
+    @property
+    def _level(self) -> float:
+        """The log likelihood at the top."""
+        return float(self._likelihoods[np.argmax(self.data.values)])
 
     @property
     def _deep(self) -> float:
@@ -130,11 +134,9 @@ class Emulator:
 
     @cached_property
     def process(self) -> ConditionedGP:
-        data, (top, level), deep = self.data, self._top, self._deep
-        values = np.maximum(data.values, top - 4 * deep)
-        heights = values - self.log_priors(data.theta) - level
+        data, deep, heights = self.data, self._deep, self._likelihoods - self._level
         flattened = np.maximum(heights, -deep) - deep * np.log1p(np.maximum(-heights / deep - 1, 0))
-        depths = np.minimum(top - values, -heights).clip(0, 3 * deep)
+        depths = np.minimum(self._top - data.values, -heights).clip(0, 3 * deep)
         noise = 3e-3 + np.minimum((depths / deep) ** 4 / 2, depths / 6)
         # One alpha strays from the average over all, but the less the more it is of that average.
         noise = noise**2 + (self.tuning.noise * (1 + depths) * (1 - data.weights)) ** 2 / 2
@@ -151,6 +153,7 @@ class Emulator:
             while True:
                 new = {k: getattr(best.tuning, k) * factor**sign for k, factor in move.items()}
                 trial = attrs.evolve(best, tuning=attrs.evolve(best.tuning, **new))
+                vars(trial)["_likelihoods"] = self._likelihoods
                 if (
                     not trial.tuning.is_allowed
                     or trial.process.log_likelihood < best.process.log_likelihood + 0.5
@@ -170,12 +173,13 @@ class Emulator:
 
         mean, sd = in_chunks(predicted, self._inputs(theta, covariates), len(self._told))
         # No likelihood is taken to be far above the highest that was seen.
-        return np.array([np.minimum(mean, self._highest_likelihood - self._top[1] + 1), sd])
+        highest = self._likelihoods[self.data.values > self._top - 4 * self._deep].max()
+        return np.array([np.minimum(mean, highest - self._level + 1), sd])
 
     def log_densities(self, theta: Array, covariates: Array) -> Array:
         """(2, n): a hopeful one, an SD higher; and the mean. Both fall where the SD is large."""
         mean, sd = self.predict(theta, covariates)
-        (top, level), deep = self._top, self._deep
+        top, level, deep = self._top, self._level, self._deep
         guard = 2 - 2 * np.sqrt(np.hypot(sd**2, 1))
         both = mean + np.array([np.minimum(sd, guard + 4), guard])
         heights = np.maximum(both, -deep) - deep * np.expm1(np.clip(-both / deep - 1, 0, 30))

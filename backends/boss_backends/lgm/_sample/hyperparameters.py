@@ -68,9 +68,9 @@ class ThetaSample:
         for at, root in modes:
             place = np.tanh(at / reaches)
             peaks.append(Peak((1 + place) / 2, 0.0, root * ((1 - place**2) / reaches / 2)[:, None]))
-        is_sd = [name.endswith("sd") for name in own.names]
-        floors = np.where(is_sd, np.max([at for at, _ in modes], axis=0) + 1, np.inf)
         typical = np.vstack([at + rng.normal(size=(64 * s, s)) @ root.T for at, root in modes])
+        beyond = np.max([at + np.linalg.norm(2 * root, axis=1).clip(1, 3) for at, root in modes], 0)
+        floors = np.where([name.endswith("sd") for name in own.names], beyond, np.inf)
         emulator = Emulator(
             data, own.log_priors, trend, typical, floors, Tuning(np.full(s, 4.0), np.ones(s))
         ).tuned()
@@ -124,7 +124,7 @@ class ThetaSample:
 
     def taught(self, data: Training, rng: np.random.Generator) -> ThetaSample:
         """With the emulator fitted again, and a larger sample."""
-        few = resample(self.weights, 256 * len(self.reaches), rng)
+        few = resample(self.weights, 64 * len(self.reaches), rng)
         typical = self.points[few] - self.emulator.centres(self._covariates[self.places[few]])
         emulator = attrs.evolve(self.emulator, data=data, typical=typical).tuned()
         return attrs.evolve(self, emulator=emulator, size=1.2 * self.size).at(self.nodes, rng)
