@@ -73,13 +73,15 @@ class _AlphaRules:
         return found
 
     def finer(self, effort: float) -> Iterator[tuple[int, Callable[[], list[AlphaNode]]]]:
-        """Each has twice the nodes. The first is fine enough to give alpha's own intervals."""
+        """Each has twice the nodes. The second is fine enough to give alpha's own intervals."""
         k = first = 40 * min(len(self.posterior.names), 2)
         while (
             self._error(rule := spread_rule(self.sampler, k)) > AIM / effort**0.5
             and k < 8 * first * effort
         ):
             k = k * 3 // 2
+        if len((coarse := spread_rule(self.sampler, k // 2)).weights) < 0.8 * len(rule.weights):
+            yield len(coarse.weights), functools.partial(self._nodes, coarse)
         while True:
             yield len(rule.weights), functools.partial(self._nodes, rule)
             finer = spread_rule(self.sampler, k := 2 * k)

@@ -224,8 +224,8 @@ def joint_sample(
     anchors
         A first rule over alpha, with the evidence integrated at each node. Without alpha it is one.
     alpha_rules
-        Ever finer rules over alpha: the size of each, and a way to build its nodes. They end
-        only with one that is exact.
+        Ever finer rules over alpha: the size of each, and a way to build its nodes. At least two
+        are used. They end only with one that is exact.
     n_evaluations
         How many times the evidence was integrated to find alpha's posterior. The budget is what
         that cost, or a second if that is more, times the `effort`.
@@ -247,7 +247,7 @@ def joint_sample(
                 design = work.rule.centres[0] + standard_rule("ccd", 3, s)[0] @ work.rule.roots[0].T
                 work.add(design, np.full(len(design), sample.nodes.index(work.node)))
             theta = ThetaSample.first(anchors, own, derived, work.training, work.rng, effort)
-        of_latent, of_theta = np.inf, np.inf if s else 0.0
+        of_latent, of_theta, changes = np.inf, np.inf if s else 0.0, []
         for turn in itertools.count():
             size, build = next(rules, (0, list)) if of_latent > aim else (0, list)
             if not size + s:  # the last rule over alpha was exact
@@ -256,7 +256,9 @@ def joint_sample(
             # New nodes test the emulator as they are fitted, so it needs no more unless it failed.
             n_new = n_new if not size else n_new * bool(turn and of_theta > aim)
             is_full = size > _MOST_NODES or work.n_chosen + n_new > _MOST_CHOSEN
-            if turn and (is_full or work.spent + work.cost(size, size + n_new) > budget):
+            if turn > bool(size) and (
+                is_full or work.spent + work.cost(size, size + n_new) > budget
+            ):
                 break
             before = theta
             if size:
@@ -268,11 +270,16 @@ def joint_sample(
                     work.add(*theta.most_telling(n_new, work.rng))
                 theta = theta.taught(work.training, work.rng)
             sample = work.sample(theta)
-            of_latent = _change(latent, latent := sample._latent_figures())
+            changes.append(_change(latent, latent := sample._latent_figures()))
+            of_latent = changes[-1]
+            if of_latent > aim and turn > 1:  # a slow drift may make one change small by chance
+                of_latent = max(of_latent, changes[-2] / 2**0.5)
             if theta is not None and before is not None:
                 of_theta = max(
                     _change(x, theta.figures) for x in (before.figures, theta.hopeful_figures)
                 )
+            if size and not turn:  # the first rule over alpha serves to check the second
+                of_latent = np.inf
             if max(of_latent, of_theta) <= aim:
                 break
         # Where the emulator has failed and fits are cheap, every draw is an exact fit.
