@@ -193,6 +193,7 @@ class ThetaSample:
         """
         weights, log_priors = self._weighted(0.7 * self.sample.values), self.own.log_priors
         s, broad = len(self.reaches), resample(self._weighted(0.2 * self.sample.values), 128, rng)
+        spreads = self.emulator.typical.std(axis=0)
         usual = np.median(log_priors(self.points[broad]))
         plateau = 7.0  # from theta's centre, where an SD is a thirtieth of that there
         for axis, side in itertools.product(range(s), (1, -1)):
@@ -200,7 +201,8 @@ class ThetaSample:
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
             tail = tail[resample(weights[tail] + 1e-300, 64, rng)]
             ways = [(tail, False), (tail, True)] + [(broad, True)] * (side > 0)
-            for few, is_level in ways:
+            # A variance that is known to an eighth is too many standard errors from 0.
+            for few, is_level in ways if spreads[axis] > 1 / 8 else ways[:1]:
                 near, covariates = self.points[few], self._covariates[self.places[few]]
                 offsets = near - self.emulator.centres(covariates)
                 levelled = np.eye(s)[axis] * (side * plateau - offsets)

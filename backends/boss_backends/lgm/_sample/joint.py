@@ -26,7 +26,7 @@ from .weighting import fit_weights, matched
 # Monte Carlo errors, in posterior SDs, of the worst mean, SD or end of a 95% interval.
 AIM, TOO_LARGE = 0.06, 0.12
 _MOST_NODES = 8192  # of alpha, each of which holds a model
-_MOST_CHOSEN = 500  # exact fits in the emulator, whose cost grows as their cube
+_MOST_CHOSEN = 900  # exact fits in the emulator, whose cost grows as their cube
 _ERROR_OF_ONE = 10.0  # over the root of a number of exact draws, it is about their error
 _SECOND = 1e9  # in the engines' units of cost: so much may be spent however quick the fit was
 
@@ -103,7 +103,10 @@ class JointSample:
 
 def _change(before: Array, after: Array) -> float:
     """As an error of the later figures. If errors fall as 1 / sqrt(n), it is sqrt(3) of those."""
-    scales = after[1] + 1e-9 * np.abs(after[0]) + 1e-300
+    # An SD of over a third of its interval rests on a tail that may have no variance at all. The
+    # sample understates such an SD, so errors are not held to it.
+    excess = np.maximum(3 * after[1] / (after[3] - after[2] + 1e-300), 1).clip(max=3)
+    scales = after[1] * excess**2 + 1e-9 * np.abs(after[0]) + 1e-300
     return float(np.nan_to_num(np.abs(after - before) / scales, nan=np.inf).max(initial=0)) / 3**0.5
 
 
@@ -127,7 +130,8 @@ class _Refinement:
 
     def cost(self, n_nodes: int, n_fits: int) -> float:
         """Of building so many models and making so many fits, with Python's own overhead."""
-        return n_nodes * (8e5 + 2 * self.engine.cost) + n_fits * (2e5 + 2 * self.engine.cost)
+        steps = 2 if self.engine.pilot is self.engine else 4  # a corrected fit iterates longer
+        return n_nodes * (8e5 + 2 * self.engine.cost) + n_fits * (2e5 + steps * self.engine.cost)
 
     @property
     def n_chosen(self) -> int:
@@ -248,11 +252,13 @@ def joint_sample(
                 work.add(design, np.full(len(design), sample.nodes.index(work.node)))
             theta = ThetaSample.first(anchors, own, derived, work.training, work.rng, effort)
         of_latent, of_theta, changes = np.inf, np.inf if s else 0.0, []
+        # A round has an overhead of its own, which is worth several cheap fits.
+        n_least = int(np.clip(0.05 * _SECOND / work.cost(0, 1), 2 * s, 4 * s + s**2))
         for turn in itertools.count():
             size, build = next(rules, (0, list)) if of_latent > aim else (0, list)
             if not size + s:  # the last rule over alpha was exact
                 return sample
-            n_new = max(4 * s + s**2, work.n_chosen * 2 // 3) * bool(s)
+            n_new = max(n_least, work.n_chosen * 2 // 3)
             # New nodes test the emulator as they are fitted, so it needs no more unless it failed.
             n_new = n_new if not size else n_new * bool(turn and of_theta > aim)
             is_full = size > _MOST_NODES or work.n_chosen + n_new > _MOST_CHOSEN
