@@ -15,7 +15,8 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Fit
 from ...lgm._sample.fits import AlphaNode
-from ...lgm._sample.joint import AIM, JointSample, joint_sample
+from ...lgm._sample.joint import AIM, JointSample
+from ...lgm._sample.refinement import joint_sample
 from .._fitting.specification import Specification
 from .readouts import coefficient_blocks, hyperparameter_rows
 

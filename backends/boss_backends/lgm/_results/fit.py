@@ -28,7 +28,8 @@ from .._inference.integration import Quadrature
 from .._inference.specification import ModelParts
 from .._likelihoods.ordinal import Ordinal
 from .._sample.fits import AlphaNode
-from .._sample.joint import JointSample, joint_sample
+from .._sample.joint import JointSample
+from .._sample.refinement import joint_sample
 from .categories import OrdinalEstimate, mean_response
 from .estimate import AtAlpha, Estimate, Readout
 
