@@ -74,7 +74,7 @@ class ThetaSample:
         emulator = Emulator(
             data, own.log_priors, trend, typical, floors, Tuning(np.full(s, 4.0), np.ones(s))
         ).tuned()
-        size = 2048 * min(s, 2) * effort
+        size = 4096 * effort
         nothing = WeightedSample(np.empty((0, s)), np.empty(0), np.empty((3, 0)))
         return cls(own, derived, emulator, nodes, reaches, peaks, size, nothing).at(nodes, rng)
 

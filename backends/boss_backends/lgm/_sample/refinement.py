@@ -58,7 +58,12 @@ class _Refinement:
 
     def cost(self, n_nodes: int, n_fits: int) -> float:
         """Of building so many models and making so many fits, with Python's own overhead."""
-        steps = 2 if self.engine.pilot is self.engine else 4  # a corrected fit iterates longer
+        # A corrected fit iterates longer. Where it integrates groups, its cost counts that.
+        steps = (
+            2
+            if self.engine.pilot.cost < self.engine.cost or self.engine.pilot is self.engine
+            else 4
+        )
         return n_nodes * (8e5 + 2 * self.engine.cost) + n_fits * (2e5 + steps * self.engine.cost)
 
     @property
@@ -205,7 +210,7 @@ def joint_sample(
             sample = work.sample(theta)
             changes.append(_change(latent, latent := sample.latent_figures()))
             of_latent = changes[-1]
-            if of_latent > aim and turn > 1:  # a slow drift may make one change small by chance
+            if of_latent > 1.5 * aim and turn > 1:  # one change understates a slow drift
                 of_latent = max(of_latent, changes[-2] / 2**0.5)
             if theta is not None and before is not None:
                 of_theta = max(
