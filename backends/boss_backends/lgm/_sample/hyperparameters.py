@@ -70,9 +70,14 @@ class ThetaSample:
             peaks.append(Peak((1 + place) / 2, 0.0, root * ((1 - place**2) / reaches / 2)[:, None]))
         typical = np.vstack([at + rng.normal(size=(64 * s, s)) @ root.T for at, root in modes])
         beyond = np.max([at + np.linalg.norm(2 * root, axis=1).clip(1, 3) for at, root in modes], 0)
+        # Warping the axes would bend a thin ridge, so along one they start nearly straight.
+        root = modes[0][1]
+        thinness = np.linalg.norm(root, axis=1) * np.linalg.norm(np.linalg.inv(root), axis=0)
+        straighter = np.clip(thinness / 3, 1, 4)
+        beyond = beyond + 4 * np.log(straighter)
         floors = np.where([name.endswith("sd") for name in own.names], beyond, np.inf)
         emulator = Emulator(
-            data, own.log_priors, trend, typical, floors, Tuning(np.full(s, 4.0), np.ones(s))
+            data, own.log_priors, trend, typical, floors, Tuning(4 * straighter, np.ones(s))
         ).tuned()
         size = 4096 * effort
         nothing = WeightedSample(np.empty((0, s)), np.empty(0), np.empty((3, 0)))
@@ -193,7 +198,9 @@ class ThetaSample:
         """
         weights, log_priors = self._weighted(0.7 * self.sample.values), self.own.log_priors
         s, broad = len(self.reaches), resample(self._weighted(0.2 * self.sample.values), 128, rng)
-        spreads = self.emulator.typical.std(axis=0)
+        # A variance that is known to an eighth, or a sixteenth given the rest, is far from 0.
+        covariance = np.atleast_2d(np.cov(self.emulator.typical.T))
+        is_loose = (covariance.diagonal() > 8**-2) & (np.linalg.pinv(covariance).diagonal() < 16**2)
         usual = np.median(log_priors(self.points[broad]))
         plateau = 7.0  # from theta's centre, where an SD is a thirtieth of that there
         for axis, side in itertools.product(range(s), (1, -1)):
@@ -201,8 +208,7 @@ class ThetaSample:
             tail = order[: np.searchsorted(np.cumsum(weights[order]), 0.03) + 1]
             tail = tail[resample(weights[tail] + 1e-300, 64, rng)]
             ways = [(tail, False), (tail, True)] + [(broad, True)] * (side > 0)
-            # A variance that is known to an eighth is too many standard errors from 0.
-            for few, is_level in ways if spreads[axis] > 1 / 8 else ways[:1]:
+            for few, is_level in ways if is_loose[axis] else ways[:1]:
                 near, covariates = self.points[few], self._covariates[self.places[few]]
                 offsets = near - self.emulator.centres(covariates)
                 levelled = np.eye(s)[axis] * (side * plateau - offsets)
