@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
+from boss_asktell._base.weights import resample
 
 from .._algebra.layout import Hyperparameters
 from .._inference.designs import standard_rule
@@ -230,4 +231,9 @@ def joint_sample(
             before = attrs.evolve(theta, size=n_left / 3).at(nodes, work.rng, work.exact)
             theta = attrs.evolve(before, size=2 * n_left / 3).at(nodes, work.rng, work.exact)
             sample, of_theta = work.sample(theta), _change(before.figures, theta.figures)
+        if theta is not None and own.rough:  # thresholds are read at the fits, so need more of them
+            n_more = int(np.clip(0.1 * budget / work.cost(0, 1), 1, 48 * len(own.rough)))
+            few = np.unique(resample(theta.weights, n_more, work.rng))
+            work.add(theta.points[few], theta.places[few])
+            sample = work.sample(theta)
         return attrs.evolve(sample, error=max(of_latent, of_theta))
