@@ -38,7 +38,9 @@ def both(left, right="x + (1 | g)", **options):
 
 def assert_alike(short, long, within=0.01):
     gaps = (short.table() - long.table()).div(long.table().sd, axis=0)
-    assert gaps.abs().max().max() < within
+    gaps = gaps.abs()
+    assert gaps[["mean", "sd"]].max().max() < within
+    assert gaps.max().max() < 2.5 * within  # rounding can change the sample, and so its ends
     assert short.log_evidence == pytest.approx(long.log_evidence, abs=within)
 
 
