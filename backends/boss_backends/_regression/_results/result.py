@@ -192,8 +192,9 @@ class RegressionFit(Saved):
     def coefficients(self) -> Estimate:
         """The fixed effects, in the order of the table."""
         fixed, sample = self._plan.fixed, self._sample
+        shown = np.arange(len(fixed.shown))
         found = (
-            node.readout(dict(own.blocks), own.offset, known).at(np.arange(len(fixed.shown)))
+            node.readout(dict(own.blocks), np.zeros(own.n_watched), known).at(shown)
             for node, own, known in zip(self._nodes, sample.nodes, sample.watched, strict=True)
         )
         return Estimate(tuple(found), tuple(fixed.labels[j] for j in fixed.shown))

@@ -36,8 +36,10 @@ def _node(
     else:
         parts, log_evidence = model._model_at(alpha), known - model._log_jacobian(alpha)
     watched = [*plan.fixed.shown, *[0] * bool(plan.response.family.categories)]  # thresholds' level
-    blocks, zero = coefficient_blocks(plan, alpha, parts, watched), np.zeros(len(watched))
-    return AlphaNode(weight, parts, log_evidence, blocks, zero, covariates, (searched, alpha))
+    blocks = coefficient_blocks(plan, alpha, parts, watched)
+    return AlphaNode(
+        weight, parts, log_evidence, blocks, len(watched), covariates, (searched, alpha)
+    )
 
 
 @attrs.frozen(eq=False)

@@ -106,7 +106,7 @@ class ScanGuide:
         """Any other is a quadratic approximation, which is right only near its own fit."""
         scan: Scanner = first
         highest, is_blended = -np.inf, not self._moving.has_offset
-        near = 2.0  # likewise, for the scan without alpha
+        near = 2.0  # as _RIGHT, for the scan without alpha
         for _ in range(_RESCANS):
             exact, error, rescan = self._tried([scan], point := self._high_points([scan], 0)[0])
             # The first errs by a smooth function of its height, which the sampler learns at once.

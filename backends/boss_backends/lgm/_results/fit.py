@@ -99,19 +99,19 @@ class _Results(Saved):
                 fit._sampled(self._effort * weight**0.5, seed)
                 for seed, (weight, fit, _) in enumerate(self._parts)
             ]
-        issue(*self._doubts_of(found), stacklevel=4)
+        issue(*self._pooled(found).doubts, stacklevel=4)
         return found
 
-    def _doubts_of(self, samples: Sequence[JointSample]) -> tuple[Doubt, ...]:
+    def _pooled(self, samples: Sequence[JointSample]) -> JointSample:
+        """The heaviest, with the error of their mixture."""
         weights = np.array([weight for weight, _, _ in self._parts])
         error = float(np.linalg.norm(weights * [sample.error for sample in samples]))
-        return attrs.evolve(samples[int(np.argmax(weights))], error=error).doubts
+        return attrs.evolve(samples[int(np.argmax(weights))], error=error)
 
     @property
     def monte_carlo_error(self) -> float:
         """Of the summary's means, SDs and 95% intervals: about the largest, in posterior SDs."""
-        parts = zip(self._parts, self._samples, strict=True)
-        return float(np.linalg.norm([weight * sample.error for (weight, _, _), sample in parts]))
+        return self._pooled(self._samples).error
 
     def refined(self, effort: float = 4.0) -> Self:
         """A copy whose sample may cost `effort` times the usual; 4 aims at half the error."""
@@ -254,7 +254,7 @@ class _Results(Saved):
                 rows += self.coefficients(name)._rows(level, 20)
         for name, one in zip(names, map(self.hyperparameter, names), strict=True):
             rows.append(summary_row(name, one.sd, [one.mean], one.interval(level)))
-        warnings += texts(self._doubts_of(self._samples))
+        warnings += texts(self._pooled(self._samples).doubts)
         return Report("\n".join([heading, table(rows), *(f"Warning: {w}" for w in warnings)]))
 
     def _outline(self, heading: str, warnings: tuple[str, ...]) -> str:
@@ -294,7 +294,7 @@ class Fit(_Results):
         widths = self.model._listed_widths
         every = np.split(np.eye(q := sum(widths.values())), np.cumsum([*widths.values()])[:-1], 1)
         blocks = dict(zip(widths, every, strict=False))
-        node = AlphaNode(1.0, self.model, self.log_marginal_likelihood, blocks, np.zeros(q))
+        node = AlphaNode(1.0, self.model, self.log_marginal_likelihood, blocks, q)
         return joint_sample([(node, self._nodes)], effort=effort, seed=seed)
 
     @property

@@ -36,9 +36,9 @@ class AlphaNode:
     weight: float
     model: ModelParts
     log_evidence: float  # log p(y | alpha), as far as it is known beforehand
-    # Values whose accuracy the sample watches, and keeps: offset + the sum of blocks[name] @ u.
+    # Values whose accuracy the sample watches, and keeps: the sum of blocks[name] @ u.
     blocks: Mapping[str, Matrix]
-    offset: Array
+    n_watched: int
     covariates: Array = np.empty(0)  # of about unit size, on which theta's law may depend
     alpha: Any = None  # whatever its owner needs to know it by
 
@@ -67,14 +67,14 @@ class Evaluations:
     latent: Array  # (m, p)
     means: Array  # (m, q)
     covariances: Array  # (m, q, q)
-    watched: Array  # (m, 2, r): the means and SDs of the node's watched values, less its offset
+    watched: Array  # (m, 2, r): the means and SDs of the node's watched values
 
     @classmethod
     def at(cls, node: AlphaNode, approximation: str, theta: Array, starts: Array) -> Evaluations:
         """`starts` (m, any width) are latent vectors of fits near each theta."""
         engine, m = node.model._engine(approximation), len(theta)
         listed, size = engine.layout.all_listed, engine.layout.size
-        rows, variances = rows_in(engine.layout, node.blocks, len(node.offset)), None
+        rows, variances = rows_in(engine.layout, node.blocks, node.n_watched), None
         log_joints, latent = np.full(m, -np.inf), np.zeros((m, size))
         covariances = np.zeros((m, len(listed), len(listed)))
         watched = np.zeros((m, 2, rows.shape[0]))
@@ -95,7 +95,7 @@ class Evaluations:
         widths = node.model._listed_widths
         if rule.covariances is None or not node.blocks.keys() <= widths.keys():
             return cls.at(node, rule.approximation, rule.theta, rule.latent)
-        rows = listed_rows(widths, node.blocks, len(node.offset))
+        rows = listed_rows(widths, node.blocks, node.n_watched)
         sds = np.sqrt(np.maximum((rows @ rule.covariances * rows).sum(axis=2), 0))
         fits = rule.theta, rule.log_joints, rule.latent, rule.means, rule.covariances
         return cls(node, rule.approximation, *fits, np.stack([rule.means @ rows.T, sds], axis=1))

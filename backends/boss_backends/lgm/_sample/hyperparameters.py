@@ -196,7 +196,7 @@ class ThetaSample:
 
         As an SD nears 0 the likelihood stops falling, which no fits round the mode foretell.
         """
-        weights, log_priors = self._weighted(0.7 * self.sample.values), self.own.log_priors
+        weights, log_priors = self._weighted(_POWER * self.sample.values), self.own.log_priors
         s, broad = len(self.reaches), resample(self._weighted(0.2 * self.sample.values), 128, rng)
         # A variance that is known to an eighth, or a sixteenth given the rest, is far from 0.
         covariance = np.atleast_2d(np.cov(self.emulator.typical.T))

@@ -30,7 +30,7 @@ class JointSample:
 
     nodes: Sequence[AlphaNode]
     fits: Sequence[ConditionalFits]  # at each node
-    watched: Sequence[Array]  # at each node, (2, fits, r): means and SDs, less its offset
+    watched: Sequence[Array]  # at each node, (2, fits, r): means and SDs of its watched values
     theta: ThetaSample | None  # None if every hyperparameter is fixed
     error: float = 0.0
 
@@ -82,7 +82,7 @@ class JointSample:
     def latent_figures(self) -> Array:
         """(4, r): the watched values' means, SDs and intervals."""
         weights = [a.weight * own.weights for a, own in zip(self.nodes, self.fits, strict=True)]
-        means = [own[0] + node.offset for node, own in zip(self.nodes, self.watched, strict=True)]
+        means = [own[0] for own in self.watched]
         sds = [own[1] for own in self.watched]
         mixture = NormalMixture(*map(np.concatenate, (weights, means, sds)))
         return np.array([mixture.mean, mixture.sd, *mixture.interval()])

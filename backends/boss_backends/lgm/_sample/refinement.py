@@ -45,6 +45,11 @@ def _training(node: AlphaNode, theta: Array, log_joints: Array) -> Training:
     return Training(theta, covariates, log_joints - node.log_evidence, weights)
 
 
+def _starts(known: Evaluations | Quadrature, theta: Array) -> Array:
+    """For each of (m, s) thetas, the latent vector of the nearest fit that is known."""
+    return np.asarray(known.latent[cdist(theta, known.theta, "cityblock").argmin(axis=1)])
+
+
 class _Refinement:
     """The exact fits so far, and what they have cost."""
 
@@ -60,12 +65,9 @@ class _Refinement:
     def cost(self, n_nodes: int, n_fits: int) -> float:
         """Of building so many models and making so many fits, with Python's own overhead."""
         # A corrected fit iterates longer. Where it integrates groups, its cost counts that.
-        steps = (
-            2
-            if self.engine.pilot.cost < self.engine.cost or self.engine.pilot is self.engine
-            else 4
-        )
-        return n_nodes * (8e5 + 2 * self.engine.cost) + n_fits * (2e5 + steps * self.engine.cost)
+        engine = self.engine
+        steps = 4 if engine.pilot is not engine and engine.pilot.cost >= engine.cost else 2
+        return n_nodes * (8e5 + 2 * engine.cost) + n_fits * (2e5 + steps * engine.cost)
 
     @property
     def n_chosen(self) -> int:
@@ -84,8 +86,7 @@ class _Refinement:
     def evaluated(self, node: AlphaNode, theta: Array, near: Evaluations | None) -> Evaluations:
         """With the fits at theta added to those `near`, from whose modes they start."""
         known = near or self._nearest_rule(node)
-        starts = known.latent[cdist(theta, known.theta, "cityblock").argmin(axis=1)]
-        found = Evaluations.at(node, self.rule.approximation, theta, starts)
+        found = Evaluations.at(node, self.rule.approximation, theta, _starts(known, theta))
         (self._chosen if near else self._routine).append(_training(node, theta, found.log_joints))
         self.spent += self.cost(near is None, len(theta))
         found = found.subset(np.isfinite(found.log_joints))
@@ -115,9 +116,8 @@ class _Refinement:
         values = np.empty(len(theta))
         for k in np.unique(places):
             near, own = self.evaluations[k], places == k
-            starts = near.latent[cdist(theta[own], near.theta, "cityblock").argmin(axis=1)]
-            node = attrs.evolve(near.node, blocks={}, offset=np.empty(0))
-            found = Evaluations.at(node, near.approximation, theta[own], starts)
+            node = attrs.evolve(near.node, blocks={}, n_watched=0)
+            found = Evaluations.at(node, near.approximation, theta[own], _starts(near, theta[own]))
             values[own] = found.log_joints - node.log_evidence
         return values
 
