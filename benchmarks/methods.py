@@ -204,7 +204,13 @@ def _with_deadline(
 
 
 def gpry(
-    target: Any, seed: int, budget: int, seconds: float = PEER_SECONDS, *, is_quick: bool = True
+    target: Any,
+    seed: int,
+    budget: int,
+    seconds: float = PEER_SECONDS,
+    *,
+    is_quick: bool = True,
+    batch: int | None = None,
 ) -> Trace:
     """To its own stop. Its default acquisition takes 2 s a point, so it has a quicker one."""
     with warnings.catch_warnings(action="ignore"):  # that it has no MPI
@@ -226,7 +232,8 @@ def gpry(
             np.array(target.bounds, dtype=float),
             params=[f"x{i}" for i in range(d)],
             callback=score,
-            options={"max_total": budget, "max_initial": min(budget, 30 * d)},
+            options={"max_total": budget, "max_initial": min(budget, 30 * d)}
+            | ({"n_points_per_acq": batch} if batch else {}),
             seed=seed,
             verbose=0,
             **(quick if is_quick else {}),

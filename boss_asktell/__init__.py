@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._history.checkpoint import CheckpointError
     from ._posterior.posterior import Posterior
     from ._posterior.quadrature import QuadratureRule
+    from ._posterior.verification import Verification
     from ._running.loop import EvaluationError, run
     from ._sampler import BossSampler
     from ._search.diagnostics import Diagnostics
@@ -25,6 +26,7 @@ __all__ = [
     "Marginal",
     "Posterior",
     "QuadratureRule",
+    "Verification",
     "read_table",
     "run",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "Marginal": "_base.marginal",
     "Posterior": "_posterior.posterior",
     "QuadratureRule": "_posterior.quadrature",
+    "Verification": "_posterior.verification",
     "read_table": "_base.reading",
     "run": "_running.loop",
     "paper": "paper",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base.checks import fraction, not_negative, one_of, whole_number
-from ._base.doubts import issue
+from ._base.doubts import Doubt, issue
 from ._base.pickling import PublicName
 from ._base.tables import Report, table
 from ._base.threads import single_threaded
@@ -23,6 +24,7 @@ from ._history import checkpoint, lock, store, telling
 from ._history.box import Box
 from ._history.gradients import Audit
 from ._history.guide import CheckedGuide
+from ._history.reweighting import reweighted
 from ._history.state import MAX_EVALUATIONS, Evaluation, State, default_design_size
 from ._posterior.posterior import Posterior
 from ._posterior.quadrature import QuadratureRule
@@ -73,6 +75,7 @@ class BossSampler(metaclass=PublicName):
     guide
         A cheap approximation to the log posterior, from (m, d) points to (m,) values. The sampler
         maps it, and asks only to learn its error. It is trusted to show where the peaks are.
+        It may be the `Posterior` of an earlier run, as on fewer data.
 
     Examples
     --------
@@ -100,7 +103,7 @@ class BossSampler(metaclass=PublicName):
         periodic: Sequence[str | int] = (),
         hard_bounds: Sequence[str | int] | Mapping[Any, str] = (),
         ordered: Sequence[str | int] | Sequence[Sequence[str | int]] = (),
-        guide: Callable[[Array], ArrayLike] | None = None,
+        guide: Callable[[Array], ArrayLike] | Posterior | None = None,
     ) -> None:
         box = Box.parse(
             bounds,
@@ -149,7 +152,7 @@ class BossSampler(metaclass=PublicName):
                 tuple(map(tuple, box.wrap(queued).tolist())),
                 thoroughness=not_negative(thoroughness, "thoroughness"),
                 is_guided=guide is not None,
-                guide=CheckedGuide.of(guide),
+                guide=CheckedGuide.of(guide, box.names),
             )
         )
 
@@ -162,9 +165,15 @@ class BossSampler(metaclass=PublicName):
     @property
     def _analysis(self) -> Analysis:
         old, new = self._cached.state, self._state
-        if old.evaluations is not new.evaluations or old.box is not new.box:
+        is_same = old.evaluations is new.evaluations and old.box is new.box
+        if not is_same or (old.tolerance, old.thoroughness) != (new.tolerance, new.thoroughness):
             self._cached = Analysis(new)
         return self._cached
+
+    def _credited(self) -> State:
+        """With a record of the stop, if it has converged, for when further points are added."""
+        state = self._state
+        return attrs.evolve(state, n_searched=len(state.evaluations)) if self.converged else state
 
     @single_threaded
     def ask(self, n: int | None = None) -> Array:
@@ -182,6 +191,8 @@ class BossSampler(metaclass=PublicName):
                 f"Every point of the box ({state.box.describe()}) is told or pending, so there is "
                 "none to ask. Check sampler.exhausted first, or call widen()."
             )
+        if not state.pending:
+            state = self._credited()
         for _ in range(count):
             state = state if state.is_exhausted else ask_one(state, self._analysis)
         before, self._state = self._state, state
@@ -201,9 +212,10 @@ class BossSampler(metaclass=PublicName):
         """Record log p(y | alpha) + log p(alpha) at a point (d,), or at points (n, d).
 
         The points need not have been asked, and may be rounded. -inf is zero density; NaN is a
-        failed evaluation. `noise_sd` declares Monte Carlo error, and `extras` are small outputs to
-        keep in the history. `gradient` is that of `logpost` in the user's units, shaped like alpha,
-        with None or NaN where it is unknown. Bad input raises, and none of the batch is recorded.
+        failed evaluation. `noise_sd` declares Monte Carlo error, and `extras` are further outputs,
+        for the history and for `Posterior.draws`. `gradient` is that of `logpost` in the user's
+        units, shaped like alpha, with None or NaN where it is unknown. Bad input raises, and none
+        of the batch is recorded.
 
         The same result told twice counts once. A different value at the same point replaces the
         old one with a warning, unless both declare noise: then both are kept. A failure never
@@ -231,7 +243,11 @@ class BossSampler(metaclass=PublicName):
 
     def _record(self, results: Sequence[Evaluation]) -> None:
         before = self._state
-        self._state, notes = telling.record(before, results)
+        after, notes = telling.record(before, results)
+        last = after.evaluations[len(before.evaluations) - 1 :][:2]
+        if before.evaluations and [e.asked for e in last] == [True, False]:  # others' points join
+            after = attrs.evolve(after, n_searched=self._credited().n_searched)
+        self._state = after
         if before.checks and (fault := Audit.of(self._state).fault) and not Audit.of(before).fault:
             notes += dropped_gradients(fault)
         issue(*notes, stacklevel=3)
@@ -262,7 +278,49 @@ class BossSampler(metaclass=PublicName):
                 box=new,
                 former_bounds=former,
                 warm_start={},
+                n_searched=0,
             )
+
+    def reweighted(self, log_ratio: Callable[[Array], ArrayLike]) -> BossSampler:
+        """A new sampler for `logpost + log_ratio(alphas)`, as under another prior.
+
+        `log_ratio` takes (m, d) points to (m,) values: log new prior - log old prior. Every
+        evaluation is kept, and so is the search for other modes, unless the ratio lifts ground that
+        was dismissed. Convergence is judged afresh; tell the new sampler the new log posterior.
+        """
+        sampler = type(self).__new__(type(self))
+        sampler._start(reweighted(self._credited(), log_ratio))
+        return sampler
+
+    @property
+    def tolerance(self) -> float:
+        """The total-variation error at which it counts as converged. It may be set at any time."""
+        return self._state.tolerance
+
+    @tolerance.setter
+    def tolerance(self, value: float) -> None:
+        self._state = attrs.evolve(self._state, tolerance=fraction(value, "tolerance"))
+        self._stop_reason = None
+
+    @property
+    def thoroughness(self) -> float:
+        """How hard it looks for other modes. It may be set at any time."""
+        return self._state.thoroughness
+
+    @thoroughness.setter
+    def thoroughness(self, value: float) -> None:
+        self._state = self._state.searching(not_negative(value, "thoroughness"))
+        self._stop_reason = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_settable = hasattr(type(self), name) or type(self) is not BossSampler
+        if (
+            not (is_settable or name.startswith("_"))
+            and name in inspect.signature(BossSampler).parameters
+        ):
+            finding = f"Setting sampler.{name} has no effect, as that is fixed when it is made."
+            issue(Doubt("fixed", finding, "Make a new sampler, and tell it this one's history."))
+        super().__setattr__(name, value)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -380,7 +438,7 @@ class BossSampler(metaclass=PublicName):
         path: str | os.PathLike[str],
         *,
         strategy: PaperStrategy | None = None,
-        guide: Callable[[Array], ArrayLike] | None = None,
+        guide: Callable[[Array], ArrayLike] | Posterior | None = None,
     ) -> BossSampler:
         """Read what `save` wrote; it runs no code. `strategy` and `guide` supply yours again."""
         if not isinstance(strategy, PaperStrategy | None):
@@ -392,7 +450,9 @@ class BossSampler(metaclass=PublicName):
         if guide is not None and state.strategy is not None:
             raise ValueError(f"{path} has strategy='paper', which takes no guide. Leave it out.")
         if guide is not None:
-            state = attrs.evolve(state, is_guided=True, guide=CheckedGuide.of(guide))
+            state = attrs.evolve(
+                state, is_guided=True, guide=CheckedGuide.of(guide, state.box.names)
+            )
         elif state.is_guided and not state.guide_fault:
             issue(LOST_GUIDE)
         sampler._start(state, file)
@@ -405,7 +465,7 @@ class BossSampler(metaclass=PublicName):
         path: str | os.PathLike[str],
         *,
         strategy: PaperStrategy | None = None,
-        guide: Callable[[Array], ArrayLike] | None = None,
+        guide: Callable[[Array], ArrayLike] | Posterior | None = None,
     ) -> Iterator[BossSampler]:
         """For a `with` block: load, change and save, while every other save to that file waits.
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from boss_asktell import QuadratureRule
 from boss_asktell._base.checks import as_floats, whole_number
+from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
 from boss_asktell._base.parallel import parallel_map
 from boss_asktell._base.types import Array, Seed, T
 from boss_asktell._base.weights import resample
 
-from ._mixture import NormalMixture
+from ._mixture import NormalMixture, coarse_rule
 
 
 def at_nodes(rule: QuadratureRule, function: Callable[[Array], T], n_jobs: int | None) -> list[T]:
@@ -53,6 +54,17 @@ def _same_shape(shapes: list[tuple[int, ...]], name: str) -> None:
         )
 
 
+def _is_continuous(rule: QuadratureRule) -> bool:
+    """Nodes at whole numbers may be all that there are, and then lumps are the truth."""
+    return bool((rule.points % 1).any())
+
+
+def _doubt_the_rule(rule: QuadratureRule, results: list[Array], mixed: Array) -> list[Doubt]:
+    means, sds = (np.array([f(own, axis=0) for own in results]) for f in (np.mean, np.std))
+    ends = [(level, np.quantile(mixed, level, axis=0)) for level in (0.025, 0.975)]
+    return [doubt for end in ends for doubt in coarse_rule(rule.weights, means, sds, *end)]
+
+
 def average_summaries(
     rule: QuadratureRule,
     summarise: Callable[[Array], tuple[Any, Any]],
@@ -78,7 +90,9 @@ def average_summaries(
             )
     _same_shape([values.shape for values in means + sds], "summarise")
     warn_if_unaligned(labels)
-    return NormalMixture(rule.weights, np.array(means), np.array(sds))
+    return NormalMixture(
+        rule.weights, np.array(means), np.array(sds), is_of_rule=_is_continuous(rule)
+    )
 
 
 def average_draws(
@@ -106,6 +120,7 @@ def average_draws(
         }
     )
     parts: dict[Any, list[Array]] = {}
+    wholes: dict[Any, list[Array]] = {}
     for alpha, result, count in zip(rule.points, results, counts, strict=True):
         arrays = {
             key: _finite(v, "draw's result", alpha)
@@ -120,8 +135,11 @@ def average_draws(
         chosen = np.resize(rng.permutation(lengths.pop()), count)
         for key, values in arrays.items():
             parts.setdefault(key, []).append(values[chosen])
+            wholes.setdefault(key, []).append(values)
     for pieces in parts.values():
         _same_shape([piece.shape[1:] for piece in pieces], "draw")
     order = rng.permutation(n)
     mixed = {key: np.concatenate(pieces)[order] for key, pieces in parts.items()}
+    if _is_continuous(rule):
+        issue(*[d for key in mixed for d in _doubt_the_rule(rule, wholes[key], mixed[key])][:1])
     return mixed if named else mixed[None]

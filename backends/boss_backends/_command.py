@@ -41,7 +41,8 @@ class CommandBackend(Saved):
     environment. `threads` limits BLAS and OpenMP in the program; under `run`, it inherits its
     worker's share of the cores by default. The program and `cwd` must exist here, unless `check`
     is False or joblib's Dask backend is active. With `gradient`, that line holds the log posterior
-    and then its derivatives, and both are returned, for `run(..., gradient=True)`.
+    and then its derivatives, and both are returned, for `run(..., gradient=True)`. Lines such as
+    `boss-extra cases 3 8 21` give extras, which are then returned as well.
     """
 
     command: Sequence[Any] = attrs.field(converter=_arguments)

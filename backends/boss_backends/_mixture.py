@@ -11,8 +11,33 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from boss_asktell._base.checks import as_floats, fraction, probabilities
+from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array
+
+
+def coarse_rule(weights: Array, means: Array, sds: Array, level: float, ends: Array) -> list[Doubt]:
+    """If a quantile (...) of a mixture is set by one heavy and narrow component.
+
+    Alpha then nearly determines the quantity, so the quantile is wherever that node happens to be.
+    """
+    means, sds = (part.reshape(len(weights), -1) for part in (means, sds))
+    spread = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
+    nearest = np.argmin(np.abs(means - np.ravel(ends)) - sds, axis=0)
+    # With four nodes, such a width puts a normal quantity's 97.5% point about 0.1 SDs off.
+    is_narrow = sds[nearest, np.arange(len(nearest))] < 0.42 * spread
+    is_heavy = weights[nearest] > 0.6 * min(level, 1 - level, 0.2)
+    if not (is_narrow & is_heavy & (spread > 1e-9 * np.abs(weights @ means))).any():
+        return []
+    finding = (
+        f"The rule's {len(weights)} nodes are too few for an interval of a quantity that alpha "
+        "nearly determines. Its mean and SD are sound."
+    )
+    mend = (
+        "Use quadrature_points(100, method='spread'); or return it among the extras, and use "
+        "posterior.draws."
+    )
+    return [Doubt("coarse rule", finding, mend)]
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -22,6 +47,8 @@ class NormalMixture(Saved):
     weights: Array  # (c,), summing to 1
     means: Array  # (c, ...)
     sds: Array  # (c, ...)
+    # Whether the components stand for a continuum.
+    _is_of_rule: bool = attrs.field(default=False, kw_only=True)
 
     def _average(self, values: Array) -> Any:
         return np.tensordot(self.weights, values, 1)[()]
@@ -49,6 +76,10 @@ class NormalMixture(Saved):
         """The shape is that of q, then that of the mean."""
         levels = probabilities(q, "q")
         found = [self._quantile(level) for level in np.clip(levels.ravel(), 1e-16, 1 - 1e-16)]
+        for level, ends in zip(levels.ravel(), found, strict=True) if self._is_of_rule else ():
+            if doubts := coarse_rule(self.weights, self.means, self.sds, level, ends):
+                issue(*doubts)
+                break
         return np.reshape(found, levels.shape + self.means.shape[1:])[()]
 
     def _quantile(self, level: float) -> Array:

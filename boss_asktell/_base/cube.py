@@ -24,10 +24,16 @@ def nearest_distance(points: Array, others: Array) -> Array:
     return np.asarray(cdist(points, others).min(axis=1))
 
 
+def empty_diameters(centres: Array, taken: Array) -> Array:
+    """Of the ball at each with no point taken. It may overhang only so far, to keep off corners."""
+    overhang = 2 * centres.shape[1] * np.minimum(centres, 1 - centres).min(axis=1)
+    return np.asarray(2 * np.minimum(nearest_distance(centres, taken), overhang))
+
+
 def widest_gap(taken: Array, rng: np.random.Generator) -> Array:
-    """The point of the cube farthest from all that are taken, for when nothing is known."""
+    """The centre of the widest empty ball in the cube, for when nothing is known."""
     candidates = sobol(1024, taken.shape[1], rng)
-    return np.asarray(candidates[np.argmax(nearest_distance(candidates, taken))])
+    return np.asarray(candidates[np.argmax(empty_diameters(candidates, taken))])
 
 
 def lattice(cells: Array) -> Array:

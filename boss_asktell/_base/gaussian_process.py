@@ -95,7 +95,14 @@ def draw_paths(mean: Array, covariance: Array, n: int, rng: np.random.Generator)
 
 def after_observing(covariance: Array, noise_variance: Array) -> Array:
     """The covariance of the leading points, once the last len(noise_variance) are observed."""
-    for noise in noise_variance[::-1]:
-        column, variance = covariance[:-1, -1], max(covariance[-1, -1], 0) + noise
-        covariance = covariance[:-1, :-1] - np.outer(column, column) / variance
-    return covariance
+    if not (k := len(noise_variance)):
+        return covariance
+    # Pivoting drops the points that others determine, to rounding.
+    block = covariance[-k:, -k:] + np.diag(noise_variance)
+    scale = np.sqrt(np.maximum(block.diagonal(), 1e-300))
+    factor, pivots, rank, _ = lapack.dpstrf(block / np.outer(scale, scale), lower=1, tol=1e-12)
+    if not rank:
+        return covariance[:-k, :-k]
+    cross = (covariance[-k:, :-k] / scale[:, None])[pivots[:rank] - 1]
+    explained = solve_lower(np.asfortranarray(factor[:rank, :rank]), cross)
+    return np.asarray(covariance[:-k, :-k] - explained.T @ explained)

@@ -40,3 +40,12 @@ def memory_limit(root: Path = Path("/")) -> float:
         return math.inf
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min([machine, *_control_groups(root), *_ulimits(root)])
+
+
+def require_memory(n_floats: float, what: str, mend: str) -> None:
+    needed = 8 * n_floats
+    if needed > 2e8 and needed > 0.8 * (limit := memory_limit()):
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this process may use "
+            f"{limit / 1e9:.1f} GB. {mend}"
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import re
 import shutil
@@ -19,6 +20,8 @@ from .doubts import Doubt, issue
 
 _KEPT_BYTES = 16_384
 _QUOTED_CHARACTERS = 600
+_EXTRA = re.compile(rb"^[ \t]*boss-extra[ \t]+(\S+)([^\r\n]*)\r?\n", re.MULTILINE)
+_LONGEST_EXTRA = 2**20  # bytes on its line
 # Fortran writes D for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(
     r"(?P<mantissa>[+-]?(?:\d+\.?\d*|\.\d+))(?:[ed](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?",
@@ -81,6 +84,27 @@ def _with_gradient(line: str, dimension: int) -> tuple[float, list[float] | None
     return (value, [s for s in slopes if s is not None]) if len(slopes) == dimension else None
 
 
+def parse_extra(name: str, words: Sequence[str]) -> float | list[float]:
+    """One number, or several. Any that is not finite is as good as unknown."""
+    values = [parse_derivative(word) for word in words]
+    if not values or None in values:
+        got = repr(words[values.index(None)]) if values else "none"
+        raise ValueError(f"The extra {name} must be numbers, with spaces between; got {got:.40}.")
+    numbers = [value for value in values if value is not None]
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _extras(lines: Mapping[bytes, bytes]) -> dict[str, Any]:
+    found = {}
+    for key, text in lines.items():
+        try:
+            name = key.decode(errors="replace")
+            found[name] = parse_extra(name, text.decode(errors="replace").split())
+        except ValueError as error:  # no reason to lose the value
+            issue(Doubt("extra", f"{error} It was dropped."))
+    return found
+
+
 def require_program(
     program: str, cwd: Any, environment: Mapping[str, str], otherwise: str = ""
 ) -> None:
@@ -93,17 +117,20 @@ def require_program(
 
 
 class _Drain(threading.Thread):
-    """Drains a pipe, so that the program never blocks on it, and keeps only the end."""
+    """Drains a pipe, so that the program never blocks on it, and keeps the end and any extras."""
 
     def __init__(self, pipe: IO[bytes]) -> None:
         super().__init__(daemon=True)
         self._pipe, self._kept, self.cut = pipe, b"", False
+        self.extras: dict[bytes, bytes] = {}
+        self._unfinished = b""
         self.start()
 
     def run(self) -> None:
         with self._pipe:
-            while chunk := self._pipe.read(65_536):
-                joined = self._kept + chunk
+            chunks = iter(lambda: self._pipe.read(65_536), b"")
+            for chunk in itertools.chain(chunks, [b"\n"]):
+                joined = self._kept + self._without_extras(chunk)
                 text = joined.rstrip()
                 # Any amount of trailing blank space must not push the last line out.
                 blank = joined[len(text) :]
@@ -112,9 +139,22 @@ class _Drain(threading.Thread):
                     b"\n" if b"\n" in blank or b"\r" in blank else blank[:1]
                 )
 
+    def _without_extras(self, chunk: bytes) -> bytes:
+        """A line is held back until it ends, as it may be one."""
+        lines, end, self._unfinished = (self._unfinished + chunk).rpartition(b"\n")
+        lines += end
+        if len(self._unfinished) > _LONGEST_EXTRA:
+            lines, self._unfinished = lines + self._unfinished, b""
+        self.extras.update(_EXTRA.findall(lines) if len(self.extras) < 1000 else ())
+        return _EXTRA.sub(b"", lines)
+
     def text(self) -> str:
         self.join(2)  # a process that left the group may hold the pipe open for ever
-        return self._kept.decode("utf-8-sig", errors="replace").strip()
+        return (
+            (self._kept + self._unfinished[-_KEPT_BYTES:])
+            .decode("utf-8-sig", errors="replace")
+            .strip()
+        )
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
@@ -181,7 +221,7 @@ def run_program(
     *,
     gradient: bool = False,
 ) -> Any:
-    """The log posterior, or that and its gradient.
+    """The log posterior; then its gradient, if that is wanted; then any extras that it printed.
 
     It runs in a process group of its own, none of which outlives this call or this process.
     """
@@ -212,6 +252,8 @@ def run_program(
         whole = len(lines) > 1 or not stdout.cut
         last = lines[-1] if whole else ""
         found = _with_gradient(last, len(values)) if gradient else parse_log_posterior(last)
+        if found is not None and (extras := _extras(stdout.extras)):
+            return (*found, extras) if isinstance(found, tuple) else (found, extras)
         if found is not None:
             return found
         rest = f"and then {len(values)} derivatives" if gradient else "alone"

@@ -21,11 +21,11 @@ class Line:
         in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
         self._stream = sys.stdout if in_notebook else sys.stderr  # a notebook paints stderr red
         watched = in_notebook or bool(self._stream and self._stream.isatty())
-        self._shown = watched if shown is None else shown
+        self.is_shown = watched if shown is None else shown
         self.began, self._length = time.monotonic(), 0
 
     def write(self, text: str, note: str = "", *, last: bool = False) -> None:
-        if self._shown:
+        if self.is_shown:
             minutes, seconds = divmod(int(time.monotonic() - self.began), 60)
             line = f"{text}  {minutes}:{seconds:02}  {note}"
             print(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import functools
 import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +52,18 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", _tidy(name).casefold())
 
 
+@functools.lru_cache(maxsize=8)  # a table of extras may have thousands of columns
+def _index(cells: tuple[str, ...], form: Callable[[str], str]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for i, cell in enumerate(cells):
+        found.setdefault(form(cell), []).append(i)
+    return found
+
+
 def _places(header: list[str], name: str, wanted: Sequence[str]) -> list[int]:
     """Case is ignored, unless it tells two of the wanted columns apart."""
-    form = _tidy if list(map(_key, wanted)).count(_key(name)) > 1 else _key
-    return [i for i, cell in enumerate(header) if form(cell) == form(name)]
+    form = _tidy if len(_index(tuple(wanted), _key).get(_key(name), ())) > 1 else _key
+    return _index(tuple(header), form).get(form(name), [])
 
 
 def _find_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, list[str]]:
@@ -267,6 +276,20 @@ def parse_table(
 ) -> dict[str, Any]:
     with _naming(path):
         return _parse(lines, numbers, text, results, optional)
+
+
+def column_family(
+    path: str | os.PathLike[str], lines: list[str], known: Sequence[str], name: str
+) -> list[str]:
+    """The column of that name; or else those numbered after it, as in y.1 or y[0], in order."""
+    with _naming(path):
+        header = _find_header(lines, known)[1]
+    numbered = [
+        (re.fullmatch(rf"{re.escape(_key(name))}[._\[]?(\d+)\]?", _key(c)), c) for c in header
+    ]
+    if _places(header, name, [name]) or not any(match for match, _ in numbered):
+        return [name]
+    return [cell for _, cell in sorted((int(match[1]), cell) for match, cell in numbered if match)]
 
 
 def read_table(

@@ -25,6 +25,7 @@ def to_precision(value: float, sd: float) -> str:
     """The value, to the second significant digit of its SD: 2020.183 if the SD is 0.012."""
     if not (math.isfinite(value) and math.isfinite(sd) and sd > 0):
         return f"{value:.6g}"
+    sd = max(sd, 1e-15 * abs(value))  # a double has no more digits
     decimals = 1 - math.floor(math.log10(sd))
     if max(abs(value), sd) < 1e-4 or abs(value) >= 1e12:
         digits = math.floor(math.log10(max(abs(value), sd))) + decimals
@@ -54,6 +55,10 @@ def interval_labels(level: float) -> list[str]:
 
 
 def summary_row(
-    name: str, sd: float, centres: Sequence[float], interval: Sequence[float]
+    name: str, sd: float, centres: Sequence[float], interval: Sequence[float], finest: float = 0.0
 ) -> list[str]:
-    return [name, *(to_precision(float(value), sd) for value in (*centres, sd, *interval))]
+    """An SD under `finest` earns no more digits."""
+    return [
+        name,
+        *(to_precision(float(value), max(sd, finest)) for value in (*centres, sd, *interval)),
+    ]

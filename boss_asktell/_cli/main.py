@@ -41,7 +41,7 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
         description="Bayesian inference from a few dozen evaluations of an expensive log "
         "posterior. Any number of jobs may share one FILE.",
         epilog="Exit status: 0 done; 1 an error; 2 bad usage; 3 ask has no point, as the run has "
-        "converged; 4 ask or run has stopped short of convergence.",
+        "converged; 4 ask or run has stopped short of convergence, or verify has a warning.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -54,6 +54,10 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
     noise: dict[str, Any] = {"type": float, "default": 0.0, "help": "of a Monte Carlo estimate"}
     slopes = {"action": "store_true", "help": "the log posterior is followed by its derivatives"}
+
+    def settings(add: Any) -> None:
+        add("--tolerance", type=float, help="a new one, which FILE keeps")
+        add("--thoroughness", type=float, help="likewise")
 
     add = command("init", "Start a run. The parameters keep the order of their --bound.")
     add("--bound", required=True, help="a parameter; an end may be -inf or inf", **ranges)
@@ -78,6 +82,7 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
     add("-n", "--n", type=int, default=1, help="how many, one a line")
     add("--budget", type=int, help="give none beyond so many, told or pending")
     add("--force", action="store_true", help="go on after convergence")
+    settings(add)
 
     add = command("tell", "Record a result, or a table of them.")
     add("values", nargs="*", metavar="VALUE", help="alpha, then the log posterior, -inf or NA")
@@ -85,6 +90,15 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
     add("--column", help="the table's name for logpost")
     add("--noise-sd", **noise)
     add("--gradient", **slopes)
+    add(
+        "--extra",
+        action="append",
+        default=[],
+        metavar="NAME[=X,X]",
+        help="a further output; of a table, its column or those numbered after it",
+    )
+
+    settings(command("set", "Change the tolerance or the thoroughness, and keep every result."))
 
     add = command("give-up", "Forget pending points, whose jobs have died.")
     add("values", nargs="*", metavar="VALUE", help="one point")
@@ -106,6 +120,22 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
     add("--retries", type=int, default=0, help="of a point that fails")
     add("--noise-sd", **noise)
     add("--gradient", **slopes)
+    settings(add)
+
+    add = command(
+        "verify",
+        "Check the posterior by exact values at fresh draws: from a program, as for run; or from a "
+        "table of the draws that export gave. FILE is not changed.",
+        usage="%(prog)s FILE [options] (--table CSV | -- PROGRAM [ARGUMENT ...])",
+    )
+    add("--table", type=Path, metavar="CSV", help="with a column a parameter, and logpost")
+    add("--column", help="the table's name for logpost")
+    add("-n", "--n", type=int, default=30, help="draws for the program; default 30")
+    add("-j", "--jobs", type=int, default=1, help="programs at once; -1 is one a core")
+    add("--timeout", type=float, metavar="SECONDS", help="for one evaluation")
+    add("--gradient", **slopes)
+    add("--seed", type=int, help="of the draws")
+    add("--json", action="store_true")
 
     add = command("summary", "Print the posterior, with its warnings.")
     add("--json", action="store_true")
@@ -118,6 +148,7 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
     add("-n", "--n", type=int, default=4000, help="draws; default 4000")
     add("-k", "--k", type=int, default=4, help="the rule's order; default 4")
     add("--seed", type=int, help="of the draws")
+    add("--extras", action="store_true", help="the draws have a column for each value of these")
     return parser, commands.choices
 
 
@@ -130,7 +161,7 @@ def _read(words: Sequence[str]) -> argparse.Namespace:
         rest, program = rest[: rest.index("--")], rest[rest.index("--") + 1 :]
     if name == "run" and not program and not {"-h", "--help"} & set(rest):
         commands[name].error("give the program after --, as in: run run.json -- Rscript fit.R")
-    rest += [] if name == "run" else program
+    rest += [] if name in ("run", "verify") else program
     padded = [f" {word}" if _NEGATIVE.match(word) else word for word in rest]
     return commands[name].parse_intermixed_args(
         padded, argparse.Namespace(command=name, program=program)
@@ -141,6 +172,10 @@ def _perform(arguments: argparse.Namespace) -> int:
     name = arguments.command.replace("-", "_")
     if name != "init" and not arguments.file.exists():
         raise ValueError(f"{arguments.file} does not exist. Make it with boss-asktell init.")
+    if name == "set":
+        return recording.settings(arguments)
+    if name in ("ask", "run"):
+        recording.settings(arguments)
     if name in ("tell", "give_up"):
         return int(getattr(recording, name)(arguments))
     from . import reporting, searching  # they take most of a second

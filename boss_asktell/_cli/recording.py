@@ -9,9 +9,10 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from .._base.checks import fraction, not_negative
 from .._base.doubts import Doubt, issue
-from .._base.programs import parse_derivative, parse_log_posterior
-from .._base.reading import parse_table, read_lines
+from .._base.programs import parse_derivative, parse_extra, parse_log_posterior
+from .._base.reading import column_family, parse_table, read_lines
 from .._base.types import Array
 from .._history import lock, store, telling
 from .._history.box import Box
@@ -52,16 +53,26 @@ def _numbers(given: list[str], box: Box, *, result: bool, gradient: bool = False
 
 
 def _from_table(
-    path: Path, box: Box, column: str | None, noise_sd: float, *, has_gradient: bool
+    path: Path,
+    box: Box,
+    column: str | None,
+    noise_sd: float,
+    extras: list[str],
+    *,
+    has_gradient: bool,
 ) -> list[Evaluation]:
     # As the history names them, if a parameter has taken the name.
     value, noise = (name + "_" * (name in box.names) for name in ("logpost", "noise_sd"))
     lines, slopes = read_lines(path), box.gradient_names * has_gradient
     if (n_rows := len(set(lines)) - 1) > _SURELY_TOO_LONG:
         telling.require_room(n_rows)
-    table = parse_table(
-        path, lines, box.names, results=[column or value, *slopes], optional=[noise, *slopes]
-    )
+    families = {name: column_family(path, lines, box.names, name) for name in extras}
+    results = [column or value, *slopes, *(c for family in families.values() for c in family)]
+    table = parse_table(path, lines, box.names, results=results, optional=[noise, *slopes])
+    outputs = {
+        name: table[name] if family == [name] else np.column_stack([table[c] for c in family])
+        for name, family in families.items()
+    }
     gradient = {
         n: table[g]
         for n, g in zip(box.names, box.gradient_names, strict=True)
@@ -70,8 +81,9 @@ def _from_table(
     if has_gradient and not gradient:
         raise ValueError(f"{path} has no gradient. Name its columns {', '.join(slopes)}.")
     points = np.column_stack([table[name] for name in box.names])
+    each = [{name: rows[i] for name, rows in outputs.items()} for i in range(len(points))]
     return telling.read_results(
-        box, points, table[column or value], table.get(noise, noise_sd), None, gradient
+        box, points, table[column or value], table.get(noise, noise_sd), each, gradient
     )
 
 
@@ -91,12 +103,21 @@ def tell(arguments: argparse.Namespace) -> int:
     if table is None:
         numbers = _numbers(values, box, result=True, gradient=arguments.gradient)
         alpha, (logpost, *slopes) = np.split(numbers, [box.dimension])
+        pairs = (text.partition("=") for text in arguments.extra)
+        extras = {
+            name: parse_extra(name, text.replace(",", " ").split()) for name, _, text in pairs
+        }
         results = telling.read_results(
-            box, alpha, logpost, arguments.noise_sd, None, slopes or None
+            box, alpha, logpost, arguments.noise_sd, extras, slopes or None
         )
     else:
         results = _from_table(
-            table, box, arguments.column, arguments.noise_sd, has_gradient=arguments.gradient
+            table,
+            box,
+            arguments.column,
+            arguments.noise_sd,
+            arguments.extra,
+            has_gradient=arguments.gradient,
         )
 
     def change(state: State) -> tuple[State, list[Doubt]]:
@@ -108,6 +129,24 @@ def tell(arguments: argparse.Namespace) -> int:
     if table is not None:
         failed = sum(result.logpost is None for result in results)
         say("read", f"{len(results)} rows" + f", of which {failed} are failures" * bool(failed))
+    return DONE
+
+
+def settings(arguments: argparse.Namespace) -> int:
+    """For `set`, and before `ask` and `run`."""
+    tolerance, thoroughness = arguments.tolerance, arguments.thoroughness
+
+    def change(state: State) -> tuple[State, list[Doubt]]:
+        if tolerance is not None:
+            state = attrs.evolve(state, tolerance=fraction(tolerance, "--tolerance"))
+        if thoroughness is not None:
+            state = state.searching(not_negative(thoroughness, "--thoroughness"))
+        return state, []
+
+    if tolerance is not None or thoroughness is not None:
+        _change(arguments.file, change)
+    elif arguments.command == "set":
+        raise ValueError("Give --tolerance, --thoroughness or both.")
     return DONE
 
 

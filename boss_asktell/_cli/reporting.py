@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import fraction, optional_import
+from .._base.derived import element_names
 from .._sampler import BossSampler
 from .words import DONE, VOICE, as_words
 
@@ -51,6 +52,7 @@ def _as_data(sampler: BossSampler, level: float) -> dict[str, Any]:
         found |= zip(_ESTIMATES, (*values, *evidence), strict=True)
     return found | {
         "converged": sampler.converged,
+        "resolved": sampler.diagnostics.resolved,
         "warnings": [str(VOICE(doubt)) for doubt in doubts],
         "n_evaluations": sampler.n_evaluations,
         "failed": sampler.failed,
@@ -100,6 +102,16 @@ def export(arguments: argparse.Namespace) -> int:
     _refuse_checkpoint(arguments.output, arguments.file)
     if arguments.what == "history":
         columns = sampler.history
+    elif arguments.what == "draws" and arguments.extras:
+        columns = {
+            label: column
+            for name, values in sampler.surrogate().draws(arguments.n, arguments.seed).items()
+            for label, column in zip(
+                element_names(name, values.shape[1:]),
+                values.reshape(len(values), -1).T,
+                strict=True,
+            )
+        }
     elif arguments.what == "draws":
         draws = sampler.surrogate().sample(arguments.n, arguments.seed)
         columns = dict(zip(sampler.names, draws.T, strict=True))

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
+from collections.abc import Callable
 from typing import Any
 
+import attrs
 import joblib
+import numpy as np
 
 from .._base.checks import positive, whole_number
 from .._base.doubts import issue
 from .._base.parallel import count_workers
 from .._base.programs import require_program, run_program
+from .._base.reading import read_table
 from .._base.types import Array
 from .._history import lock
+from .._history.box import Box
 from .._running import loop
 from .._running.workers import worker_threads
 from .._sampler import BossSampler
@@ -79,9 +85,8 @@ def ask(arguments: argparse.Namespace) -> int:
     return DONE
 
 
-def run(arguments: argparse.Namespace) -> int:
-    sampler, jobs = BossSampler.load(arguments.file), count_workers(arguments.jobs)
-    box, environment = sampler._state.box, {**os.environ, **worker_threads(jobs)}
+def _program(arguments: argparse.Namespace, box: Box, jobs: int) -> Callable[[Array], Any]:
+    environment = {**os.environ, **worker_threads(jobs)}
     timeout = None if arguments.timeout is None else positive(arguments.timeout, "--timeout")
     require_program(arguments.program[0], None, environment)
 
@@ -89,6 +94,40 @@ def run(arguments: argparse.Namespace) -> int:
         words, gradient = as_words(box, alpha), arguments.gradient
         return run_program(arguments.program, words, environment, timeout, gradient=gradient)
 
+    return evaluate
+
+
+def verify(arguments: argparse.Namespace) -> int:
+    if (arguments.table is None) == (not arguments.program):
+        raise ValueError("Give --table, or a program after --, but not both.")
+    sampler, jobs = BossSampler.load(arguments.file), count_workers(arguments.jobs)
+    posterior, box = sampler.surrogate(), sampler._state.box
+    if arguments.table is None:
+        evaluate = _program(arguments, box, jobs)
+
+        def value(alpha: Array) -> float:
+            try:
+                return float(found[0] if isinstance(found := evaluate(alpha), tuple) else found)
+            except RuntimeError as error:  # the others are still worth having
+                say("warning", error)
+                return np.nan
+
+        points = posterior.sample(arguments.n, arguments.seed)
+        values = joblib.Parallel(jobs, backend="threading")(map(joblib.delayed(value), points))
+    else:
+        column = arguments.column or "logpost" + "_" * ("logpost" in box.names)
+        rows = read_table(arguments.table, box.names, results=[column])
+        points, values = np.column_stack([rows[name] for name in box.names]), rows[column]
+    found = posterior.verify(points, values)
+    print(
+        json.dumps(attrs.asdict(found) | {"warnings": found.warnings}) if arguments.json else found
+    )
+    return STOPPED_SHORT if found.warnings else DONE
+
+
+def run(arguments: argparse.Namespace) -> int:
+    sampler, jobs = BossSampler.load(arguments.file), count_workers(arguments.jobs)
+    evaluate = _program(arguments, sampler._state.box, jobs)
     same = {
         name: getattr(arguments, name)
         for name in ("budget", "time_budget", "retries", "noise_sd", "gradient")

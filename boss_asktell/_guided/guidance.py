@@ -22,7 +22,7 @@ from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import Support, without_sentinels
 from .correction import Correction
 from .guide_map import EFFECTIVE_SIZE, POWER, GuideMap
-from .trend import Trend, near_depth
+from .trend import SURE_SD, Trend, near_depth
 
 _FAR_OFF = 2.0  # the SD of the guide's error at the top, in log units
 _SURVEYED, _LEAST_EFFECTIVE = 1000, 150  # points
@@ -144,6 +144,9 @@ class Guidance:
         """The evaluations that are far higher than the guide foretold, the highest first."""
         data = self._data
         foretold = np.minimum(self._trend.remember(data.points), 0)
+        # Where the guide owns to a guess, only a value near the top is news.
+        is_guess = self.guide_map.sds(data.points + self._trend.shift) > SURE_SD
+        foretold[is_guess] = np.maximum(foretold[is_guess], -near_depth(data.dimension) - 10)
         surprise = 5.0  # a value under half as deep as foretold, less this, may be on another hill
         found = np.flatnonzero(data.values > foretold / 2 + surprise)
         return found[np.argsort(-data.values[found], kind="stable")]

@@ -88,6 +88,13 @@ class GuideMap:
     rng: np.random.Generator
     sampler: ImportanceSampler | None = None  # if the sample is neither a line nor a lattice
     first: WeightedSample | None = None  # then, the even points that it began with
+    guide: CheckedGuide | None = None
+
+    def sds(self, unit: Array) -> Array:
+        """(n,): the guide's own, at points of the cube."""
+        if self.guide is None or self.guide.earlier is None:
+            return np.zeros(len(unit))
+        return self.guide.sds(self.window.from_unit(unit.clip(0, 1)))
 
     @property
     def is_line(self) -> bool:
@@ -115,9 +122,12 @@ class GuideMap:
             if not guide_map.sample.has_mass and not window.open.any():
                 raise GuideError("is -inf wherever it was tried")
             beyond, draws = guide_map._beyond(), guide_map._draws()
+            if not len(beyond) and (closer := guide_map._closer()) is not None:
+                window = closer
+                continue
             if not len(beyond) and (turn or not box.periods.any()):
                 guide_map._refuse_useless()
-                return guide_map
+                return attrs.evolve(guide_map, guide=guide)
             held = np.vstack([held, beyond])
             values = np.append(np.full(len(held), np.nan), np.zeros(len(draws)))
             window = Window.of(box, np.vstack([held, draws]), values, zoom=False)
@@ -154,6 +164,28 @@ class GuideMap:
         if not self.sample.has_mass:
             return self.sample.points[:0]
         return self.window.from_unit(self.sample.thinned(self.sample.weights, 64, self.rng).points)
+
+    def _closer(self, kept: float = 1e-4) -> Window | None:
+        """A narrower window, along each axis on which the mass is a speck in a huge box.
+
+        That holds all that lies within 300 of the top, and keeps a hundred times its spread.
+        """
+        window, sample = self.window, self.sample
+        if not sample.has_mass:
+            return None
+        core = sample.points[
+            sample.values >= np.sort(sample.values)[-9:].clip(max=self.top - 300)[0]
+        ]
+        spread = np.ptp(core, axis=0)
+        is_speck = (spread > 0) & (100 * spread < kept) & (window.box.periods == 0)
+        if not is_speck.any():
+            return None
+        ends = (core.mean(axis=0) + np.outer([-50, 50], spread)).clip(0, 1)
+        low, high = window.spread(np.where(is_speck, ends, [[0], [1]]))
+        low = np.where(is_speck & window.box.integer, np.floor(low + 0.5) - 0.5, low)
+        high = np.where(is_speck & window.box.integer, np.ceil(high - 0.5) + 0.5, high)
+        low, high = np.where(is_speck, [low, high], [window.low, window.high])
+        return Window(window.box, low, high, window.open & ~is_speck[:, None])
 
     def _beyond(self, strip: float = 0.05, left_out: float = 1e-4) -> Array:
         """Points past each open side whose strip of the window holds more of the mass."""

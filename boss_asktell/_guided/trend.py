@@ -14,6 +14,7 @@ from .guide_map import GuideMap
 
 SLOPE_SD = 0.5  # about 1
 LEAST_SD = 0.002  # in log units: so much could hide between any evaluations
+SURE_SD = 1.0  # in log units. A guide that owns to more is guessing.
 FLOOR = 1e6  # a depth that stands for -inf
 _RESTARTS, _WELL_FITTED = 4, 0.1
 _LARGEST_SD = 3.0  # in log units, of a value that is continued beyond a bound
@@ -85,8 +86,9 @@ class Trend:
         return found
 
     def sds(self, unit: Array) -> Array:
-        """(n,): that, and the SD that comes of uncertainty about the shift."""
-        found = self.overhangs(unit)
+        """(n,): that, the guide's own, and the SD that comes of uncertainty about the shift."""
+        own = self.slope * self.guide_map.sds(unit + self.shift)
+        found = np.hypot(self.overhangs(unit), np.minimum(own, 10 * _LARGEST_SD))
         if self.rival is not None:
             with np.errstate(invalid="ignore"):
                 gaps = np.nan_to_num(np.abs(self.rival(unit) - self(unit)), posinf=_LARGEST_SD)
@@ -99,6 +101,7 @@ class Trend:
         d, none = data.dimension, cls(guide_map, 0.0, 1.0, np.zeros(data.dimension))
         guided, depth = none(data.points), near_depth(d)
         near = np.isfinite(guided) & (np.maximum(guided, data.values) > -depth)
+        near &= (is_sure := guide_map.sds(data.points) < SURE_SD)
         if not near.any():
             return none
         plain = _LeastSquares(guide_map, data.subset(near)).solved(none.shift, 0.0)[0]
@@ -111,7 +114,8 @@ class Trend:
         ):
             return plain
         # First where the guide has its mass, since it may be far from the highest values.
-        first = guided > -depth if np.sum(guided > -depth) >= n_free + 3 else near
+        first = near & (guided > -depth)
+        first = first if first.sum() >= n_free + 3 else near
         problem = _LeastSquares(guide_map, data.subset(first))
         sds = np.linalg.norm(guide_map.root, axis=1)
         moved, rng = problem.shifted(none.shift), np.random.default_rng(0)
@@ -120,7 +124,7 @@ class Trend:
                 again = problem.shifted(rng.normal(0, 0.3, d) * sds * guide_map.window.box.is_free)
                 moved = min(moved, again, key=lambda trend: (trend.slope <= 0, trend.error))
         guided = moved(data.points)
-        near = np.isfinite(guided) & (first | (np.maximum(guided, data.values) > -depth))
+        near = np.isfinite(guided) & is_sure & (first | (np.maximum(guided, data.values) > -depth))
         if (near != first).any():
             moved = _LeastSquares(guide_map, data.subset(near)).shifted(moved.shift)
         return (

@@ -17,9 +17,9 @@ from .._base.types import T
 from .._legacy.checkpoints import migrated_checkpoint
 from ..paper import PaperStrategy
 from .box import Axis, Box, Pair
+from .extras import clean_extras, decoded, encoded
 from .guide import CheckedGuide
 from .state import MAX_EVALUATIONS, Evaluation, Point, State
-from .telling import clean_extras
 
 FORMAT = "boss-asktell"
 
@@ -47,25 +47,6 @@ def own_functions(state: State) -> dict[str, Any]:
         for role, f in chosen.items()
         if not any(f is known for known in BUILT_IN[role].values())
     }
-
-
-def _encode(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, list):
-        return [_encode(item) for item in value]
-    return (
-        {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
-    )
-
-
-def _decode(value: Any, depth: int = 0) -> Any:
-    if isinstance(value, list) and depth < 5:
-        return [_decode(item, depth + 1) for item in value]
-    return (
-        float(value["float"])
-        if value in ({"float": "nan"}, {"float": "inf"}, {"float": "-inf"})
-        else value
-    )
 
 
 def _bounds(bounds: tuple[Pair, ...]) -> list[list[float | str]]:
@@ -99,6 +80,7 @@ def to_document(state: State) -> dict[str, Any]:
         "guided": state.is_guided,
         "guide_fault": state.guide_fault,
         "checks": [[list(point) for point in ends] for ends in state.checks],
+        "n_searched": state.n_searched,
         "former_bounds": [_bounds(bounds) for bounds in state.former_bounds],
         "strategy": strategy,
         "seed": str(state.seed),  # other languages' JSON readers would round it
@@ -121,7 +103,7 @@ def to_document(state: State) -> dict[str, Any]:
                 "asked": e.asked,
                 "attempts": e.attempts,
                 "message": e.message,
-                "extras": {key: _encode(value) for key, value in e.extras.items()},
+                "extras": {key: encoded(value) for key, value in e.extras.items()},
             }
             for e in state.evaluations
         ],
@@ -225,7 +207,7 @@ def _strategy(field: _Entry, own: dict[str, Any]) -> PaperStrategy | None:
 def _evaluation(field: _Entry, box: Box) -> Evaluation:
     told = field["logpost"]
     extras = {
-        key: _decode(value) for key, value in field["extras"].of_type(dict, "an object").items()
+        key: decoded(value) for key, value in field["extras"].of_type(dict, "an object").items()
     }
     return Evaluation(
         field["alpha"].point(box),
@@ -272,6 +254,7 @@ def _state(root: _Entry, own: dict[str, Any]) -> State:
         former_bounds=root["former_bounds"].each(lambda bounds: bounds.bounds(box.dimension)),
         is_guided=root["guided"].flag(),
         guide_fault=root["guide_fault"].text(),
+        n_searched=root["n_searched"].count(0, MAX_EVALUATIONS),
         checks=tuple(
             (start, end)
             for start, end in root["checks"].each(lambda f: f.each(lambda p: p.point(box), 2))
@@ -308,4 +291,4 @@ def to_pickled(state: State) -> dict[str, Any]:
 
 def from_pickled(saved: dict[str, Any]) -> State:
     state = from_document(saved, saved.get("functions", {}), "The pickle")
-    return attrs.evolve(state, guide=CheckedGuide.unpickled(saved.get("guide")))
+    return attrs.evolve(state, guide=CheckedGuide.unpickled(saved.get("guide"), state.box.names))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import cloudpickle
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.checks import as_floats
 from .._base.types import Array
@@ -18,19 +19,51 @@ class GuideError(ValueError):
     """Its message completes "The guide ..."."""
 
 
+@runtime_checkable
+class Earlier(Protocol):
+    """The `Posterior` of an earlier run."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def logpdf(self, points: ArrayLike) -> Array: ...
+
+    def predict(self, points: ArrayLike) -> tuple[Array, Array]: ...
+
+
 @attrs.frozen(eq=False)
 class CheckedGuide:
     function: Callable[[Array], Any]
+    earlier: Earlier | None = None  # if that is its logpdf
     maps: dict[Any, Any] = attrs.Factory(dict)  # of it, which take too long to make at each ask
 
     @classmethod
-    def of(cls, given: Any) -> CheckedGuide | None:
+    def of(cls, given: Any, names: tuple[str, ...]) -> CheckedGuide | None:
+        is_logpdf = getattr(given, "__name__", "") == "logpdf"
+        earlier = getattr(given, "__self__", None) if is_logpdf else given
+        if isinstance(earlier, Earlier):
+            is_reordered = earlier.names != names and set(earlier.names) == set(names)
+            if not is_logpdf and (len(earlier.names) != len(names) or is_reordered):
+                raise ValueError(
+                    f"guide is a posterior of {list(earlier.names)}, but the parameters are "
+                    f"{list(names)}. Give the same ones, in the same order."
+                )
+            return cls(earlier.logpdf, earlier)
         if not (given is None or callable(given)):
             raise TypeError(
                 "guide must be a function from (m, d) points to their (m,) approximate log "
-                f"posteriors; got {type(given).__name__}."
+                f"posteriors, or an earlier Posterior; got {type(given).__name__}."
             )
         return None if given is None else cls(given)
+
+    def sds(self, points: Array) -> Array:
+        """(m,): how unsure of itself it is. Only an earlier posterior knows."""
+        found = np.zeros(len(points))
+        if self.earlier is not None and len(points):
+            inside = np.isfinite(self.earlier.logpdf(points))
+            if inside.any():
+                found[inside] = self.earlier.predict(points[inside])[1]
+        return found
 
     def __call__(self, points: Array) -> Array:
         batch = 8192  # points a call, which bounds the memory of a guide that is linear in them
@@ -70,5 +103,5 @@ class CheckedGuide:
         return cloudpickle.dumps(self.function) if is_function else self.function
 
     @classmethod
-    def unpickled(cls, saved: Any) -> CheckedGuide | None:
-        return cls.of(cloudpickle.loads(saved) if isinstance(saved, bytes) else saved)
+    def unpickled(cls, saved: Any, names: tuple[str, ...]) -> CheckedGuide | None:
+        return cls.of(cloudpickle.loads(saved) if isinstance(saved, bytes) else saved, names)

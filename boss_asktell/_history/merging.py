@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from .._base.doubts import Doubt
-from .state import State
+from .state import Evaluation, State
 from .telling import settle, within_limit
 
 
@@ -34,9 +34,11 @@ def resumed(state: State, saved: State) -> State:
     retried = {e.point for s in (saved, state) for e in s.evaluations if e.point in s.pending}
     settled = {e.point for e in evaluations if e.logpost is not None or e.point not in retried}
     lead = state if state.n_asked > saved.n_asked else saved
+    box = saved.box if state.box.bounds in saved.former_bounds else state.box
     return attrs.evolve(
         lead,
-        box=saved.box if state.box.bounds in saved.former_bounds else state.box,
+        box=box,
+        n_searched=saved.searching(state.thoroughness).n_searched * (box == saved.box),
         former_bounds=tuple(dict.fromkeys(saved.former_bounds + state.former_bounds)),
         strategy=state.strategy,
         tolerance=state.tolerance,
@@ -67,13 +69,19 @@ def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]
     evaluations, notes, inherited = list(theirs.evaluations), [], set(map(id, base.evaluations))
     last = {e.point: i for i, e in enumerate(evaluations)}
     added = [e for e in ours.evaluations if id(e) not in inherited]
-    held = {
-        (e.point, e.logpost, g)
-        for e in evaluations
-        if e.logpost is not None
-        for g in ((), e.gradient)
+    held: dict[Any, Evaluation] = {
+        (e.point, e.logpost): e for e in evaluations if e.logpost is not None
     }
-    for new in (e for e in added if (e.point, e.logpost, e.gradient) not in held):
+
+    def is_news(new: Evaluation) -> bool:
+        old = held.get((new.point, new.logpost))
+        return (
+            old is None
+            or new.gradient not in ((), old.gradient)
+            or bool(new.extras.keys() - old.extras.keys())
+        )
+
+    for new in filter(is_news, added):
         same, size = last.get(new.point), len(evaluations)
         notes += settle(evaluations, same, new)
         if same is not None and len(evaluations) == size:  # both counts include the base's attempts
@@ -97,9 +105,14 @@ def rebased(ours: State, base: State, theirs: State) -> tuple[State, list[Doubt]
     if ours.box.bounds != base.box.bounds:
         widest = np.minimum(ours.box.low, box.low), np.maximum(ours.box.high, box.high)
         box, former = box.widened(np.transpose(widest)), (*former, ours.box.bounds, box.bounds)
+    thoroughness = (theirs if ours.thoroughness == base.thoroughness else ours).thoroughness
+    searches = [s.searching(thoroughness).n_searched for s in (ours, theirs) if s.box == box]
     return attrs.evolve(
         ours,
         box=box,
+        tolerance=(theirs if ours.tolerance == base.tolerance else ours).tolerance,
+        thoroughness=thoroughness,
+        n_searched=max(searches, default=0),
         former_bounds=tuple(bounds for bounds in dict.fromkeys(former) if bounds != box.bounds),
         queued=tuple(point for point in theirs.queued if point in ours.queued),
         evaluations=within_limit(evaluations),

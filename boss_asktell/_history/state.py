@@ -63,6 +63,7 @@ class State:
     guide_fault: str = ""  # why it was dropped, if it was
     guide: CheckedGuide | None = None
     checks: tuple[tuple[Point, Point], ...] = ()  # the ends of steps that test the gradients
+    n_searched: int = 0  # the evaluations that it had when it last converged, if that still counts
 
     def stack(self, points: Any) -> Array:
         return np.array(points, dtype=float).reshape(-1, self.box.dimension)
@@ -101,6 +102,11 @@ class State:
     def is_exhausted(self) -> bool:
         """Whether every point of a lattice has been told or is pending."""
         return len({*self.pending, *(e.point for e in self.evaluations)}) >= self.box.n_points
+
+    def searching(self, thoroughness: float) -> State:
+        """A search that has ended does not count for a more thorough one."""
+        n_searched = self.n_searched * (thoroughness <= self.thoroughness)
+        return attrs.evolve(self, thoroughness=thoroughness, n_searched=n_searched)
 
     def observations(self, window: Window, gradients: Array | None = None) -> Observations:
         """`gradients` (n, d) are those to use, in the user's units, and NaN elsewhere."""

@@ -19,11 +19,13 @@ from .._base.doubts import Doubt
 from .._base.types import T
 from ..paper import PaperStrategy
 from .checkpoint import BUILT_IN, FORMAT, CheckpointError, from_document, to_document
+from .extras import PACKED
 from .lock import editing
 from .merging import descends, rebased
 from .state import State
 
 MAX_BYTES = 64 * 2**20
+_MAX_WITH_ARRAYS = 512 * 2**20  # which holds a full sampler with the largest extras
 
 
 @attrs.frozen(eq=False)
@@ -51,16 +53,21 @@ def _patiently(action: Callable[[], T]) -> T:
     return action()
 
 
+def _most_bytes(content: bytes) -> int:
+    return _MAX_WITH_ARRAYS if f'"{PACKED}":'.encode() in content else MAX_BYTES
+
+
 def _content(path: Path) -> bytes:
     with _patiently(lambda: path.open("rb")) as file:
-        return file.read(MAX_BYTES + 1)
+        content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            content += file.read(_most_bytes(content) - MAX_BYTES)
+        return content
 
 
 def _document(content: bytes, path: Path) -> Any:
-    if len(content) > MAX_BYTES:
-        raise CheckpointError(
-            f"{path} is too large to be a checkpoint: over {MAX_BYTES // 2**20} MB."
-        )
+    if len(content) > (most := _most_bytes(content)):
+        raise CheckpointError(f"{path} is too large to be a checkpoint: over {most // 2**20} MB.")
     # Millions of empty lists fit in that, and take gigabytes once parsed.
     if content.count(b"[") + content.count(b"{") > 3_000_000:
         raise CheckpointError(f"{path} is too large or too deeply nested to be a checkpoint.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import itertools
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
@@ -15,9 +15,9 @@ from .._base.doubts import Doubt
 from .._base.labels import warn_of_indexes
 from .._base.types import Array
 from .box import Box
+from .extras import clean_extras
 from .state import MAX_EVALUATIONS, Evaluation, Gradient, Point, State
 
-MAX_EXTRAS_CHARACTERS = 10_000
 MAX_MESSAGE_CHARACTERS = 3_000
 
 
@@ -42,33 +42,6 @@ def _find(box: Box, point: Array, among: Array, reach: float) -> int | None:
 
 def find_pending(state: State, point: Array, pending: Sequence[Point]) -> int | None:
     return _find(state.box, point, state.stack(pending), 1e-2)
-
-
-def clean_extras(extras: Any) -> dict[str, Any]:
-    """As plain Python, so that a checkpoint gives back what the sampler holds."""
-
-    def plain(value: Any, depth: int = 0) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, list | tuple) and depth < 4:
-            return [plain(item, depth + 1) for item in value]
-        if value is None or type(value) in (bool, int, float, str):
-            return value
-        raise ValueError(
-            f"extras may hold numbers, text and small arrays of them; got {value!r:.60}."
-        )
-
-    if not isinstance(extras, Mapping) or not all(isinstance(key, str) for key in extras):
-        raise ValueError(
-            "extras must map names to values, or be a list of such for a batch; got "
-            f"{extras!r:.80}."
-        )
-    cleaned = {str(key): plain(value) for key, value in extras.items()}
-    if len(json.dumps(cleaned)) > MAX_EXTRAS_CHARACTERS:
-        raise ValueError(
-            f"extras exceed {MAX_EXTRAS_CHARACTERS:,} characters. Save large outputs to a file, "
-            "and keep its name."
-        )
-    return cleaned
 
 
 def shorten(message: str) -> str:
@@ -165,6 +138,14 @@ def _same_value(new: float | None, old: float | None) -> bool:
     return abs(new - old) <= min(_rounding(np.array([new, old])).max(), 1e-2)
 
 
+def _completed(old: Evaluation, new: Evaluation) -> Evaluation:
+    """A gradient or an extra may come later than its value, and in parts."""
+    pairs = itertools.zip_longest(old.gradient, new.gradient)
+    gradient = tuple(earlier if later is None else later for earlier, later in pairs)
+    found = attrs.evolve(old, gradient=gradient, extras=old.extras | new.extras)
+    return old if found == old else found
+
+
 def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[Doubt]]:
     """The state with the results in it, and what to warn of. An error leaves no trace."""
     box, pending, evaluations, notes = state.box, list(state.pending), list(state.evaluations), []
@@ -199,8 +180,7 @@ def record(state: State, results: Sequence[Evaluation]) -> tuple[State, list[Dou
         if asked is not None:
             del pending[asked]
         elif twin is not None and _find(box, told, known[twin : twin + 1], 1e-4) is not None:
-            if result.gradient:  # it may come later than its value
-                evaluations[twin] = attrs.evolve(evaluations[twin], gradient=result.gradient)
+            evaluations[twin] = _completed(evaluations[twin], result)
             continue
         new = attrs.evolve(result, point=tuple(point.tolist()), asked=asked is not None)
         notes += settle(evaluations, int(same[-1]) if len(same) else None, new)
@@ -216,6 +196,9 @@ def settle(evaluations: list[Evaluation], same: int | None, new: Evaluation) -> 
         return []
     if new.logpost is None and old.logpost is not None:
         return [Doubt("kept", f"{where} was told as failed, but keeps its value {old.logpost!r}.")]
+    if old.logpost is not None and _same_value(new.logpost, old.logpost):
+        whole = _completed(old, new)
+        new = attrs.evolve(new, gradient=whole.gradient, extras=whole.extras)
     evaluations[same] = attrs.evolve(new, attempts=old.attempts + new.attempts * new.asked)
     if old.logpost is None or _same_value(new.logpost, old.logpost):
         return []

@@ -13,4 +13,4 @@ def migrated_checkpoint(document: dict[str, Any], version: int, dimension: int) 
         document = document | added | {"thoroughness": 1.0}
     if version < 3:
         document = document | {"ordered": [], "guided": False, "guide_fault": "", "checks": []}
-    return document
+    return {"n_searched": 0} | document if version <= 4 else document

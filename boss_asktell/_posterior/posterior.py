@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +13,15 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from .._base.checks import one_of, optional_import, read_only, validator, whole_number
+from .._base.checks import as_floats, one_of, optional_import, read_only, validator, whole_number
 from .._base.circle import circular_mean
-from .._base.doubts import Doubt, Voice, texts
+from .._base.cube import MIN_SEPARATION, nearest_distance
+from .._base.derived import N_DRAWS, derived, requested
+from .._base.doubts import Doubt, Voice, issue, texts
 from .._base.export import to_arviz
 from .._base.gauss import gauss_rule
 from .._base.marginal import Marginal, from_sample, of_whole_numbers, on_circle, tabulate
+from .._base.memory import require_memory
 from .._base.peaks import Peak, climb
 from .._base.pickling import PublicName
 from .._base.sample import WeightedSample
@@ -30,9 +35,11 @@ from .._history.state import State, Stream
 from .._history.window import Window
 from .._search.analysis import Analysis
 from .._search.diagnostics import Diagnostics
+from .._surrogate.support import without_sentinels
 from .._surrogate.surface import Surface, find_peaks
 from . import integrals, plots
 from .aghq import adaptive_rule
+from .outputs import LazyDraws, Outputs
 from .quadrature import (
     REST,
     QuadratureRule,
@@ -41,9 +48,18 @@ from .quadrature import (
     moment_rule,
     spread_rule,
 )
+from .verification import LEAST_DRAWS, Verification, verified
 
 _MODES_LISTED = 10
 _VALLEY = 2.0  # in log density. The nodes of a sound rule average about 0.3 below the median draw.
+
+
+def _within(status: Diagnostics) -> str:
+    if not np.isfinite(status.evidence_error):
+        return ", which may yet move by any amount"
+    return f" ± {max(status.evidence_error, 0.01):.2f}" + ", if no other mode is found" * (
+        not status.converged
+    )
 
 
 def _spline_through(surface: Surface) -> LogDensity:
@@ -370,8 +386,94 @@ class Posterior(metaclass=PublicName):
     def sample(self, n: int, seed: Seed = None) -> Array:
         """(n, d) draws of equal weight."""
         n, rng = whole_number(n, "n"), np.random.default_rng(seed)
+        require_memory(n * (40.0 + 8 * self._box.dimension), f"A sample of {n:,}", "Ask for fewer.")
         unit = integrals.draw(self._function, self._sample, self._window.grains, n, rng)
         return self._window.from_unit(unit)
+
+    @cached_property
+    def _outputs(self) -> Outputs:
+        data = without_sentinels(self._analysis.observations)
+        return Outputs(self._state, data, self._sample, self._basins)
+
+    @single_threaded
+    def draws(self, n: int = 4000, seed: Seed = None) -> dict[str, Array]:
+        """Joint draws by name: (n,) of each parameter, and (n, ...) of every numeric extra.
+
+        The extras are interpolated between the evaluations, so none need be made. Each is tested
+        by leaving evaluations out, and a warning names any that cannot be followed, as at a jump.
+        """
+        points = self.sample(n, seed)
+        unit, found = self._window.to_unit(points), dict(zip(self.names, points.T, strict=True))
+        for name in self._outputs.names:
+            if (values := self._outputs.at(name, unit)) is not None:
+                found[name] = values
+        return found
+
+    @single_threaded
+    def derive(
+        self, functions: Mapping[str, Callable[[Any], Any]] | None = None, /, **named: Any
+    ) -> Any:
+        """A DataFrame of functions of the `draws`: `derive(r0=lambda v: v["beta"] / v["gamma"])`.
+
+        Each gets 20,000 draws (4,000 if an extra has over 1,000 values), and gives one value or
+        array a draw; an array has a row for each element. A condition's mean is its probability.
+        Names that are not identifiers go in a mapping; `level=0.9` sets the interval.
+        """
+        wanted, level = requested(functions, named)
+        points = self.sample(N_DRAWS if self._outputs.largest <= 1000 else 4000, 0)
+
+        @functools.cache
+        def output(name: str) -> Array:
+            if (values := self._outputs.at(name, self._window.to_unit(points))) is None:
+                raise ValueError(f"The extra {name} has too few finite values to have a posterior.")
+            return values
+
+        own = dict(zip(self.names, points.T, strict=True))
+        circles = {p.name: p.period for p in self._box.parameters if p.periodic}
+        return derived(wanted, LazyDraws(own, tuple(self._outputs.names), output), level, circles)
+
+    def verify(self, points: ArrayLike, logposts: ArrayLike) -> Verification:
+        """Check this posterior by exact values (n,) at fresh draws (n, d) from `sample`.
+
+        Thirty are enough to measure its distance from the truth, and the log evidence. It warns if
+        either is beyond the tolerance. It cannot see a mode that the posterior has missed.
+        """
+        at, values = self._box.points(points, "points"), as_floats(logposts, "logposts").ravel()
+        if len(values) != len(at) or (values == np.inf).any():
+            raise ValueError(
+                f"logposts must hold one value for each of the {len(at)} points, and none may be "
+                f"+inf; got {len(values)}."
+            )
+        if np.isfinite(values).sum() < LEAST_DRAWS:
+            raise ValueError(f"logposts needs at least {LEAST_DRAWS} finite values; 30 are usual.")
+        densities, told = self.logpdf(at), ~np.isnan(values)
+        if not np.isfinite(densities).all():
+            raise ValueError(
+                "points must be draws from this posterior's sample(), but some have no density."
+            )
+        found = verified((values - densities)[told], self.log_evidence, self._state.tolerance)
+        if not told.all():
+            issue(
+                Doubt("verified", f"{np.sum(~told)} failed evaluations were left out of the check.")
+            )
+        issue(*self._doubt_the_draws(at), *found._doubts)
+        return found
+
+    def _doubt_the_draws(self, points: Array) -> list[Doubt]:
+        sample, unit = self._sample, self._window.to_unit(points)
+        heights = np.where(sample.weights > 0, sample.values, 0)
+        mean = sample.weights @ heights
+        error = np.sqrt(sample.weights @ (heights - mean) ** 2 / len(points))
+        is_old = nearest_distance(unit, self._analysis.observations.points) < MIN_SEPARATION
+        if is_old.mean() > 0.5 and not self._box.integer.all():
+            finding = "Most of the points were told to the sampler, so they test nothing."
+        elif abs(self._function(unit).mean() - mean) > 5 * error + 0.1:
+            finding = (
+                "The points do not look like draws from this posterior, so the check is biased."
+            )
+        else:
+            return []
+        return [Doubt("verified", finding, "Take fresh ones from its sample().")]
 
     def to_pandas(self, n: int = 4000, seed: Seed = None) -> Any:
         """Draws as a DataFrame, one column a parameter."""
@@ -380,8 +482,9 @@ class Posterior(metaclass=PublicName):
         )
 
     def to_arviz(self, n: int = 4000, seed: Seed = None) -> Any:
-        """Draws as ArviZ data of one chain. Their ESS says nothing about the surrogate's error."""
-        return to_arviz({"posterior": dict(zip(self.names, self.sample(n, seed).T, strict=True))})
+        """`draws` as ArviZ data of one chain. Their ESS says nothing about the surrogate's error.
+        """
+        return to_arviz({"posterior": self.draws(n, seed)})
 
     @single_threaded
     def _rule(self, k: int, method: str) -> tuple[QuadratureRule, tuple[Doubt, ...]]:
@@ -462,15 +565,18 @@ class Posterior(metaclass=PublicName):
         for name, mode, mean, sd, ends in zip(
             self.names, self.mode, self.mean, self.sd, self.interval(level), strict=True
         ):
-            rows.append(summary_row(name, sd, [mode, mean], ends))
-            if self._box.integer[self._box.axis(name)]:
+            is_whole = self._box.integer[self._box.axis(name)]
+            rows.append(summary_row(name, sd, [mode, mean], ends, finest=0.01 * is_whole))
+            if is_whole:
                 rows[-1][1], *rows[-1][-2:] = (f"{value:.0f}" for value in (mode, *ends))
         status, n = self.diagnostics, int(np.sum(~np.isnan(self._analysis.state.values)))
         lines = [
             f"Posterior from {n} evaluations, "
-            f"{'converged' if status.converged else 'not converged'}",
+            f"{'converged' if status.converged else 'not converged'}"
+            + f" ({status._stage})"
+            * (status.resolved and not status.converged),
             table(rows),
-            f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}",
+            f"log evidence {self.log_evidence:.2f}{_within(status)}",
         ]
         lines += [*self._list_modes(), self._what_could_hide()]
         return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))

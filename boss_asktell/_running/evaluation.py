@@ -21,8 +21,9 @@ import numpy as np
 from .._base.checks import BossWarning, as_floats
 from .._base.doubts import listening
 from .._base.types import Array
+from .._history.extras import clean_extras
 from .._history.state import Gradient
-from .._history.telling import clean_extras, read_gradients
+from .._history.telling import read_gradients
 from .signals import Terminated
 
 Evaluate = Callable[..., Any]
@@ -47,6 +48,7 @@ class Outcome:
     used_copy: bool = False  # of one of the user's random generators
     cause: str = ""  # the error, without its traceback
     gradient: Gradient = ()
+    noise_sd: float | None = None  # if the function gave its own
 
 
 def timed_out(timeout: float | None) -> Outcome:
@@ -88,7 +90,13 @@ def _interpret(result: Any) -> Outcome:
         )
     if not value.item() < np.inf:
         return Outcome(None, f"evaluate returned {value.item()}", extras)
-    return Outcome(value.item(), message, extras)
+    noise_sd = extras.get("noise_sd")
+    if noise_sd is not None and not (isinstance(noise_sd, int | float) and 0 <= noise_sd < 1e100):
+        message = (
+            f"Its noise_sd was ignored, as it must be one finite number >= 0: {noise_sd!r:.40}"
+        )
+        noise_sd = None
+    return Outcome(value.item(), message, extras, noise_sd=noise_sd)
 
 
 def describe(error: BaseException) -> str:

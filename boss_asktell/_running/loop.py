@@ -24,7 +24,8 @@ from .._history import lock, merging, store, telling
 from .._history.checkpoint import CheckpointError
 from .._history.state import MAX_EVALUATIONS, Evaluation, Point, State
 from .._sampler import BossSampler
-from .._search.diagnostics import FLAT, LOST_GUIDE
+from .._search.diagnostics import FLAT, LOST_GUIDE, undeclared_noise
+from . import stale
 from .evaluation import Evaluate, Job, Outcome
 from .signals import Interrupts
 from .workers import POLL_SECONDS, Pool, Worker, local_pool
@@ -68,6 +69,9 @@ class _Loop:
     others: set[Point] = attrs.Factory(set)  # asked by other processes during the run
     called_off: bool = False
     has_forecast: bool = False
+    inherited: Evaluation | None = None  # from the checkpoint, and still to be made again
+    repeating: dict[Worker, Evaluation] = attrs.Factory(dict)
+    stage: str = ""
 
     @property
     def spent(self) -> int:
@@ -102,6 +106,8 @@ class _Loop:
         if not self.sampler.n_evaluations and len(self.outcomes) >= _FAILURES_TO_STOP:
             return "failures"
         if self.stop_when_converged and not self.waiting and self.sampler.converged:
+            if self.busy:  # their results should not undo this
+                self.sampler._state = self.sampler._credited()
             return "converged"
         if self.sampler.exhausted and not self.waiting:
             return "exhausted"
@@ -111,9 +117,11 @@ class _Loop:
 
     def warn_of_noise(self) -> None:
         """Once, as soon as the budget is seen to be too small: mostly before any is spent."""
-        if self.has_forecast or not (self.noise_sd and self.stop_when_converged):
+        own = [outcome.noise_sd for outcome in self.outcomes.values() if outcome.noise_sd]
+        noise_sd = float(np.median(own or [self.noise_sd]))
+        if self.has_forecast or not (noise_sd and self.stop_when_converged):
             return
-        status = attrs.evolve(self.sampler.diagnostics, noise_sd=self.noise_sd)
+        status = attrs.evolve(self.sampler.diagnostics, noise_sd=noise_sd)
         issue(*(doubts := status._forecast.doubts(self.budget)), stacklevel=5)
         self.has_forecast = bool(doubts)
 
@@ -123,20 +131,46 @@ class _Loop:
                 return
             point = self.waiting[0] if self.waiting else tuple(self.sampler.ask().tolist())
         self.others.discard(point)
-        worker = self.idle.pop() if self.idle else self.pool.hire()
+        if self.progress.is_shown and self.stop_when_converged:
+            status = self.sampler.diagnostics
+            self.stage = status._stage * status.resolved
+        self.start(point, self.idle.pop() if self.idle else self.pool.hire())
+
+    def start(self, point: Point, worker: Worker) -> None:
         self.busy[worker] = point
         seed, names = _seed(self.sampler._state, point), self.sampler.names * self.gradient
         with self.interrupts.allowed():
             worker.start(Job(np.array(point), seed, self.noise_sd > 0, names))
 
+    def repeat_if_due(self, reason: str | None) -> bool:
+        """Make one of the checkpoint's evaluations again, to see that the function is the same.
+
+        That waits for a new result, so that a job which can afford only one still gets on.
+        """
+        if reason is None:
+            is_due = bool(self.outcomes)
+        else:
+            is_due = reason == "converged" or (reason in ("budget", "exhausted") and not self.tries)
+        if self.inherited is None or not is_due or (reason == "budget" and self.busy):
+            return False
+        worker = self.idle.pop() if self.idle else self.pool.hire()
+        self.repeating[worker], self.inherited = self.inherited, None
+        self.start(self.repeating[worker].point, worker)
+        return True
+
     def keep(self, worker: Worker, outcome: Outcome) -> None:
         point = self.busy.pop(worker)
         self.idle.append(worker)
+        noise_sd = self.noise_sd if outcome.noise_sd is None else float(outcome.noise_sd)
+        if worker in self.repeating:
+            old, status = self.repeating.pop(worker), self.sampler.diagnostics
+            issue(*stale.doubts(self.checkpoint, status, old, outcome, noise_sd), stacklevel=6)
+            return
         is_news = outcome.used_copy and not any(o.used_copy for o in self.outcomes.values())
         self.outcomes[point] = outcome
         self.tries[point] += 1
         message = telling.shorten(outcome.message)
-        result = Evaluation(point, outcome.logpost, self.noise_sd, 1, message, outcome.extras)
+        result = Evaluation(point, outcome.logpost, noise_sd, 1, message, outcome.extras)
         self.sampler._record([attrs.evolve(result, gradient=outcome.gradient)])
         if outcome.logpost is None and self.tries[point] <= self.retries:
             self.sampler._reopen([point])
@@ -157,11 +191,12 @@ class _Loop:
             if (outcome := worker.poll()) is not None:
                 if outcome.logpost is None:  # it may be the doing of a signal that is waiting
                     self.interrupts.deliver()
+                is_new, arrived = worker not in self.repeating, True
                 self.keep(worker, outcome)
-                arrived = True
                 failures = len(self.sampler.failed)
-                self.progress.show(self.spent, f"{failures} failed" if failures else "")
-                if self.callback is not None:
+                notes = [f"{failures} failed"] * bool(failures) + [self.stage] * bool(self.stage)
+                self.progress.show(self.spent, "; ".join(notes))
+                if self.callback is not None and is_new:
                     with self.interrupts.allowed(), listening(None):
                         answer = self.callback(self.sampler)
                     self.called_off |= isinstance(answer, bool | np.bool_) and bool(answer)
@@ -171,7 +206,9 @@ class _Loop:
         while True:
             has_room = len(self.busy) < self.pool.size()
             reason = self.reason_to_stop() if has_room else None
-            if has_room and reason is None:
+            if has_room and self.repeat_if_due(reason):
+                self.collect()
+            elif has_room and reason is None:
                 self.warn_of_noise()
                 self.start_one()
                 self.collect()
@@ -220,12 +257,15 @@ class _Loop:
 
     def doubts(self, reason: str) -> list[Doubt]:
         found = [FLAT] * self.sampler._state.is_flat
+        if self.stop_when_converged and reason != "callback":
+            found += undeclared_noise(self.sampler.diagnostics.measured_noise)
         if (
             self.stop_when_converged
             and reason in ("budget", "time_budget")
             and (why := self.sampler.diagnostics.reasons)
         ):
             finding = f"The {reason} ran out before convergence: {'; '.join(why)}."
+            finding += self.sampler.diagnostics._resolution
             found.append(
                 Doubt(
                     "budget",
@@ -257,7 +297,9 @@ def _seed(state: State, point: Point) -> np.random.SeedSequence:
     return np.random.SeedSequence(state.seed, spawn_key=(noise, tries, *bits))
 
 
-def _resume(sampler: BossSampler, path: Path) -> None:
+def _resume(sampler: BossSampler, path: Path) -> Evaluation | None:
+    """Gives an evaluation by which to test that the checkpoint is this function's."""
+    inherited = None
     with lock.editing(path):
         if path.exists():
             state, file = sampler._state, store.read(path, sampler._state.strategy)
@@ -273,7 +315,9 @@ def _resume(sampler: BossSampler, path: Path) -> None:
             sampler._start(state := merging.resumed(state, file.state), file)
             if state.is_guided and state.guide is None and not state.guide_fault:
                 issue(LOST_GUIDE, stacklevel=3)
+            inherited = stale.witness(file.state)
         sampler.save(path)
+    return inherited
 
 
 def _pool(
@@ -307,7 +351,8 @@ def run(
     Parameters
     ----------
     evaluate
-        From alpha (d,) to the log posterior, or to (log posterior, {name: small extra output}).
+        From alpha (d,) to the log posterior, or to (log posterior, {name: extra output}).
+        An extra named "noise_sd" declares that evaluation's own Monte Carlo error.
         An exception, NaN, a time-out or a dead worker is recorded as a failure. If it requires a
         second argument named `rng`, it gets a generator of its own for each evaluation.
     budget
@@ -316,7 +361,8 @@ def run(
         Workers, as in joblib; a free one gets a new point at once. Under
         `joblib.parallel_config(backend="dask")` they are the cluster's, as it grows and shrinks.
     checkpoint
-        A file that is written as each result arrives, and resumed from if it exists.
+        A file that is written as each result arrives, and resumed from if it exists. One of its
+        evaluations is then made again, and a warning says if the function has changed.
     timeout, retries
         Seconds allowed for one evaluation, and how often to try a failed point again.
     time_budget
@@ -355,9 +401,8 @@ def run(
         contextlib.nullcontext() if path is None else lock.running(path),
         pool as workers,
     ):
-        if path is not None:
-            _resume(sampler, path)
         loop = _Loop(
+            inherited=None if path is None else _resume(sampler, path),
             sampler=sampler,
             pool=workers,
             budget=budget,

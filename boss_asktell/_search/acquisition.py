@@ -10,7 +10,7 @@ from .._base.types import Array
 from .._base.weights import log_sum, normalised, resample
 from .._surrogate.ensemble import Ensemble
 from .._surrogate.support import success_chance
-from .survey import Survey, log_spread
+from .survey import Survey, log_spread, wildness
 
 _NODES = 128
 # Of the SDs, and of the region searched. Noise hides a misfit in the tails, where a fall is also
@@ -72,17 +72,18 @@ def _best_for_surface(
     chosen, counts = np.unique(resample(chances, _NODES, rng), return_counts=True)
     nodes = survey.points[chosen]
     log_volumes = (log_range - survey.log_range)[chosen] + np.log(counts / _NODES / chances[chosen])
-    declared, m = float(np.median(data.noise)), len(nodes)
+    m = len(nodes)
     log_gains = []
     for model, weight in zip(ensemble.models, ensemble.weights, strict=True):
         mean, covariance = ensemble.predict_jointly(model, np.vstack([nodes, pending]))
         hoped = mean + np.sqrt(np.maximum(covariance.diagonal(), 0))
-        noise = model.noise_variance(hoped, declared)
+        noise = model.noise_variance(hoped, model.observations.noise_sd)
+        wild = wildness(mean, hoped - mean, survey.ceiling)[:m]
         covariance = after_observing(covariance, noise[m:])
         variance = np.maximum(covariance.diagonal(), 1e-20)
         left = np.maximum(variance - covariance**2 / (variance + noise[:m])[:, None], 0)
-        before = log_spread(mean[:m], widening * np.sqrt(variance), survey.ceiling)
-        after = log_spread(mean[:m], widening * np.sqrt(left), survey.ceiling)
+        before = log_spread(mean[:m], widening * np.sqrt(variance), wild, survey.ceiling)
+        after = log_spread(mean[:m], widening * np.sqrt(left), wild, survey.ceiling)
         removed = np.log(-np.expm1(np.minimum(after - before, -1e-12)))
         log_gains.append(np.log(weight) + log_sum(log_volumes + before + removed))
     log_gain = log_sum(np.array(log_gains), 0)

@@ -19,7 +19,14 @@ from .._history.state import State, Stream
 from .._history.window import Window
 from .._surrogate.support import without_sentinels
 from .diagnostics import Diagnostics
-from .errors import edge_masses, hindsight, is_staircase, plausible_errors, untold_cells
+from .errors import (
+    edge_masses,
+    hindsight,
+    is_staircase,
+    plausible_errors,
+    unresolved_error,
+    untold_cells,
+)
 from .guided import surrogate_of
 from .noise import noisiness
 from .schedule import least_to_converge
@@ -148,19 +155,19 @@ class Analysis:
             "guide_fault": surrogate.guide_fault,
             "lacks_guide": state.is_guided and state.guide is None and not surrogate.guide_fault,
             "gradient_fault": surrogate.audit.fault if surrogate.audit else "",
-            "noise_sd": self.observations.noise_sd,
+            "noise_sd": (surrogate.ensemble if self.has_enough else self).observations.noise_sd,
             "dimension": state.box.dimension,
         }
 
     def _judged(self, sample: WeightedSample, peaks: list[Peak]) -> Verdict:
         state, ensemble, data = self.state, self.surrogate.ensemble, self.observations
         survey = Survey(attrs.evolve(sample, points=data.snap(sample.points)), peaks, self._ceiling)
-        noise = noisiness(data.noise_sd, state.tolerance)
+        noise = noisiness(ensemble.observations.noise_sd, state.tolerance)
         errors = plausible_errors(ensemble, survey, noise, state.stream(Stream.ERRORS))
         search = self.surrogate.search(survey, errors)
         edges = edge_masses(survey, data.cell_widths) * self.window.cut
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
-        moved, min_in_bulk = hindsight(ensemble, survey), 2 * state.box.dimension + 2
+        (moved, shifted), min_in_bulk = hindsight(ensemble, survey), 2 * state.box.dimension + 2
         if data.is_lattice:  # mass that is told exactly needs no test
             moved = min(moved, untold := float(untold_cells(ensemble, survey)[1].sum()))
             min_in_bulk = 1 if untold < state.tolerance else min_in_bulk
@@ -169,6 +176,7 @@ class Analysis:
             evidence_error=errors[1],
             prediction_error=moved,
             flat=state.is_flat,
+            measured_noise=ensemble.measured_noise,
             staircase=is_staircase(ensemble.observations),
             bound_mass=float(edges.max()),
             bound=f"the {SIDES[side]} bound of {state.box.names[axis]}",
@@ -181,6 +189,8 @@ class Analysis:
             settled = "distance_error", "evidence_error", "prediction_error", "n_leads"
             exact: dict[str, Any] = dict.fromkeys([*settled, "min_in_bulk", "hiding_width"], 0)
             found = attrs.evolve(found, min_evaluations=1, **exact)
+        if not found.resolved:
+            found = attrs.evolve(found, evidence_error=unresolved_error(found, shifted))
         return Verdict(survey, search, found)
 
     @property

@@ -36,6 +36,19 @@ def dropped_gradients(fault: str) -> list[Doubt]:
     return [Doubt("dropped gradients", finding)] * bool(fault)
 
 
+def undeclared_noise(sd: float) -> list[Doubt]:
+    finding = (
+        f"The values have undeclared noise, of SD about {sd:.2g}: so much do they scatter about "
+        f"any smooth surface near the top. It is treated as if it had been declared."
+    )
+    mend = (
+        "Noise costs many evaluations. Tighten the tolerances of any solver or optimiser (such as "
+        "rtol and atol), fix any random seed, or take more Monte Carlo draws; and then start "
+        "afresh."
+    )
+    return [Doubt("undeclared noise", finding, mend)] * bool(sd)
+
+
 @attrs.frozen(kw_only=True, repr=False, slots=False)
 class Diagnostics(Saved):
     """The tests behind `converged`. docs/diagnostics.md explains each, and what none can see.
@@ -69,6 +82,7 @@ class Diagnostics(Saved):
     has_unchecked_slopes: bool = False
     gradient_fault: str = ""
     noise_sd: float = 0.0
+    measured_noise: float = 0.0
     dimension: int = 1
 
     @property
@@ -87,6 +101,12 @@ class Diagnostics(Saved):
         """
         is_noisy = noisiness(self.noise_sd, self.tolerance) > 0
         return math.ceil(self._forecast.n_needed) if is_noisy else None
+
+    @property
+    def _resolution(self) -> str:
+        return (
+            " The mass that is known is resolved, but other modes may be missing." * self.resolved
+        )
 
     def _mend(self, otherwise: str) -> str:
         is_short = (self.evaluations_needed or 0) > self.n_evaluations
@@ -142,6 +162,17 @@ class Diagnostics(Saved):
         return not self.reasons
 
     @property
+    def resolved(self) -> bool:
+        """Whether the mass that is known passes its tests, so that only other modes are sought."""
+        return attrs.evolve(self, widest_gap=0.0, n_leads=0).converged
+
+    @property
+    def _stage(self) -> str:
+        if self.resolved and not self.converged:
+            return "known mass resolved; searching for other modes"
+        return "converged" if self.converged else "not converged"
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of this posterior must be told."""
         return texts(self._doubts)
@@ -150,8 +181,11 @@ class Diagnostics(Saved):
     def _doubts(self) -> tuple[Doubt, ...]:
         found = [LOST_GUIDE] * self.lacks_guide + dropped_guide(self.guide_fault)
         found += dropped_gradients(self.gradient_fault)
+        found += undeclared_noise(self.measured_noise)
         if self.reasons:
-            finding = f"The posterior has not converged: {'; '.join(self.reasons)}."
+            finding = (
+                f"The posterior has not converged: {'; '.join(self.reasons)}.{self._resolution}"
+            )
             found.append(Doubt("not converged", finding, self._mend("Evaluate more points.")))
         if self.bound_mass > _NOTABLE_BOUND_MASS:
             found.append(
@@ -185,6 +219,7 @@ class Diagnostics(Saved):
             [name, str(n), str(least), "ok" if n >= least else "no"]
             for name, n, least in self._counts()
         ]
+        rows.append(["known mass resolved", "", "", "ok" if self.resolved else "no"])
         rows.append(
             ["other modes still to try", str(self.n_leads), "0", "no" if self.n_leads else "ok"]
         )

@@ -11,7 +11,8 @@ from .._base.weights import log_sum, normalised, resample
 from .._history.observations import Observations
 from .._surrogate.edges import EdgedModel
 from .._surrogate.ensemble import Ensemble
-from .survey import Survey
+from .diagnostics import Diagnostics
+from .survey import Survey, credible, wildness
 
 _NODES = 200
 _PATHS = 100
@@ -48,12 +49,11 @@ def plausible_errors(
     n_nodes, n_paths = (_NOISY_NODES, _NOISY_PATHS) if noisiness else (_NODES, _PATHS)
     chosen, counts = np.unique(resample(chances, n_nodes, rng), return_counts=True)
     node_volumes = log_volumes[chosen] + np.log(counts / chances[chosen])
-    paths = [
-        draw_paths(*ensemble.predict_jointly(model, survey.points[chosen]), n, rng)
-        for model, n in zip(
-            ensemble.models, np.ceil(n_paths * ensemble.weights).astype(int), strict=True
-        )
-    ]
+    paths, counts = [], np.ceil(n_paths * ensemble.weights).astype(int)
+    for model, n in zip(ensemble.models, counts, strict=True):
+        mean, covariance = ensemble.predict_jointly(model, survey.points[chosen])
+        wild = wildness(mean, np.sqrt(np.maximum(covariance.diagonal(), 0)), survey.ceiling)
+        paths.append(credible(draw_paths(mean, covariance, n, rng), wild, survey.ceiling))
     distances, shifts = _compare(np.vstack(paths) + node_volumes, density[chosen] + node_volumes)
     unsure = np.minimum(survey.inside, 1 - survey.inside)
     edge = 0.0
@@ -90,21 +90,32 @@ def _compare(log_masses: Array, reference: Array) -> tuple[Array, Array]:
     return np.abs(gaps).sum(axis=1) / 2, np.abs(totals - log_sum(reference))
 
 
-def hindsight(ensemble: Ensemble, survey: Survey) -> float:
-    """The total variation by which the latest evaluations near the top moved the posterior.
+def hindsight(ensemble: Ensemble, survey: Survey) -> tuple[float, float]:
+    """How far the latest evaluations near the top moved the posterior, and the log evidence.
 
-    It is small only if they were foreseen, whatever SD the GPs claim.
+    These are small only if they were foreseen, whatever SD the GPs claim.
     """
     data = ensemble.observations
     near = data.values >= survey.bulk_level - _NEAR_BULK
     n_recent = max(data.dimension + 2, int(_RECENT * near.sum()))
     if near.sum() < n_recent or len(data.values) < n_recent + 2:
-        return 1.0
+        return 1.0, np.inf
     before = ensemble.given(~near | (data.recency < np.sort(data.recency[near])[-n_recent]))
     then = before.guarded(before.predict_each(survey.points))
-    return float(
-        _compare((then + survey.log_room)[None], survey.log_density + survey.log_room)[0][0]
-    )
+    moves = _compare((then + survey.log_room)[None], survey.log_density + survey.log_room)
+    return float(moves[0][0]), float(moves[1][0])
+
+
+def unresolved_error(status: Diagnostics, latest_shift: float) -> float:
+    """Of the log evidence, before the GPs have been borne out.
+
+    It is at least what the latest evaluations changed. Until enough of them lie on the mass, and
+    its shape is roughly known, the top itself may be far higher, and nothing bounds the error.
+    """
+    is_bare = status.n_in_bulk < status.min_in_bulk or status.n_evaluations < status.min_evaluations
+    if is_bare or status.open_tails or min(status.distance_error, status.prediction_error) > 0.5:
+        return np.inf
+    return max(status.evidence_error, latest_shift)
 
 
 def edge_masses(survey: Survey, cell_widths: Array) -> Array:

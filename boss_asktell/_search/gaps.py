@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._base.cube import nearest_distance
+from .._base.cube import empty_diameters
 from .._base.types import Array
 from .._surrogate.ensemble import FittedEnsemble
 from .._surrogate.support import success_chance
@@ -56,18 +56,13 @@ class Gaps:
         """Of the cube, higher than each depth. No warp of the values changes it."""
         return np.searchsorted(np.sort(self.depths), depths) / len(self.depths)
 
-    def diameters(self, taken: Array) -> Array:
-        """Of the empty ball at each probe. It may overhang only so far, to keep off the corners."""
-        overhang = 2 * self.probes.shape[1] * np.minimum(self.probes, 1 - self.probes).min(axis=1)
-        return np.asarray(2 * np.minimum(nearest_distance(self.probes, taken), overhang))
-
     def _room(self, taken: Array) -> Array:
-        diameters = self.diameters(taken)
+        diameters = empty_diameters(self.probes, taken)
         return np.maximum(diameters - self.grain, diameters / 100)
 
     def hiding_width(self, taken: Array) -> float:
         """Of the widest ball that is neither evaluated nor among zeros and failures."""
-        return float(self.diameters(taken)[self.promise > 2 / 3].max(initial=0))
+        return float(empty_diameters(self.probes, taken)[self.promise > 2 / 3].max(initial=0))
 
     def widths(self, taken: Array) -> Array:
         """The diameters, enlarged on high ground, where a hidden peak needs the least slope."""

@@ -6,6 +6,8 @@ is a broad bowl there.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from functools import cached_property
 
 import attrs
@@ -53,6 +55,7 @@ def summits(data: Observations, most: int) -> Array:
 class OtherModes:
     points: Array  # (m, d), each worth an evaluation, the best first
     ruggedness: float  # 0 for a single hill, and 1 if another stands on high ground
+    further: list[Callable[[Array, np.random.Generator], Array | None]]  # given pending points
 
     @classmethod
     def of(
@@ -65,9 +68,11 @@ class OtherModes:
         rng: np.random.Generator,
     ) -> OtherModes:
         """`mirrors` (m, d) are the highest evaluation with some of its coordinates swapped."""
-        prospects, data = _Prospects(ensemble, survey, rng), ensemble.observations
+        prospects, data = _Prospects(ensemble, survey), ensemble.observations
+        no_points = data.points[:0]
         hills = prospects.other_hills()
         found: list[Array] = []
+        further: list[Callable[[Array, np.random.Generator], Array | None]] = []
         plausible, few = 1e-3, 20  # so few whole numbers of such a mass are all evaluated
         if data.is_lattice:
             cells, masses = untold_cells(ensemble, survey)
@@ -79,13 +84,19 @@ class OtherModes:
         hope_sds = 3.0  # with 2, a search in five dimensions gave up beside the true mode
         if fruitless < thoroughness * _patience(data.dimension):
             found += prospects.untried(mirrors)
-            found += [step for hill in hills if (step := prospects.step_up(*hill)) is not None]
-            point, score = prospects.best_hope(gaps.probes)
+            for hill in hills:
+                if (step := prospects.step_up(*hill, no_points, rng)) is not None:
+                    found.append(step)
+                    further.append(functools.partial(prospects.step_up, *hill))
+            hope = functools.partial(
+                prospects.best_hope, gaps.probes, hope_sds * thoroughness**0.25
+            )
             is_early = (
                 data.dimension < 3 or fruitless < thoroughness * _HOPE_PATIENCE * data.dimension
             )
-            if score > -hope_sds * thoroughness**0.25 and is_early:
+            if is_early and (point := hope(no_points, rng)) is not None:
                 found.append(point)
+                further.append(hope)
         if data.dimension == 1:  # here the values show a valley for certain
             # A narrow hill has ripples round it, so a curve that is foreseen is less suspect.
             foreseen = np.interp(ensemble.global_model.typical_miss, [0.003, 0.03], [0.4, 1])
@@ -94,14 +105,13 @@ class OtherModes:
             tops = [peak.point for peak in (*survey.peaks[1:], *(top for top, _ in hills))]
             above = gaps.share_above(np.array(prospects.highest_apart(tops)))
             ruggedness = float(np.interp(above, [0.15, 0.65], [1, 0]))
-        return cls(np.reshape(found, (-1, data.dimension)), ruggedness)
+        return cls(np.reshape(found, (-1, data.dimension)), ruggedness, further)
 
 
 @attrs.frozen(eq=False)
 class _Prospects:
     ensemble: FittedEnsemble
     survey: Survey
-    rng: np.random.Generator
 
     @cached_property
     def in_bulk(self) -> Mask:
@@ -118,6 +128,11 @@ class _Prospects:
         chance = self.ensemble.support.chance(points) * success_chance(points, data)
         apart = nearest_distance(points, self._known) > _OWN_GROUND * np.sqrt(data.dimension)
         return (chance > 0.5) & apart & (nearest_distance(points, data.visited) > 1e-3)
+
+    def _unclaimed(self, points: Array, pending: Array) -> Mask:
+        """Whether they are left open by the pending points, which each settle their own ground."""
+        told = nearest_distance(points, self.ensemble.observations.visited)
+        return np.asarray(nearest_distance(points, pending) > 0.7 * told)
 
     def untried(self, mirrors: Array) -> list[Array]:
         """Those that have no evaluation beside them."""
@@ -150,24 +165,30 @@ class _Prospects:
                 return depths[i]
         return np.inf
 
-    def step_up(self, top: Peak, level: float) -> Array | None:
+    def step_up(
+        self, top: Peak, level: float, pending: Array, rng: np.random.Generator
+    ) -> Array | None:
         """A point near a top that may be well above its summit; None if it has topped out."""
         data, d = self.ensemble.observations, len(top.point)
         reach = np.sort(cdist(top.point[None], data.points)[0])[: d + 2][-1] / np.sqrt(d)
-        moves = self.rng.random((_CANDIDATES, 1)) * self.rng.standard_normal((_CANDIDATES, d))
+        moves = rng.random((_CANDIDATES, 1)) * rng.standard_normal((_CANDIDATES, d))
         around = data.snap((top.point + reach * moves).clip(0, 1))
         z, sd = self.ensemble.global_model.predict_warped(around)
         gain = np.minimum(z + sd - level, 3 * sd) * self._usable(around)
+        gain *= self._unclaimed(around, pending)
         worthwhile_gain = 0.15  # of a summit's depth. With less to gain, it has topped out.
         return around[np.argmax(gain)] if gain.max() > worthwhile_gain * abs(level) + 0.5 else None
 
-    def best_hope(self, probes: Array) -> tuple[Array, float]:
-        """The point most likely to be above the top (Kushner's rule), and by how many SDs."""
-        data, rng = self.ensemble.observations, self.rng
+    def best_hope(
+        self, probes: Array, most_sds: float, pending: Array, rng: np.random.Generator
+    ) -> Array | None:
+        """The point most likely to be above the top (Kushner's rule), if within so many SDs."""
+        data = self.ensemble.observations
 
         def scores(points: Array) -> Array:
             z, sd = self.ensemble.global_model.predict_warped(points)
-            return np.where(self._usable(points), (z - 2) / (sd + 1e-9), -np.inf)
+            usable = self._usable(points) & self._unclaimed(points, pending)
+            return np.where(usable, (z - 2) / (sd + 1e-9), -np.inf)
 
         def scattered(centres: Array, scale: float) -> Array:
             chosen = centres[rng.integers(len(centres), size=_CANDIDATES)]
@@ -182,4 +203,4 @@ class _Prospects:
             best = candidates[np.argsort(-scores(candidates), kind="stable")[:12]]
             candidates = np.vstack([best, scattered(best, scale)])
         final = scores(candidates)
-        return candidates[np.argmax(final)], float(final.max())
+        return candidates[np.argmax(final)] if final.max() > -most_sds else None

@@ -17,15 +17,30 @@ from .._surrogate.model import PLAUSIBLE_SDS
 from .._surrogate.support import success_chance
 
 
-def log_spread(mean: Array, sd: Array, ceiling: float) -> Array:
-    """log(high - low) of the density's plausible range: m + log sinh(1.5 s).
+def wildness(mean: Array, sd: Array, ceiling: float) -> Array:
+    """1 for a modest guess, and in proportion to the SD for a wild one.
 
-    Hopes far above the ceiling are damped, or the wildest single guess would take every ask.
+    A GP that is sure of a rise, by several SDs, is on a slope however large its SD may be.
     """
-    high, width = mean + PLAUSIBLE_SDS * sd, 2 * PLAUSIBLE_SDS * sd
-    damping = 5.0  # in log units above the ceiling
-    damped = np.minimum(high, ceiling) + damping * np.log1p(np.maximum(high - ceiling, 0) / damping)
-    return damped + np.log(-np.expm1(-np.maximum(width, 1e-12)))
+    wild_sd = 10.0  # in log units
+    sureness = np.clip((mean - ceiling) / (sd + 1e-9) - 2, 0, 10)
+    return np.sqrt(np.hypot(1, (sd * np.exp(-(sureness**2)) / wild_sd) ** 2))
+
+
+def credible(values: Array, wild: Array, ceiling: float) -> Array:
+    """The log densities that a GP's hopes count for, where it has that `wildness`.
+
+    No evaluation supports a rise above the ceiling, so that is damped, and the more so the wilder
+    the guess. And of a range of thousands, only a small part is near enough the top to hold mass.
+    """
+    damping, rises = 5.0, np.maximum(values - ceiling, 0) / wild  # in log units
+    return np.minimum(values, ceiling) + damping * np.log1p(rises / damping) - 2 * np.log(wild)
+
+
+def log_spread(mean: Array, sd: Array, wild: Array, ceiling: float) -> Array:
+    """log(high - low) of the density's plausible range: m + log sinh(1.5 s), if it is credible."""
+    high, width = credible(mean + PLAUSIBLE_SDS * sd, wild, ceiling), 2 * PLAUSIBLE_SDS * sd
+    return high + np.log(-np.expm1(-np.maximum(width, 1e-12)))
 
 
 def ceiling_of(ensemble: Ensemble, peaks: list[Peak]) -> float:
@@ -42,7 +57,8 @@ def measure(
     has whatever mass the ensemble could be missing.
     """
     each = ensemble.predict_each(unit := ensemble.observations.snap(unit))
-    spreads = log_spread(each[:, 0], each[:, 1], ceiling)
+    means, sds = each.transpose(1, 0, 2)
+    spreads = log_spread(means, sds, wildness(means, sds, ceiling), ceiling)
     log_range = log_sum(spreads + np.log(ensemble.weights)[:, None], 0)
     density, inside = ensemble.guarded(each), ensemble.support.chance(unit)
     if reported is None:
@@ -108,16 +124,19 @@ class Survey:
         lowest = order[np.searchsorted(np.cumsum(self.masses[order]), 0.01)]
         return float(self.log_density[lowest]) - 0.1
 
-    def untested_peaks(self, ensemble: Ensemble, taken: Array, above: float = -10.0) -> list[Peak]:
+    def untested_peaks(
+        self, ensemble: Ensemble, taken: Array, above: float = -10.0, within: float = 1.0
+    ) -> list[Peak]:
         """Those higher than `above` with no point taken on them, so that their height is a guess.
 
-        A lower peak than the default would need e^10 times the main one's volume to matter.
+        A point is on a peak `within` so many times a typical draw's distance from it. A lower peak
+        than the default would need e^10 times the main one's volume to matter.
         """
         data, found = ensemble.observations, []
         for peak in (peak for peak in self.peaks if peak.height > above):
             point, whiten = peak.point[None], np.linalg.inv(peak.root).T
             distance = nearest_distance(point @ whiten, taken @ whiten)[0]
             usable = ensemble.support.chance(point)[0] * success_chance(point, data)[0] > 0.5
-            if usable and distance > np.sqrt(data.dimension):
+            if usable and distance > within * np.sqrt(data.dimension):
                 found.append(peak)
         return found

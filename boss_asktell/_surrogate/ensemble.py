@@ -19,6 +19,7 @@ from .fitting import fit_models
 from .model import PLAUSIBLE_SDS, Model
 from .support import Support, without_sentinels
 
+_NOISY = "noisy "  # before the warm start of a second fit, with measured noise as if declared
 _TRUSTED_SD = 2.0  # in log units. A guard that starts at 1 cuts the tails and lowers the evidence.
 
 
@@ -30,6 +31,23 @@ def _global_model(models: list[Model]) -> Model:
         return rough
     best = min((m for m in models if m.family is not EDGED), key=lambda m: m.typical_miss)
     return best if best.typical_miss < min(foreseen, rough.typical_miss / 3) else rough
+
+
+def _undeclared_noise(leader: Model) -> float:
+    """The SD by which values near the top differ from what the others predict; or else 0.
+
+    That needs so many of them that it is not a shape yet to be learnt. A solver's error is smooth
+    over short steps, so repeated or close evaluations could not show it, and a GP may take it for
+    detail. Whole numbers are expected to be jagged.
+    """
+    data, d = leader.observations, leader.observations.dimension
+    near = data.values > -d - 6
+    ample = (d + 1) * (d + 2) + 24  # twice the terms of a quadratic, and enough more for an SD
+    if near.sum() < ample or data.cells.any() or data.noise.any():
+        return 0.0
+    misses = np.abs(leader.misses[near])
+    typical, notable = 1.48 * np.median(misses), 0.08  # less does not hold up a default run
+    return float(np.sqrt(np.mean(np.minimum(misses, 4 * typical) ** 2)) * (typical > notable))
 
 
 class Predictor(Protocol):
@@ -57,6 +75,7 @@ class Ensemble:
     models: tuple[Predictor, ...]
     weights: Array
     support: Support
+    measured_noise: float = attrs.field(default=0.0, kw_only=True)  # an SD that was not declared
 
     def given(self, kept: Mask) -> Self:
         """With the same hyperparameters, and only some of the evaluations."""
@@ -65,11 +84,16 @@ class Ensemble:
         return attrs.evolve(self, observations=self.observations.subset(kept), models=tuple(models))
 
     def _smoothly(self, unit: Array) -> Array:
-        return in_chunks(
-            lambda chunk: np.array([model.predict(chunk) for model in self.models]),
-            unit,
-            len(self.observations.values),
-        )
+        def each(chunk: Array) -> Array:
+            found = np.array([model.predict(chunk) for model in self.models])
+            found[:, 0] -= self._overshoot(chunk, found[:, 0], found[:, 1])
+            return found
+
+        return in_chunks(each, unit, len(self.observations.values))
+
+    def _overshoot(self, unit: Array, means: Array, sds: Array) -> Array:
+        """(models, n): how much of each mean the deep evaluations refute."""
+        return np.zeros_like(means)
 
     def told_exactly(self, unit: Array) -> Array:
         """The value at each point of a lattice that was told without noise; NaN elsewhere."""
@@ -94,6 +118,8 @@ class Ensemble:
     def predict_jointly(self, model: Predictor, unit: Array) -> tuple[Array, Array]:
         """One model's mean and covariance, likewise."""
         mean, covariance = model.predict_jointly(unit)
+        sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        mean = mean - self._overshoot(unit, mean[None], sd[None])[0]
         if not self.observations.is_lattice:
             return mean, covariance
         covariance += model.undeclared_noise**2 * (cdist(unit, unit) < MIN_SEPARATION)
@@ -110,14 +136,18 @@ class Ensemble:
         return mean, np.sqrt(self.weights @ (sds**2 + (means - mean) ** 2))
 
     def guarded(self, each: Array) -> Array:
-        """The mean, lowered to the foot of its plausible range where the SD is large.
+        """The mean, less whatever of it the evaluations do not support.
 
-        An unsure GP overshoots, and the exponential turns that into mass that no evaluation
-        has seen. Where the SD is small the guard is fourth order in it.
+        An unsure GP overshoots, and the exponential turns that into mass that no evaluation has
+        seen. Somewhere in the box it will do so by many SDs. So it may rise above the highest
+        value only by 1 / SD^2, and it is lowered by an amount that grows as its variance. Where
+        the SD is small, both changes are of fourth order in it.
         """
         means, sds = each.transpose(1, 0, 2)
+        rises = np.maximum(means, 0)
         excess = np.sqrt(np.hypot(sds**2, _TRUSTED_SD**2)) - _TRUSTED_SD
-        return np.asarray(self.weights @ (means - PLAUSIBLE_SDS * excess))
+        supported = np.minimum(means, 0) + rises / np.hypot(1, rises * sds**2)
+        return np.asarray(self.weights @ (supported - excess * (PLAUSIBLE_SDS + 0.5 * excess)))
 
     def log_density(self, unit: Array) -> Array:
         inside = self.support.contains(self.observations.snap(unit))
@@ -135,7 +165,13 @@ class FittedEnsemble(Ensemble):
     @classmethod
     def fit(cls, observations: Observations, warm: WarmStart, rng: np.random.Generator) -> Self:
         data = without_sentinels(observations)
-        models, scores, warm = fit_models(data.embedded(), warm, rng)
+        own = {k.removeprefix(_NOISY): v for k, v in warm.items() if k.startswith(_NOISY)}
+        plain = {k: v for k, v in warm.items() if not k.startswith(_NOISY)}
+        models, scores, warm = fit_models(data.embedded(), plain, rng)
+        if noise := _undeclared_noise(models[np.argmax(scores)]):
+            data = attrs.evolve(data, noise=data.noise + noise)
+            models, scores, own = fit_models(data.embedded(), own, rng)
+            warm = warm | {_NOISY + k: v for k, v in own.items()}
         weights = softmax(scores)
         min_weight = 0.05  # a lighter model would cost as much as any other
         kept = np.flatnonzero(weights > min_weight)
@@ -148,12 +184,27 @@ class FittedEnsemble(Ensemble):
             outside, allows = outside[leader.may_contain(outside)], leader.may_contain
         return cls(
             observations=data,
+            measured_noise=noise,
             models=tuple(models[i] for i in kept),
             weights=weights[kept] / weights[kept].sum(),
             support=Support(data.points[~cliff], outside, allows),
             global_model=_global_model(models),
             warm_start=warm,
         )
+
+    def _overshoot(self, unit: Array, means: Array, sds: Array) -> Array:
+        """A GP that lets deep values fade may hope for mass among them, and no more of them would
+        teach it better. So where it is unsure, it may not hope for more than the global model does.
+        """
+        sure, negligible = 0.3, -30.0  # an SD, and a height
+        hopes, found = means + PLAUSIBLE_SDS * sds, np.zeros_like(means)
+        doubted = ((sds > sure) & (hopes > negligible)).any(axis=0)
+        if doubted.any() and not (len(self.models) == 1 and self.models[0] is self.global_model):
+            mean, sd = self.global_model.predict(unit[doubted])
+            most = np.maximum(mean + 3 * sd + 3, negligible)
+            share = 1 - (sure / np.maximum(sds[:, doubted], sure)) ** 2
+            found[:, doubted] = share * np.maximum(hopes[:, doubted] - most, 0)
+        return found
 
     @property
     def roughness(self) -> float:

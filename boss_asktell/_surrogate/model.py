@@ -247,15 +247,25 @@ class Model:
         )
 
     @cached_property
-    def typical_miss(self) -> float:
-        """The root mean square error in predicting each z from the others, as a share of it."""
-        regression, depths = self.regression, -self._warp(self.observations.values)[0]
+    def _warped_misses(self) -> Array:
+        regression = self.regression
         precisions = regression.weights**2 - regression.sensitivity()[0].diagonal()
         misses = regression.weights / np.maximum(precisions, 1e-14 * regression.weights**2 + 1e-250)
-        return float(
-            np.linalg.norm(misses[: len(depths)] / (depths + np.median(depths) + 1))
-            / len(depths) ** 0.5
+        return np.asarray(misses[: len(self.observations.values)])
+
+    @property
+    def misses(self) -> Array:
+        """(n,): the error in predicting each value from the others, by the warp's tangent."""
+        return np.asarray(
+            self._warped_misses * np.exp(-self._warp(self.observations.values)[1].clip(-200))
         )
+
+    @cached_property
+    def typical_miss(self) -> float:
+        """The root mean square error in predicting each z from the others, as a share of it."""
+        depths = -self._warp(self.observations.values)[0]
+        shares = self._warped_misses / (depths + np.median(depths) + 1)
+        return float(np.linalg.norm(shares) / len(depths) ** 0.5)
 
     def _in_log_units(self, z: Array, sd: Array) -> tuple[Array, Array]:
         """The median, and the smaller of the SDs by the warp's tangent and by its upward secant."""

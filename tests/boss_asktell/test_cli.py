@@ -183,3 +183,42 @@ def test_the_r_loop(boss):
 @pytest.mark.parametrize("name", ["job.sh", "ask_tell.R"])
 def test_the_manual_shows_the_scripts_that_are_tested(name):
     assert (ROOT / "examples" / name).read_text() in (ROOT / "docs/command.md").read_text("utf-8")
+
+
+def test_settings_can_be_changed(boss):
+    boss("init --bound mu=-5:6 --seed 0")
+    boss("set --tolerance 0.01")
+    boss("ask --thoroughness 2")
+    sampler = BossSampler.load("run.json")
+    assert (sampler.tolerance, sampler.thoroughness) == (0.01, 2)
+    assert "--tolerance" in boss("set --tolerance 7", status=1)
+    assert "--thoroughness" in boss("set", status=1)
+
+
+def test_a_programs_extras_have_draws_and_its_posterior_is_verified(boss):
+    script = 'BEGIN { x = ARGV[1]; print "boss-extra y", 2 * x, x * x; print -(x - 1)^2 / 2 }'
+    boss("init --bound mu=-5:6 --seed 0")
+    boss("run --", "awk", script)
+    draws = pd.read_csv(io.StringIO(boss("export draws --extras -n 40 --seed 0")))
+    assert draws[["y[0]", "y[1]"]].to_numpy() == pytest.approx(
+        np.c_[2 * draws.mu, draws.mu**2], abs=0.02
+    )
+    saved = Path("run.json").read_bytes()
+    found = json.loads(boss("verify -n 10 --seed 0 --json --", *BELL))
+    assert (found["distance"], found["log_evidence"]) == pytest.approx(
+        (0, LOG_ROOT_TWO_PI), abs=0.01
+    )
+    draws.assign(logpost=-((draws.mu - 2) ** 2) / 2).to_csv("exact.csv", index=False)
+    assert "Warning: The exact values put" in boss("verify --table exact.csv", status=4)
+    assert Path("run.json").read_bytes() == saved
+
+
+def test_tables_and_arguments_supply_extras(boss):
+    boss("init --bound mu=-5:6")
+    Path("old.csv").write_text("mu,y.10,y.2,peak,logpost\n1,10,2,7,-1\n2,11,3,NA,-2\n")
+    boss("tell --table old.csv --extra y --extra peak")
+    boss("tell 3 -3 --extra y=4,-12 --extra peak=9")
+    history = BossSampler.load("run.json").history
+    assert history["y"] == [[2, 10], [3, 11], [4, -12]]
+    assert history["peak"] == pytest.approx([7, np.nan, 9], nan_ok=True)
+    assert "columns" in boss("tell --table old.csv --extra lost", status=1)

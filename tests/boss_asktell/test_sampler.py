@@ -50,7 +50,7 @@ def test_bad_settings_are_named(bounds, options, message):
         ({"a": 0, "c": 0}, 0, {}, "parameters are"),
         ([0, 0], 0, {"noise_sd": -1}, "noise_sd"),
         ([0, 0], 0, {"extras": {"f": print}}, "extras may hold"),
-        ([0, 0], 0, {"extras": {"big": np.ones(10_000)}}, "extras exceed"),
+        ([0, 0], 0, {"extras": {"big": np.ones(20_001)}}, "extras exceed"),
     ],
 )
 def test_a_bad_tell_changes_nothing(alpha, logpost, options, message):

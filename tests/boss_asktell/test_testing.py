@@ -4,8 +4,8 @@ import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
-from scipy import integrate
+from hypothesis import given, settings
+from scipy import integrate, stats
 
 from boss_asktell.testing import check_backend, posteriors
 
@@ -44,3 +44,42 @@ def faulty_backends():
 def test_each_fault_of_a_backend_is_named(backend, message):
     with pytest.raises(AssertionError, match=message):
         check_backend(backend, [(0, 1)])
+
+
+@given(posteriors(2, shapes=["skewed", "ridge", "multimodal"]))
+@settings(max_examples=6)
+def test_the_harder_posteriors_have_their_stated_answers(known):
+    """By importance sampling from wide Student t densities round each part."""
+    rng, d = np.random.default_rng(0), len(known.bounds)
+    wide, n = stats.multivariate_t(np.zeros(d), 1.5 * np.eye(d), df=3, seed=rng), 3000
+    parts = list(zip(known.centres, known.roots, strict=True))
+    points = np.vstack([centre + wide.rvs(n).reshape(n, d) @ root.T for centre, root in parts])
+    rates = sum(
+        n * wide.pdf(np.linalg.solve(root, (points - centre).T).T) / abs(np.linalg.det(root))
+        for centre, root in parts
+    )
+    low, high = np.transpose(known.bounds)
+    weights = np.exp(np.array([known(x) for x in points]) - known.log_evidence) / rates
+    weights *= ((points > low) & (points < high)).all(axis=1)
+    z = (points - known.mean) / known.sd
+    assert weights.sum() == pytest.approx(1, abs=0.05)
+    assert weights @ z == pytest.approx(0, abs=0.06)
+    assert weights @ z**2 == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("value", [0.0, -np.inf])
+def test_a_constant_backend_fails(value):
+    with pytest.raises(AssertionError, match="must depend on alpha"):
+        check_backend(lambda alpha: value, [(0, 1)])
+
+
+def test_gradients_and_every_kind_of_parameter_are_checked():
+    def backend(alpha, sign=1):
+        assert alpha[0] <= alpha[1]
+        return -(alpha @ alpha) / 2, -sign * alpha, {"x": 1}
+
+    box = {"a": (-3, 3), "b": (-3, 3), "c": (0.1, 10)}
+    kinds = {"ordered": ["a", "b"], "log_scale": ["c"], "hard_bounds": ["c"]}
+    check_backend(backend, box, **kinds)
+    with pytest.raises(AssertionError, match="sign were wrong"):
+        check_backend(lambda alpha: backend(alpha, -1), box, gradient=True, **kinds)

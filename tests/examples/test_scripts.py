@@ -107,3 +107,15 @@ def test_resume_evaluates_nothing_the_second_time(tmp_path):
     saved = (tmp_path / "resume.json").read_bytes()
     assert python(EXAMPLES / "resume.py", cwd=tmp_path) == first
     assert (tmp_path / "resume.json").read_bytes() == saved
+
+
+@pytest.mark.slow
+def test_the_epidemic_goes_from_a_run_to_a_check(tmp_path):
+    printed = python(EXAMPLES / "epidemic.py", cwd=tmp_path)
+    assert (tmp_path / "epidemic.png").stat().st_size > 10_000
+    assert "evaluations, converged" in printed
+    assert "Warning" not in printed
+    rows = [line.split() for line in printed.splitlines()]
+    vague, informed = ([float(x) for x in row[1:]] for row in rows if row[:1] == ["R0"])
+    assert vague[2] < informed[2] < 3.7 < informed[3] < vague[3]
+    assert next(float(row[1]) for row in rows if row[:1] == ["distance"]) < 0.05

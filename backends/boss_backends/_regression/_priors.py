@@ -13,9 +13,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from boss_asktell._base.derived import nearest
+
 from ..lgm import RangePrior
 from ..lgm._priors import Prior, default_sd
-from ._language.names import name_key, nearest
+from ._language.names import name_key
 
 HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
 _RANGE = 0.2  # of a field's extent: the median of its range

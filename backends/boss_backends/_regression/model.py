@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from boss_asktell import BossSampler, CheckpointError, run
+from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.types import Seed
 
 from ._fitting.alpha import sampler_options
 from ._fitting.specification import Specification
-from ._language.names import nearest, unused
+from ._language.names import unused
 from ._results.result import RegressionFit, averaged
 from ._scan.guide import ScanGuide
 

@@ -9,9 +9,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array, Indices
 
-from ._checks import Matrix, require_memory
+from ._checks import Matrix
 
 
 def narrowest_order(pattern: Matrix) -> tuple[Indices, int]:

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from boss_asktell._base.checks import as_floats
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
-from boss_asktell._base.memory import memory_limit
 from boss_asktell._base.types import Array, Mask
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -91,12 +90,3 @@ def coordinates(value: Any, name: str) -> Array:
 
 def to_dense(value: Matrix) -> Array:
     return np.asarray(value.toarray() if sparse.issparse(value) else value)
-
-
-def require_memory(n_floats: float, what: str, mend: str) -> None:
-    needed = 8 * n_floats
-    if needed > 2e8 and needed > 0.8 * (limit := memory_limit()):
-        raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and this process may use "
-            f"{limit / 1e9:.1f} GB. {mend}"
-        )

@@ -48,7 +48,7 @@ def test_resuming_equals_an_unbroken_run(tmp_path):
         run(fresh(), interrupted, 8, checkpoint=path)
     spend(fresh(), interrupted, 8, checkpoint=path)
     resumed = spend(fresh(), interrupted, 9, checkpoint=path)
-    assert (calls[6], len(calls)) == (calls[7], 10)
+    assert (calls[6], len(calls)) == (calls[7], 11)  # one tests that the checkpoint is ours
     np.testing.assert_array_equal(
         resumed.history["alpha"], spend(fresh(), bell, 9).history["alpha"]
     )

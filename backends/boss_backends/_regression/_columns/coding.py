@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array
 
-from ...lgm._checks import matrix, require_memory
+from ...lgm._checks import matrix
 from ...lgm._levels import encode, in_order
 from .._language.expression import Expression
 from .._language.formula import Product, name_of

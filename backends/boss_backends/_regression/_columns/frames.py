@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from boss_asktell._base.derived import nearest
 from boss_asktell._base.labels import warn_of_indexes
 
-from .._language.names import composed, nearest
+from .._language.names import composed
 from .column import LARGEST_EXACT, objects
 from .times import pandas
 

@@ -16,9 +16,9 @@ from scipy import special
 
 from boss_asktell._base.checks import whole_number
 from boss_asktell._base.doubts import Doubt, issue
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array
 
-from ...lgm._checks import require_memory
 from .._language.names import within_limit
 from .column import Column, as_number, objects, of_numbers, tidy
 from .operators import elementwise, numeric

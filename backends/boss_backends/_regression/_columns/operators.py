@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue
 
-from .._language.names import nearest
 from .column import Column, as_number, objects, of_numbers, tidy
 from .reading import matched
 from .times import Clock, kind_of

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from boss_asktell._base.checks import as_chains, as_floats
+from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import table
@@ -21,7 +22,7 @@ from .._columns.frames import as_frame, select
 from .._columns.reading import merged_spellings, read
 from .._columns.scope import Scope
 from .._language.formula import Formula, read_formula
-from .._language.names import composed, nearest, within_limit
+from .._language.names import composed, within_limit
 from .._language.saving import formula_of, plain_formula
 from .alpha import MOST_PARAMETERS
 from .meaning import refuse_bare_parameters

@@ -10,7 +10,9 @@ from typing import Any
 
 import attrs
 
-from .names import NAME, NUMBER, QUOTED, FormulaError, nearest, unreadable
+from boss_asktell._base.derived import nearest
+
+from .names import NAME, NUMBER, QUOTED, FormulaError, unreadable
 
 _TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|\.?{NAME}|%(?:in|/|)%|&&?|\|\|?|!=?|\^")
 _RANGE = re.compile(rf"{QUOTED}|(%in%|\bc\()\s*(\d{{1,4}})\s*:\s*(\d{{1,4}})\b")

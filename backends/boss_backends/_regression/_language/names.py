@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
@@ -27,13 +26,6 @@ def composed(name: Any) -> str:
 def name_key(name: Any) -> str:
     """A term's or a row's name, however it is spaced or quoted."""
     return re.sub(r"[\s`]", "", composed(name))
-
-
-def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence on what may have been meant."""
-    names = {other.casefold(): other for other in known}
-    found = difflib.get_close_matches(name.casefold(), names, 1, 0)
-    return f"The nearest is {names[found[0]]!r}." if found else ""
 
 
 def unused(name: str, taken: Collection[str]) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from boss_asktell import BossSampler, Posterior, QuadratureRule
 from boss_asktell._base.checks import fraction, one_of, positive, whole_number
+from boss_asktell._base.derived import derived, requested
 from boss_asktell._base.doubts import Doubt, issue, listening, texts
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.progress import counted
@@ -467,13 +468,10 @@ class RegressionFit(Saved):
         Each gets `draws(20_000, seed=0)`, and gives one value a draw. A condition's mean is its
         probability. Names that are not identifiers go in a mapping; `level=0.9` sets the interval.
         """
-        level = 0.95 if callable(named.get("level")) else named.pop("level", 0.95)
-        if not isinstance(functions, Mapping | None) or not (functions or named):
-            raise TypeError("Name each function, as in derive(double=lambda v: 2 * v['x']).")
-        level, drawn = fraction(level, "level"), self._kept_draws
+        (wanted, level), drawn = requested(functions, named), self._kept_draws
         with self._listening():
             circles = {p.name: p.period for p in self._plan.parameters if p.period}
-            return quantities.derived({**(functions or {}), **named}, drawn, level, circles)
+            return derived(wanted, drawn, level, circles)
 
     def to_arviz(self, n: int = 2000, seed: Seed = None) -> Any:
         """n joint draws of alpha, hyperparameters and effects, with the pointwise log likelihood.

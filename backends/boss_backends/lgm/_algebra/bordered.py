@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from boss_asktell._base.linalg import solve_lower
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Matrix, require_memory, to_dense
+from .._checks import Matrix, to_dense
 from .band import Band
 from .dense import robust_cholesky, row_norms
 from .elimination import Elimination

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Indices
 
-from .._checks import Matrix, require_memory
+from .._checks import Matrix
 
 
 def row_pairs(matrix: Matrix) -> tuple[Indices, Indices, Indices]:

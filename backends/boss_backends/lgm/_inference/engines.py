@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array
 
 from .._algebra.baseline import BaselineSystem
@@ -18,7 +19,7 @@ from .._algebra.observation import ObservationSystem
 from .._algebra.protocols import Pattern, System, is_diagonal
 from .._algebra.row_effects import RowEffectSystem
 from .._algebra.tabulated import Table, TabulatedSystem, tabulated_cost
-from .._checks import Matrix, require_memory, to_dense
+from .._checks import Matrix, to_dense
 from .._likelihoods.correctable import is_correctable
 from .._likelihoods.gaussian import Gaussian
 from .._risk_sets import RiskCurvature

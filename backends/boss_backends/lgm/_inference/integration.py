@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from boss_asktell._base.doubts import Doubt
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array, Mask
 from boss_asktell._base.weights import log_sum, normalised
 
-from .._checks import require_memory
 from ..likelihood import Likelihood
 from .designs import MAX_PRODUCT_NODES, choose_design, standard_rule
 from .doubts import prior_conflicts, search_doubts

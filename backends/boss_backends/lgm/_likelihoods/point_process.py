@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell._base.checks import positive
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Mask
 
-from .._checks import coordinates, require_memory
+from .._checks import coordinates
 from .correctable import Correctable, Expected
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell._base.labels import row_labels, warn_if_unaligned
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Indexed, per_row, refuse, require_memory
+from .._checks import Indexed, per_row, refuse
 from ..likelihood import Likelihood
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boss_asktell._base.checks import whole_number
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Matrix, refuse, require_memory, vector
+from .._checks import Matrix, refuse, vector
 from .._priors import (
     ANY_CORRELATION,
     DEFAULT_SD,

@@ -11,10 +11,11 @@ from scipy import sparse
 from scipy.spatial import Delaunay, QhullError
 
 from boss_asktell._base.checks import positive
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import Matrix, coordinates, refuse, require_memory
+from .._checks import Matrix, coordinates, refuse
 
 # A lattice's squares have two Delaunay triangulations. A slight shear picks the same for all.
 _SHEAR = np.array([[1.0, 0.0], [1e-4, 1.0]])

@@ -1,10 +1,8 @@
-"""Test your own loop or backend. It needs the `testing` extra, which is Hypothesis."""
+"""Posteriors with exact answers, as Hypothesis strategies."""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,21 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from ._base.checks import as_floats, one_of, optional_import, positive, whole_number
-from ._base.circle import wrapped
-from ._base.cube import sobol
-from ._base.pickling import Saved
-from ._base.types import Array
-from ._history.box import Box
-from ._history.window import Window
-from ._running.evaluation import Job, call, pack
-from ._running.workers import Subprocess, finish
-from ._sampler import Bounds
+from .._base.checks import as_floats, one_of, optional_import, whole_number
+from .._base.circle import wrapped
+from .._base.pickling import Saved
+from .._base.types import Array
+from ._mixtures import SHAPES, KnownMixture
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
-
-__all__ = ["KnownPosterior", "boxes", "check_backend", "posteriors"]
 
 _KINDS = ("bounded", "unbounded", "integer", "periodic")
 
@@ -115,11 +106,15 @@ def boxes(max_dimension: int = 3) -> SearchStrategy[list[tuple[float, float]]]:
 
 
 def posteriors(
-    max_dimension: int = 3, *, kinds: Sequence[str] = ("bounded",)
-) -> SearchStrategy[KnownPosterior]:
+    max_dimension: int = 3,
+    *,
+    kinds: Sequence[str] = ("bounded",),
+    shapes: Sequence[str] = ("gaussian",),
+) -> SearchStrategy[KnownPosterior | KnownMixture]:
     """Posteriors in such boxes: anywhere in the box, and from a hundredth to half of it wide.
 
-    Each parameter is of one of the `kinds`: "bounded", "unbounded", "integer" or "periodic".
+    Each parameter is of one of the `kinds`: "bounded", "unbounded", "integer" or "periodic". The
+    `shapes` are "gaussian"; and "skewed", "ridge" and "multimodal", whose parameters are bounded.
     """
     st = optional_import("hypothesis.strategies", "testing")
     choices = st.sampled_from([one_of(kind, "Each of kinds", _KINDS) for kind in kinds])
@@ -151,78 +146,10 @@ def posteriors(
             st.just(chosen),
         )
 
-    return boxes(max_dimension).flatmap(of_kinds)
+    def of_shape(shape: str) -> Any:
+        if one_of(shape, "Each of shapes", ("gaussian", *SHAPES)) == "gaussian":
+            return boxes(max_dimension).flatmap(of_kinds)
+        seeds = st.integers(0, 2**32)
+        return st.builds(KnownMixture._drawn, st.just(shape), boxes(max_dimension), seeds)
 
-
-_SAME_NOISE = np.random.SeedSequence(0)  # for a backend that takes an rng
-
-
-def _scalar(backend: Callable[[Array], Any], alpha: Array) -> float:
-    given = alpha.copy()
-    value = call(backend, Job(alpha, _SAME_NOISE), given)
-    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict):
-        value = value[0]
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise AssertionError(
-            f"The backend must return a scalar, but gave {value!r:.80} at {alpha.tolist()}."
-        )
-    if not float(value) < math.inf:
-        raise AssertionError(
-            f"The backend returned {value} at {alpha.tolist()}; only -inf may be other than finite."
-        )
-    if not np.array_equal(given, alpha):
-        raise AssertionError("The backend changed its argument. Copy alpha before changing it.")
-    return float(value)
-
-
-def check_backend(
-    backend: Callable[[Array], Any],
-    bounds: Bounds,
-    *,
-    n_points: int = 3,
-    tolerance: float = 1e-6,
-    seed: int = 0,
-    plausible: Bounds | None = None,
-    integer: Sequence[str | int] = (),
-    periodic: Sequence[str | int] = (),
-) -> None:
-    """Raise AssertionError unless the backend is fit to be run, in 3 n_points + 1 evaluations.
-
-    It must return a scalar, and the same one to within `tolerance` when called again, in another
-    order, and in a worker process. The last three arguments are the sampler's.
-    """
-    box = Box.parse(bounds, plausible=plausible, integer=integer, periodic=periodic)
-    tolerance = positive(tolerance, "tolerance")
-    points = Window.start(box).from_unit(
-        sobol(whole_number(n_points, "n_points", 2), box.dimension, np.random.default_rng(seed))
-    )
-    try:
-        payload = pack(backend)
-    except Exception as error:
-        raise AssertionError(f"The backend cannot be pickled for a worker: {error}") from error
-    first = [_scalar(backend, alpha) for alpha in points]
-
-    def compare(i: int, value: float, fault: str) -> None:
-        if not (value == first[i] or abs(value - first[i]) <= tolerance):
-            raise AssertionError(
-                f"The backend {fault}: {first[i]!r}, then {value!r}, at {points[i].tolist()}."
-            )
-
-    compare(-1, _scalar(backend, points[-1]), "is not repeatable (seed it, or declare noise_sd)")
-    for i in (*range(n_points - 2, -1, -1), -1):
-        compare(i, _scalar(backend, points[i]), "depends on the order of calls")
-    worker = Subprocess(payload, {}, None)
-    try:
-        for i in reversed(range(n_points)):
-            outcome = finish(worker, Job(points[i], _SAME_NOISE))
-            if outcome.logpost is None:
-                raise AssertionError(f"The backend fails in a worker process: {outcome.message}")
-            compare(
-                i,
-                outcome.logpost,
-                "differs in a fresh worker, so it depends on earlier calls or on global state",
-            )
-    finally:
-        worker.close()
+    return st.one_of([of_shape(shape) for shape in shapes])
