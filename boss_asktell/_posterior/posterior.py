@@ -54,14 +54,6 @@ _MODES_LISTED = 10
 _VALLEY = 2.0  # in log density. The nodes of a sound rule average about 0.3 below the median draw.
 
 
-def _within(status: Diagnostics) -> str:
-    if not np.isfinite(status.evidence_error):
-        return ", which may yet move by any amount"
-    return f" ± {max(status.evidence_error, 0.01):.2f}" + ", if no other mode is found" * (
-        not status.converged
-    )
-
-
 def _spline_through(surface: Surface) -> LogDensity:
     x, where = np.unique(surface.observations.points[:, 0], return_inverse=True)
     if len(x) < 2:
@@ -576,7 +568,7 @@ class Posterior(metaclass=PublicName):
             + f" ({status._stage})"
             * (status.resolved and not status.converged),
             table(rows),
-            f"log evidence {self.log_evidence:.2f}{_within(status)}",
+            f"log evidence {self.log_evidence:.2f}{status._evidence_margin}",
         ]
         lines += [*self._list_modes(), self._what_could_hide()]
         return Report("\n".join([*lines, *(f"Warning: {voice(doubt)}" for doubt in self._doubts)]))

@@ -103,6 +103,14 @@ class Diagnostics(Saved):
         return math.ceil(self._forecast.n_needed) if is_noisy else None
 
     @property
+    def _evidence_margin(self) -> str:
+        """To follow the log evidence, in a summary."""
+        if not math.isfinite(self.evidence_error):
+            return ", which may yet move by any amount"
+        proviso = " if no other mode is found" * (not self.converged)
+        return f" ± {max(self.evidence_error, 0.01):.2f}{proviso}"
+
+    @property
     def _resolution(self) -> str:
         return (
             " The mass that is known is resolved, but other modes may be missing." * self.resolved

@@ -258,7 +258,7 @@ class RegressionFit(Saved):
             return [f"log evidence {self.log_evidence:.2f}"]
         status, parameters = posterior.diagnostics, self._plan.parameters
         lines = [
-            f"log evidence {self.log_evidence:.2f} ± {max(status.evidence_error, 0.01):.2f}, from "
+            f"log evidence {self.log_evidence:.2f}{status._evidence_margin}, from "
             f"{len(self.history)} evaluations; {'' if status.converged else 'not '}converged"
         ]
         listed = posterior.modes[:_MODES_LISTED] if posterior.modes[0][1] < 1 - 1e-9 else ()
