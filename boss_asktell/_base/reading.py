@@ -118,6 +118,9 @@ def _read_rows(lines: list[str], header: _Header) -> tuple[Rows, str]:
     filled = [v for v in lines[start:] if _has_digit(v)]
     first = next((v for v in filled if not is_filler(v)), next(iter(filled), ""))
     fitting = (d for d in _DELIMITERS if d in first and len(_split(first, d)) >= width)
+    if len(_split(lines[header.line], ",")) == 1 < width <= len(_split(first, " ")):
+        # R's write.table(dec=",") parts its fields by spaces.
+        fitting = (d for d in fitting if d != "," or re.search(r"\D,|,\D", first))
     delimiter, opened = next(fitting, "," if width > 1 else ";"), 0
 
     def body() -> Iterator[str]:
@@ -259,10 +262,24 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"Cannot read {path}: {error}.") from None
 
 
+def _with_doubled_quotes(text: str) -> str:
+    """R's write.table puts a backslash before a quote within a cell, where CSV has another quote.
+
+    A CSV cell may end in a backslash, so that is taken only if the line cannot be read as CSV.
+    """
+    if '\\"' not in text:
+        return text
+    cell = r'[^"]*+(?:(?<![^,;\t ])"(?:[^"]|"")*+"(?![^,;\t \r\n])[^"]*+)*+'
+    lines = text.splitlines()
+    if all(re.fullmatch(cell, line) for line in lines if '\\"' in line):
+        return text
+    return text.replace('\\"', '""')
+
+
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
     with _naming(path):
         text = _decode(Path(path).read_bytes()).replace("\u2212", "-")
-    return io.StringIO(text, newline=None).read().split("\n")
+    return io.StringIO(_with_doubled_quotes(text), newline=None).read().split("\n")
 
 
 def parse_table(

@@ -10,14 +10,15 @@ import numpy as np
 from boss_asktell._base.doubts import Doubt, listening
 
 from .._regression._columns.column import Column, objects, tidy
-from .._regression._columns.scope import Scope
+from .._regression._columns.rows import OPTIONAL
+from .._regression._columns.scope import Scope, spares_gaps
 from .._regression._columns.times import DAY, EPOCH
 from .._regression._fitting.plan import Arguments, Plan, special_calls
 from .._regression._fitting.specification import remarks
 from .._regression._language.formula import Formula, read_formula
 from .._regression._language.saving import formula_of, plain_formula, plain_tree
 from . import expansion
-from .expressions import OldMeaning
+from .expressions import OldCalls, OldMeaning, with_ranges_spelled_out
 
 
 def from_format_3(fields: dict[str, Any]) -> dict[str, Any]:
@@ -28,9 +29,43 @@ def from_format_3(fields: dict[str, Any]) -> dict[str, Any]:
     if is_older:  # it was opened, and saved again
         return _with_the_reading_of_format_2(fields, given, columns)
     with listening(lambda _: None):  # it saved its doubts
-        formula = read_formula(fields["formula"], given.vocabulary(names), special_calls())
-        plan = Plan(given, formula, Scope(columns, len(fields["_every_index"])))
+        known = attrs.evolve(given.vocabulary(names), respelled=with_ranges_spelled_out)
+        formula = read_formula(fields["formula"], known, special_calls())
+        plain = plain_formula(formula)
+        for own, e in zip(plain["expressions"], dict.fromkeys(formula.expressions), strict=True):
+            own["tree"] = plain_tree(OldCalls(e).visit(e.tree))
+        formula = formula_of(plain, given.alpha, given.env)
+        plan = _old_plan(given, formula, Scope(columns, len(fields["_every_index"])))
     return fields | _resolved(given, plan)
+
+
+def _old_plan(given: Arguments, formula: Formula, every: Scope) -> Plan:
+    """Columns were sized over alpha's prior, knots were even, and rows of frequency 0 counted.
+
+    Any missing value dropped its row, and an ordinal had only the levels that somebody chose.
+    """
+    choices = every.choices
+    choices |= {"curved terms": [], "counted rows": None, OPTIONAL: []}
+    choices |= {f"knots of {e.text}": None for e in formula.special if e.function == "s"}
+    spared = (
+        name
+        for e in formula.expressions
+        for part in e.walk()
+        if spares_gaps(part) and not any(p.function == "lag" for p in part.walk())
+        for name in part.columns
+    )
+    gaps = [mask for name in spared if (mask := every.columns[name].missing) is not None]
+    if gaps:
+        rows = Plan(given, formula, attrs.evolve(every, kept={}, choices=dict(choices))).data.rows
+        rows = np.arange(every.size) if rows is None else rows
+        choices["rows"] = rows[~np.any(gaps, axis=0)[rows]]
+    with listening(lambda _: None):
+        trial = Plan(given, formula, attrs.evolve(every, kept={}, choices=dict(choices)))
+    if trial.response.family.categories:
+        labels = trial.central.column(formula.response).present
+        is_kept = all(isinstance(v, int) for v in labels) and list(labels) == sorted(labels)
+        choices["scores"] = {v: int(v) if is_kept else rank for rank, v in enumerate(labels, 1)}
+    return Plan(given, formula, every)
 
 
 def from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -70,7 +105,7 @@ def _with_the_reading_of_format_2(
     with listening(doubts.append):
         formula = _old_formula(fields["formula"], given, every)
         _choose_events(formula, every)
-        plan = Plan(given, formula, every)
+        plan = _old_plan(given, formula, every)
     _join_light_stretches(plan)
     doubts += remarks(plan, fields["n_dropped"])
     remark = "It keeps the reading of the earlier release that saved it. Build it anew for today's."
@@ -91,7 +126,7 @@ def _old_formula(text: str, given: Arguments, every: Scope) -> Formula:
     for saved, e in zip(plain["expressions"], dict.fromkeys(formula.expressions), strict=True):
         if e.function == "matern":  # its mesh was even, and ended a third of its extent away
             every.choices[f"margin of {e.text}"] = 1 / 3
-        saved["tree"] = plain_tree(OldMeaning(e, env).visit(e.tree))
+        saved["tree"] = plain_tree(OldCalls(e).visit(OldMeaning(e, env).visit(e.tree)))
         saved["text"] = "Intercept" if e.text == "`Intercept`" else e.text
     return formula_of(plain, given.alpha, env)
 

@@ -1,8 +1,8 @@
 """Every default prior, and the user's replacements.
 
 All scale with `spread`: the response's SD if the link is the identity, and otherwise 1. So new
-units change nothing but the units. A size that depends on alpha is taken once, as its median over
-alpha's prior: rescaling a column at each alpha would multiply alpha's posterior by its size.
+units change nothing but the units. A size that depends on alpha is taken once: rescaling a column
+at each alpha would multiply alpha's posterior by its size.
 """
 
 from __future__ import annotations
@@ -52,11 +52,15 @@ def field_range(extent: float) -> Prior:
     return RangePrior(_RANGE * extent, 0.5)
 
 
+def _shown(value: Any) -> str:
+    return f"[{', '.join(map(_shown, value))}]" if np.ndim(value) else f"{value:.6g}"
+
+
 def describe(prior: Any) -> str:
     if hasattr(prior, "dist") and hasattr(prior, "kwds"):
         parts = [
-            *(f"{v:.6g}" for v in prior.args),
-            *(f"{k}={v:.6g}" for k, v in prior.kwds.items()),
+            *map(_shown, prior.args),
+            *(f"{k}={_shown(v)}" for k, v in prior.kwds.items()),
         ]
         return f"{prior.dist.name}({', '.join(parts)})"
     if isinstance(prior, Prior):

@@ -26,6 +26,7 @@ from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
 from ._results.observations import NewObservations
 from ._results.simulated import Contrast, SurvivalCurves
+from ._results.untransformed import Untransformed
 from ._terms.ar1 import AR1
 from ._terms.areal import BYM2, Besag
 from ._terms.by import ByLevel, Varying
@@ -84,6 +85,7 @@ __all__ = [
     "Seasonal",
     "StudentT",
     "SurvivalCurves",
+    "Untransformed",
     "Varying",
     "ZeroInflatedPoisson",
 ]

@@ -13,14 +13,41 @@ from scipy.sparse.linalg import LinearOperator
 
 from boss_asktell._base.types import Array, Indices
 
+_SINGLY = 64  # of the events at one time, the last so many are never pooled
 
-def _ranks(times: Array) -> Indices:
-    """Times that differ only by rounding share a rank."""
-    distinct, where = np.unique(times, return_inverse=True)
+
+def tie_width(times: Array) -> float:
+    """Within which times differ only by rounding."""
+    distinct = np.unique(times)
     size = np.abs(distinct).mean()
     tie = 1.5e-8  # the square root of a double's precision, as in R's survival package
-    tolerance = max(tie * min(size, np.ptp(distinct)), 1e-14 * size)
-    return np.append(0, np.cumsum(np.diff(distinct) > tolerance))[where]
+    return float(max(tie * min(size, np.ptp(distinct)), 1e-14 * size))
+
+
+def _ranks(times: Array) -> Indices:
+    """Tied times share a rank."""
+    distinct, where = np.unique(times, return_inverse=True)
+    return np.append(0, np.cumsum(np.diff(distinct) > tie_width(times)))[where]
+
+
+def _pooled(count: int) -> tuple[Array, Array]:
+    """Places among so many tied events, and weights, that give any smooth sum over all of them.
+
+    A risk set may be emptied by the last, so the pools grow with the distance from that. Each has
+    the Gauss rule of three points for equal masses at whole numbers.
+    """
+    places, weights, end = [np.arange(count - _SINGLY, count)], [np.ones(_SINGLY)], count - _SINGLY
+    while end:
+        size = min((count - end) // 4, end)
+        if size <= 3:
+            places.append(np.arange(end - size, end))
+            weights.append(np.ones(size))
+        else:
+            variance, square = (size**2 - 1) / 12, (3 * size**2 - 7) / 20
+            places.append(end - (size + 1) / 2 + np.sqrt(square) * np.array([-1, 0, 1]))
+            weights.append(size * (np.array([0.5, -1, 0.5]) * variance / square + [0, 1, 0]))
+        end -= size
+    return np.concatenate(places[::-1]).astype(float), np.concatenate(weights[::-1])
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +58,8 @@ class RiskSets:
     first: Indices  # (events,), the first slot of each one's time
     last: Indices  # (events,)
     discount: Array  # (events,), the weight of the last
+    counts: Array  # (events,), how many each stands for: many tied ones are pooled
+    times: Indices  # (events,), the place of each one's time among those of all the strata
 
     @classmethod
     def of(
@@ -54,8 +83,13 @@ class RiskSets:
         start = np.full(n, -1) if entry is None else latest_slot(strata * span + ranks[n:])
         if (start >= stop)[event].any():
             raise ValueError("start must be before time by more than rounding. Drop such rows.")
-        which = np.repeat(np.arange(len(times)), counts)
-        place_in_tie = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+        pools = {i: _pooled(int(counts[i])) for i in np.flatnonzero(counts > _SINGLY)}
+        sizes = counts.copy()
+        sizes[list(pools)] = [len(own) for own, _ in pools.values()]
+        which, begins = np.repeat(np.arange(len(times)), sizes), np.cumsum(sizes) - sizes
+        place_in_tie, weights = 1.0 * np.arange(len(which)) - begins[which], np.ones(len(which))
+        for i, pool in pools.items():
+            place_in_tie[begins[i] :][: sizes[i]], weights[begins[i] :][: sizes[i]] = pool
         never = start == stop
         return cls(
             np.where(never, -1, start),
@@ -64,6 +98,8 @@ class RiskSets:
             (lasts - widths + 1)[which],
             lasts[which],
             place_in_tie / counts[which] * efron,
+            weights,
+            which,
         )
 
     def by_slot(self, slots: Indices, values: Array) -> Array:
@@ -93,12 +129,13 @@ class RiskSets:
 
     def so_far(self, values: Array) -> Array:
         """The sum of a value of the events up to each slot; and last a 0, for slot -1."""
+        values = (values.T * self.counts).T
         shared = (values.T * self.discount).T
         each = self.by_slot(self.first, values - shared) + self.by_slot(self.last, shared)
         return np.concatenate([self._running(each, 1), np.zeros_like(each[:1])])
 
     def at_rows(self, values: Array) -> Array:
-        """The transpose of `at_events`."""
+        """The transpose of `at_events`, with each event counted as often as it stands for."""
         so_far = self.so_far(values)
         return so_far[self.stop] - so_far[self.start]
 

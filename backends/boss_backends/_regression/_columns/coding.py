@@ -177,6 +177,16 @@ class Coding:
                 )
         return np.ones((scope.n_rows, 1)) if block is None else block
 
+    def loadings(self, i: int, scope: Scope, part: Expression, row: int) -> Array:
+        """(j, k): how the columns of product i are made, in one row, of the j of one part."""
+        factors = (
+            np.eye(len(self._names[e.text]))
+            if e.text == part.text
+            else self._columns(e, scope)[[row], first:]
+            for e, first in zip(self.products[i], self._dropped[i], strict=True)
+        )
+        return np.asarray(functools.reduce(lambda a, b: np.kron(a, b), factors))
+
     def columns(self, scope: Scope, chosen: Sequence[int] | None = None) -> Array:
         blocks = [
             self.block(i, scope) for i in (range(len(self.products)) if chosen is None else chosen)

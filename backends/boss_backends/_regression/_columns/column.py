@@ -49,6 +49,7 @@ class Column:
     exact: Any = None  # (n,) Python integers, where floats would lose digits
     names: tuple[str, ...] = ("",)  # of k columns
     reference: Any = None  # a level that the user named, so that the data must have it
+    quarters: str | None = None  # of periods whose year is not the calendar's, such as "Q-MAR"
     may_be_days: bool = False  # of numbers: whether new rows may give them as durations
 
     def __len__(self) -> int:

@@ -19,11 +19,13 @@ from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.memory import require_memory
 from boss_asktell._base.types import Array
 
+from .._language.expression import RANGE
 from .._language.names import within_limit
 from .column import Column, as_number, objects, of_numbers, tidy
+from .foreign import unknown_rows
 from .operators import elementwise, numeric
 from .reading import matched
-from .times import Clock
+from .times import DAY, EPOCH, Clock, as_stamp, kind_of
 
 SUPPLIED = ("clock", "seen")
 
@@ -66,11 +68,11 @@ def _width(count: int, x: Column) -> None:
     require_memory(6.0 * count * len(x), f"A term of {count:,} columns", "Ask for fewer.")
 
 
-def factor(
+def as_factor(
     x: Any, reference: Any = None, *, levels: Any = None, labels: Any = None, ordered: bool = False
 ) -> Column:
     """A list in second place is the levels, as in R."""
-    if isinstance(reference, list | tuple) and levels is None:
+    if isinstance(reference, list | tuple | np.ndarray) and levels is None:
         reference, levels = None, reference
     order, values = _rows(x).levels or (), objects(x.labels)
     if levels is not None:
@@ -89,6 +91,21 @@ def factor(
     return Column("ordered" if is_ordered else "factor", values, levels=order, reference=reference)
 
 
+def factor(
+    x: Any,
+    reference: Any = None,
+    *,
+    levels: Any = None,
+    labels: Any = None,
+    ordered: bool = False,
+    seen: Any,
+) -> Column:
+    """Without the levels that the data lack, unless they are named, as in R."""
+    if getattr(x, "levels", None) and isinstance(seen, Column):
+        x = attrs.evolve(x, levels=seen.present)
+    return as_factor(x, reference, levels=levels, labels=labels, ordered=ordered)
+
+
 def relevel(x: Any, ref: Any, *, seen: Column) -> Column:
     """A whole number is a position among the levels, as in R."""
     if not isinstance(ref, str | bool) and whole_number(ref, "ref", -(2**63)) in range(
@@ -100,7 +117,7 @@ def relevel(x: Any, ref: Any, *, seen: Column) -> Column:
                 f"R takes ref={ref} for the level {level!r}. Write ref='{ref}' or ref='{level}'."
             )
         ref = level
-    return factor(x, ref)
+    return as_factor(x, ref)
 
 
 def as_numeric(x: Any, *, seen: Any, clock: Clock) -> Any:
@@ -202,7 +219,26 @@ def lag(x: Any, k: Any = 1, *, by: Any = None) -> Column:
     return x[source].lacking(lacking, *(key.missing for key in keys))
 
 
+def is_missing(x: Any) -> Column:
+    return Column("flag", unknown_rows(_rows(x)))
+
+
 def ifelse(test: Any, yes: Any, no: Any, *, clock: Clock) -> Any:
+    """A value that is missing in the branch not taken does no harm."""
+    if not isinstance(found := _chosen(test, yes, no, clock), Column):
+        return found
+    truth = np.reshape(
+        numeric(test, clock) != 0, (len(test), -1) if isinstance(test, Column) else (1, 1)
+    )
+    gaps = (
+        side.missing & taken.any(axis=1)
+        for side, taken in ((yes, truth), (no, ~truth))
+        if getattr(side, "missing", None) is not None
+    )
+    return found.lacking(getattr(test, "missing", None), *gaps)
+
+
+def _chosen(test: Any, yes: Any, no: Any, clock: Clock) -> Any:
     if any(isinstance(v, str) or getattr(v, "is_factor", False) for v in (yes, no)):
         sides = (
             objects(v.labels) if isinstance(v, Column) else objects([tidy(v)]) for v in (yes, no)
@@ -230,26 +266,79 @@ def log(x: Any, base: Any = None, *, clock: Clock) -> Any:
     return elementwise(lambda x, base: np.log(x) / np.log(base), x, base, clock=clock)
 
 
+def _nearest(x: Any, digits: int) -> Any:
+    """As R: the nearer of the two decimals as they are held, and the even one if neither is."""
+    if not 0 < digits < 300:
+        return np.round(x, digits)
+    size, scale = np.abs(x), 10.0**digits
+    whole = np.floor(size * scale)
+    below, above = whole / scale, np.ceil(size * scale) / scale
+    is_down = (size - below < above - size) | ((size - below == above - size) & (whole % 2 == 0))
+    return np.where(size * scale < 1e15, np.copysign(np.where(is_down, below, above), x), x)[()]
+
+
 def rounded(x: Any, digits: int = 0, *, clock: Clock) -> Any:
     if not isinstance(x, Column) and not digits:
         return round(x)  # a whole number, as an option may need
-    return elementwise(lambda x: np.round(x, digits), x, clock=clock)
+    return elementwise(lambda x: _nearest(x, int(digits)), x, clock=clock)
 
 
-def date(text: Any, *, clock: Clock) -> Any:
+def instant(text: Any, *, clock: Clock) -> Any:
     if getattr(text, "is_factor", False):
-        return Column(
-            "date",
-            text.mapped({v: clock.days(v) for v in text.present}).astype(float),
-            zone=clock.zone,
-        )
+        days = text.mapped({v: clock.days(v) for v in text.present}).astype(float)
+        return Column("date", days, zone=clock.zone)
     return clock.days(text)
 
 
-def _combined(*values: Any) -> list[Any]:
-    return [v for value in values for v in (value if isinstance(value, list | tuple) else [value])]
+def date(text: Any, *, clock: Clock) -> Any:
+    """Of a column, the day on which each stamp falls in its own zone."""
+    if getattr(found := instant(text, clock=clock), "kind", None) != "date":
+        return found
+    wall = Clock.of([found]).on_the_wall(
+        np.nan_to_num(found.numbers + 0.5e-6 / 86_400) - 0.5 / 86_400
+    )
+    days, places = np.unique(wall.astype("datetime64[D]"), return_inverse=True)
+    starts = (days - EPOCH) / DAY if clock.zone is None else clock.days(days)
+    return Column("date", starts[places], zone=clock.zone)
 
 
+def as_date(text: Any, *, clock: Clock) -> Any:
+    is_stamp = isinstance(text, str) and kind_of(text) == "date"
+    return date(as_stamp(text, clock.quarters).normalize() if is_stamp else text, clock=clock)
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+
+
+def combined(*values: Any) -> list[Any]:
+    return [
+        item.item() if isinstance(item, np.integer) else item
+        for value in values
+        for item in (value if _is_vector(value) else [value])
+    ]
+
+
+def sequence(first: Any, last: Any) -> Any:
+    """R's first:last."""
+    if isinstance(first, Column) or isinstance(last, Column):
+        raise ValueError(
+            "within a call, a:b is the numbers from a to b. For a product, write a * b."
+        )
+    within_limit(int(abs(last - first)), "it has a range of {} numbers", "Compare with its ends.")
+    return first + np.arange(int(abs(last - first) + 1e-10) + 1) * (1 if last >= first else -1)
+
+
+def our_twin(function: Any, values: Sequence[Any]) -> Callable[..., Any] | None:
+    """For one of NumPy's that must see which values are missing."""
+    if not any(getattr(value, "missing", None) is not None for value in values):
+        return None
+    if function is np.where and len(values) == 3:
+        return ifelse
+    return is_missing if function is np.isnan and len(values) == 1 else None
+
+
+MIND_GAPS = lag, ifelse, is_missing  # these say themselves which rows have no value
 _FROM_NUMPY = "log2 log10 log1p exp expm1 sqrt abs sign sin cos tan tanh floor ceil minimum maximum"
 OURS: dict[str, Callable[..., Any]] = {
     **{
@@ -271,16 +360,20 @@ OURS: dict[str, Callable[..., Any]] = {
     },
     "C": factor,
     "plain harmonics": waves,  # no formula can spell this, but a saved model may hold it
-    "as.factor": lambda x: factor(x),
-    "ordered": lambda x, levels=None, labels=None: factor(
+    "plain factor": as_factor,  # likewise
+    "as.factor": lambda x: as_factor(x),
+    "ordered": lambda x, levels=None, labels=None: as_factor(
         x, levels=levels, labels=labels, ordered=True
     ),
     "as.numeric": as_numeric,
-    "as.Date": date,
+    "as.Date": as_date,
     "pmax": _over_all(np.maximum),
     "pmin": _over_all(np.minimum),
     "round": rounded,
-    "c": _combined,
+    "c": combined,
+    RANGE: sequence,
+    "is.na": is_missing,
+    "plain date": instant,  # likewise
     "I": lambda x: x,
 }
 MAKE_FACTORS = "C", "factor", "as.factor", "ordered", "relevel"

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from boss_asktell._base.derived import nearest
@@ -16,7 +17,7 @@ from boss_asktell._base.doubts import Doubt, issue
 
 from .column import Column, as_number, objects, of_numbers, tidy
 from .reading import matched
-from .times import Clock, kind_of
+from .times import Clock, kind_of, to_microseconds
 
 Sign = type[ast.AST]
 PLAIN: dict[Sign, Callable[..., Any]] = {
@@ -110,6 +111,22 @@ def arithmetic(sign: Sign, left: Any, right: Any, clock: Clock) -> Any:
     return elementwise(PLAIN[sign], left, right, clock=clock) if exact is None else exact
 
 
+def as_time(found: Any, sign: Sign, left: Any, right: Any) -> Any:
+    """A sum or difference of dates and durations, without the rounding of their numbers."""
+    kinds = [side.kind if isinstance(side, Column) else kind_of(side) for side in (left, right)]
+    if sign not in (ast.Add, ast.Sub) or not {"date", "duration"} & set(kinds):
+        return found
+    if getattr(found, "kind", None) != "number":
+        return found
+    found = attrs.evolve(found, values=to_microseconds(found.values))
+    if "number" in kinds:  # which may be a date, or days
+        return found
+    if kinds.count("date") != 1:
+        return attrs.evolve(found, kind="duration")
+    zone = getattr((left, right)[kinds.index("date")], "zone", None)
+    return attrs.evolve(found, kind="date", zone=zone)
+
+
 def _level(factor: Column, label: Any, *, is_data: bool) -> Any:
     known = (*(factor.levels or ()), *factor.present)
     found = matched([label], tuple(dict.fromkeys(known)))[label]
@@ -183,7 +200,10 @@ def compared(sign: Sign, left: Any, right: Any, /, clock: Clock, *, is_data: boo
         members = right.present if isinstance(right, Column) else right
         members = members if np.iterable(members) and not isinstance(members, str) else [members]
         each = [compared(ast.Eq, left, member, clock, is_data=is_data) for member in members]
-        found = np.any([getattr(one, "values", one) for one in each], axis=0) == (sign is ast.In)
+        found = np.any([getattr(one, "values", one) for one in each], axis=0)
+        if getattr(left, "missing", None) is not None:
+            found = found & ~left.missing
+        found = found == (sign is ast.In)
         return Column("flag", found) if isinstance(left, Column) else found
     if not (isinstance(left, Column) or isinstance(right, Column)):
         return PLAIN[sign](left, right)
@@ -198,3 +218,14 @@ def compared(sign: Sign, left: Any, right: Any, /, clock: Clock, *, is_data: boo
 def logic(function: Callable[..., Any], *operands: Any, clock: Clock) -> Any:
     """Any number but 0 is true, as in R."""
     return elementwise(lambda *values: function(*(v != 0 for v in values)), *operands, clock=clock)
+
+
+def connected(function: np.ufunc, left: Any, right: Any, /, clock: Clock) -> Any:
+    """By "and" or "or". One side may settle it though the other is missing, as in R."""
+    found = logic(function, left, right, clock=clock)
+    gaps = [side.missing for side in (left, right) if getattr(side, "missing", None) is not None]
+    if not gaps or found.values.ndim > 1:
+        return found.lacking(*gaps) if gaps else found
+    # A missing side is NaN, which counts as true; so it is settled if false would give the same.
+    otherwise = function(*(np.nan_to_num(numeric(side, clock)) != 0 for side in (left, right)))
+    return found.lacking(np.any(gaps, axis=0) & (found.values != otherwise))

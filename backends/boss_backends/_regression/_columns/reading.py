@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import decimal
+import numbers
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,10 +16,26 @@ from boss_asktell._base.types import Mask
 
 from .._language.names import composed
 from .column import LARGEST_EXACT, Column, as_number, objects, of_numbers, tidy
+from .frames import from_arrow
 from .times import DAY, EPOCH, Clock, kind_of, pandas
 
 _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
+
+
+def _as_printed(values: Any) -> Any:
+    """A float32 of 0.1 is meant to be 0.1, and not the 0.10000000149 that it widens to."""
+    if getattr(dtype := getattr(values.dtype, "numpy_dtype", values.dtype), "kind", "") != "f":
+        return values.to_numpy(dtype=float)
+    if dtype.itemsize >= 8:
+        return values.to_numpy(dtype=float)
+    distinct, places = np.unique(values.to_numpy(dtype=dtype), return_inverse=True)
+    return distinct.astype(str).astype(float)[places]
+
+
+def _are_numbers(values: Any) -> bool:
+    kinds = set(map(type, values))
+    return all(issubclass(k, numbers.Real | decimal.Decimal) and k is not bool for k in kinds)
 
 
 def _labels(values: Any, missing: Mask | None) -> Any:
@@ -38,25 +57,32 @@ def _dates(series: Any, missing: Mask | None) -> Column:
 def read(series: Any) -> Column:
     pd = pandas()
     if isinstance(series.dtype, pd.ArrowDtype):
-        series = series.array.__arrow_array__().to_pandas(integer_object_nulls=True)
+        series = from_arrow(series.array.__arrow_array__())
     missing = absent if (absent := series.isna().to_numpy()).any() else None
     if isinstance(series.dtype, pd.CategoricalDtype):
-        levels = tuple(map(tidy, series.cat.categories.tolist()))
+        given = series.cat.categories
+        levels = tuple(
+            map(tidy, (_as_printed(given) if given.dtype.kind == "f" else given).tolist())
+        )
         labels = objects([*levels, None])[series.cat.codes.to_numpy()]
         return Column("ordered" if series.cat.ordered else "factor", labels, missing, levels)
     kind = pd.api.types.infer_dtype(series.dropna())
     if kind == "period":
-        return _dates(pd.Series(pd.PeriodIndex(series).to_timestamp()), missing)
+        periods = pd.PeriodIndex(series)
+        fiscal = re.fullmatch(r"[QYA]-((?!DEC)\w{3})", periods.freqstr)
+        found = _dates(pd.Series(periods.to_timestamp()), missing)
+        return attrs.evolve(found, quarters=f"Q-{fiscal[1]}" if fiscal else None)
     if kind.startswith("date"):
         return _dates(series, missing)
     if kind.startswith("timedelta"):
         return Column("duration", pd.to_timedelta(series).to_numpy() / DAY, missing)
     if kind == "boolean":
         return Column("flag", series.where(~absent, False).to_numpy(dtype=bool, copy=True), missing)
-    if kind != "integer" and kind not in _NUMBERS:
+    is_mixed = kind.startswith("mixed") and _are_numbers(series.dropna())
+    if kind != "integer" and kind not in _NUMBERS and not is_mixed:
         return Column("factor", _labels(series, missing), missing)
     values = np.full(len(series), np.nan)
-    values[~absent] = series[~absent].to_numpy(dtype=float)
+    values[~absent] = _as_printed(series[~absent])
     if kind != "floating" and (np.abs(values) >= LARGEST_EXACT).any():
         exact = (
             tidy(v) if isinstance(v, float) or v % 1 else int(v)
@@ -146,10 +172,16 @@ def _as_kind(like: Column, new: Column) -> Column | None:
     return Column("factor", new.mapped(read))
 
 
-def replayed(name: str, like: Column, series: Any) -> Column:
+def replayed(name: str, like: Column, series: Any, *, is_optional: bool = False) -> Column:
     """A column of new rows, as the data's was read."""
-    if (new := read(series)).missing is not None:
-        raise ValueError(f"data has missing values in {name!r}. Fill in or drop such rows.")
+    if (gaps := (new := read(series)).missing) is not None:
+        if not is_optional:
+            raise ValueError(f"data has missing values in {name!r}. Fill in or drop such rows.")
+        known = like[[0]] if gaps.all() else replayed(name, like, series[~gaps])
+        return known[np.maximum(np.cumsum(~gaps) - 1, 0)].lacking(gaps)
+    if str(series.dtype).lower() == "float32" and like.kind == "number":
+        widened = series.to_numpy(dtype=float)
+        new = attrs.evolve(new, values=np.where(np.isin(widened, like.values), widened, new.values))
     if new.kind == like.kind == "date" and new.zone is not None and like.zone is None:
         finding = "{about} has a time zone here, and had none in the data, so it is read in UTC."
         issue(Doubt("zone", finding, "Drop it with .dt.tz_localize(None).", [name]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -14,6 +14,8 @@ from .._language.expression import Expression
 from .column import Column
 from .foreign import as_column
 from .times import Clock
+
+OPTIONAL = "optional columns"  # among the choices
 
 
 class Intermediate(np.ndarray):
@@ -74,7 +76,7 @@ class Rows:
 
     def clock(self, e: Expression) -> Clock:
         known = (self.data or self).columns
-        return self.once((e.context,), False, lambda: Clock.of(known[name] for name in e.context))
+        return self.once((e.whole, "clock"), False, lambda: Clock.within([e], known))
 
     def by_row(self, value: Any) -> Column:
         """One of `arguments` that must hold a value for each row; or one for all."""
@@ -90,26 +92,37 @@ class Rows:
 
     @property
     def complete(self) -> Indices:
-        """The rows that are kept, and complete in every column."""
+        """The rows that are kept, and complete in every column that a row cannot do without."""
+        return self.complete_in(frozenset())
+
+    @property
+    def optional(self) -> Collection[str]:
+        """The columns whose missing values need not leave a row without a value."""
+        return self.choices.get(OPTIONAL, ())
+
+    def complete_in(self, also: frozenset[str]) -> Indices:
+        """As `complete`, and in those columns too."""
+        spared = frozenset(self.optional) - also
 
         def find() -> Indices:
             rows = np.arange(self.size) if self.rows is None else self.rows
-            gaps = [c.missing[rows] for c in self.columns.values() if c.missing is not None]
+            needed = (c for name, c in self.columns.items() if name not in spared)
+            gaps = [c.missing[rows] for c in needed if c.missing is not None]
             return rows[~np.any(gaps, axis=0)] if gaps else rows
 
-        return self.once("seen", False, find)
+        return self.once(("seen", spared), False, find)
 
     def _by_row(self, value: Any) -> Any:
         """An array of the user's may have every row, or only the complete ones."""
         value = as_column(value, self.size)
         if isinstance(value, Column | Intermediate) or self.data is not None:
             return value
-        return self._spread(as_column(value, len(self.complete)))
+        return self._spread(as_column(value, len(self.complete)), self.complete)
 
-    def _spread(self, value: Any) -> Any:
-        """From the complete rows to all."""
+    def _spread(self, value: Any, rows: Indices) -> Any:
+        """From those rows to all."""
         if not isinstance(value, Column):
             return value
         places = np.full(self.size, -1)
-        places[self.complete] = range(len(self.complete))
+        places[rows] = range(len(rows))
         return value[places].lacking(places < 0)

@@ -13,6 +13,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from boss_asktell._base.types import Mask, T
@@ -124,7 +125,11 @@ class Scope(Rows):
             case ast.UnaryOp(op=sign, operand=operand):
                 return self._operate(e, type(sign), value(operand))
             case ast.BinOp(left=left, op=sign, right=right):
-                return self._operate(e, type(sign), value(left), value(right))
+                vectors = (
+                    np.array(value(p)) if e.part(p).function == "c" else value(p)
+                    for p in (left, right)
+                )
+                return self._operate(e, type(sign), *vectors)
             case ast.BoolOp(op=sign, values=parts):
                 return functools.reduce(
                     functools.partial(self._operate, e, type(sign)), map(value, parts)
@@ -175,17 +180,20 @@ class Scope(Rows):
         if columns := columns_in(operands[: 2 - is_search]):
             operands = (*map(self._by_row, operands[: 2 - is_search]), *operands[2 - is_search :])
         if sign in _LOGIC:
-            found = operators.logic(_LOGIC[sign], *operands, clock=clock)
+            return operators.connected(_LOGIC[sign], operands[0], operands[1], clock)
         elif sign in (ast.Not, ast.Invert):
             found = operators.logic(np.logical_not, *operands, clock=clock)
         elif is_search or sign in operators.COMPARISONS:
             found = operators.compared(
                 sign, operands[0], operands[1], clock, is_data=self.data is None
             )
+            if is_search:  # what is missing is no member, as in R and in pandas
+                return found
         elif not columns and sign is not ast.Pow:  # lists and whole numbers stay what they are
             return operators.PLAIN[sign](*map(clock.days, operands))
         elif len(operands) == 2:
             found = operators.arithmetic(sign, *operands, clock=clock)
+            found = found if e.parameters else operators.as_time(found, sign, *operands)
         else:
             found = operators.elementwise(operators.PLAIN[sign], *operands, clock=clock)
         if not columns and all(isinstance(v, int) for v in operands) and found % 1 == 0:
@@ -194,6 +202,8 @@ class Scope(Rows):
 
     def _called(self, e: Expression, call: Call) -> Any:
         function = call.function
+        if (own := functions.our_twin(function, call.values)) is not None:
+            return self._our_own(e, attrs.evolve(call, function=own))
         if id(function) in _OURS:
             return self._our_own(e, call)
         if not isinstance(function, np.ufunc) or function.signature:
@@ -219,7 +229,8 @@ class Scope(Rows):
         )
         if function is functions.lag and self.data is not None:
             raise OtherRowsError(e.text)
-        values = [*map(self._by_row, call.values[:1]), *call.values[1:]]
+        n_by_row = {functions.ifelse: 3, functions.combined: 0}.get(function, 1)
+        values = [*map(self._by_row, call.values[:n_by_row]), *call.values[n_by_row:]]
         supplied: dict[str, Any] = {"clock": self.clock(e)} if "clock" in wanted else {}
         if "seen" in wanted:
             data = self.data or self
@@ -230,7 +241,7 @@ class Scope(Rows):
                 seen = seen if seen.missing is None else seen[~seen.missing]
             supplied["seen"] = seen
         found = function(*values, **call.options, **supplied)
-        return found if function is functions.lag else _lacking(found, [values, call.options])
+        return found if function in functions.MIND_GAPS else _lacking(found, [values, call.options])
 
     def _foreign(self, e: Expression, call: Call) -> Any:
         if not e.columns:
@@ -238,7 +249,7 @@ class Scope(Rows):
         if self.data is not None:
             return self._on_new_rows(e, call, self.data)
         self.once((e, "call"), e.parameters, lambda: call)
-        if len(self.complete) == self.size or self.whole is not None:
+        if len(rows := self.complete_in(e.columns)) == self.size or self.whole is not None:
             return self._marked(e, call, call.on(call.columns, self.size))
         try:
             found = call.on(call.columns, self.size)
@@ -253,7 +264,6 @@ class Scope(Rows):
             return self._marked(
                 e, call, found.view(Intermediate) if isinstance(found, np.ndarray) else found
             )
-        rows = self.complete
         complete = Scope(
             {k: c[rows] for k, c in self.columns.items()},
             len(rows),
@@ -263,7 +273,7 @@ class Scope(Rows):
         )
         found = complete._value(e)
         self.once((e, "complete"), e.parameters, lambda: complete)
-        return self._spread(found)
+        return self._spread(found, rows)
 
     def _is_rowwise(self, e: Expression, call: Call, found: Column) -> bool:
         return bool(self.once((e, "rowwise"), False, lambda: call.is_rowwise(found)))
@@ -291,6 +301,14 @@ class Scope(Rows):
         if not self.once((e, "extends"), False, lambda: old.extends(known, call, found)):
             raise OtherRowsError(e.text)
         return found
+
+
+def spares_gaps(e: Expression) -> bool:
+    """Whether it may have a value where one of its operands has none."""
+    signs = getattr(e.tree, "ops", [getattr(e.tree, "op", None)])
+    name = e.function or getattr(getattr(e.tree, "func", None), "attr", None)
+    is_logic = any(isinstance(sign, ast.And | ast.Or | ast.In | ast.NotIn) for sign in signs)
+    return is_logic or name in ("ifelse", "where", "is.na", "isnan")
 
 
 def _call_method(name: str, owner: Any, /, *values: Any, **options: Any) -> Any:

@@ -11,6 +11,7 @@ from boss_asktell._base.types import Array
 
 from ... import lgm
 from ...lgm._checks import refuse
+from ...lgm._likelihoods.links import LINKS
 from .._columns.column import Column
 from .._priors import Scale
 from .protocol import Chance, Data, Left, Reader, numbers
@@ -60,6 +61,10 @@ class BinomialFamily(Chance):
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
         counts = self.observations(data, {})
         return self._scale_at((counts._totals.sum() + 0.5) / (counts._tried.sum() + 1), offsets)
+
+    def working(self, data: Data) -> Array:
+        counts = self.observations(data, {})
+        return LINKS[self.link].of((counts.y + 0.5) / (counts.trials + 1))
 
     def likelihood(self, data: Data, priors: Mapping[str, Any]) -> lgm.Binomial:
         return lgm.Binomial(**_counted(data), link=self.link)

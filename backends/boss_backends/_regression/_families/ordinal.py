@@ -11,7 +11,7 @@ import numpy as np
 from boss_asktell._base.types import Array
 
 from ... import lgm
-from ...lgm._likelihoods.ordinal import default_gap
+from ...lgm._likelihoods.ordinal import MOST_CATEGORIES, default_gap
 from .._columns.column import Column
 from .._priors import Scale
 from .outcomes import yeses
@@ -41,8 +41,14 @@ class OrdinalFamily(Chance):
         return self._left.chosen("scores", self._scored)
 
     def _scored(self) -> dict[Any, int]:
-        assert self._left.response is not None
-        labels = self._left.response.present
+        y = self._left.response
+        assert y is not None
+        declared = tuple(dict.fromkeys([*(y.levels or ()), *y.present]))
+        # A level that nobody chose keeps its place.
+        is_declared = (
+            y.kind == "ordered" and len(y.present) > 1 and len(declared) <= MOST_CATEGORIES
+        )
+        labels = declared if is_declared else y.present
         is_kept = all(isinstance(v, int) for v in labels) and list(labels) == sorted(labels)
         return {v: int(v) if is_kept else rank for rank, v in enumerate(labels, 1)}
 
@@ -69,5 +75,5 @@ class OrdinalFamily(Chance):
     def likelihood(self, data: Data, priors: Mapping[str, Any]) -> lgm.Ordinal:
         gaps = list(priors.values()) or None
         if "is_blank" not in data:
-            return lgm.Ordinal(data["y"], gaps, link=self.link)
+            return lgm.Ordinal(data["y"], gaps, link=self.link, levels=list(self._scores.values()))
         return lgm.Ordinal(list(self._scores.values()), gaps, link=self.link)._with(y=data["y"])

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from boss_asktell._base.types import Array
 
@@ -115,6 +115,11 @@ class Family(abc.ABC):
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
         """Of the predictor, less the offset. There is one offset for each of some alphas."""
 
+    def working(self, data: Data) -> Array:
+        """(n,): the response on about the predictor's scale, for a rough fit by least squares."""
+        y = next(value for value in data.values() if isinstance(value, np.ndarray))
+        return np.asarray(stats.norm.ppf((stats.rankdata(y) - 0.5) / len(y)))
+
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         """For each hyperparameter: its row in the table, and its default prior."""
         return {}
@@ -152,6 +157,9 @@ class Linear(Family):
     def scale(self, data: Data, offsets: Sequence[Array]) -> Scale:
         return linear_scale(data["y"], offsets, data.get("freq"))
 
+    def working(self, data: Data) -> Array:
+        return np.asarray(data["y"])
+
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         weight = np.exp(np.log(np.abs(data.get("weights", 1)) + 1e-300).mean())
         return {"sd": ("sigma", term_sd(scale, weight**-0.5))}
@@ -180,6 +188,10 @@ class LogLinear(Family):
         times = data.get("freq", 1)
         exposure = np.median([special.logsumexp(offset, b=times) for offset in offsets])
         return Scale(float(np.log(np.sum(times * data["y"]) + self._PRIOR_COUNT) - exposure))
+
+    def working(self, data: Data) -> Array:
+        y = np.maximum(data["y"], 0)
+        return np.asarray(np.log(y + self._PRIOR_COUNT * (not y.all())))
 
     def priors(self, data: Data, scale: Scale) -> dict[str, tuple[str, Any]]:
         return {} if self.spread is None else {"sd": (self.spread, DEFAULT_SD)}

@@ -11,6 +11,8 @@ from scipy import special, stats
 
 from boss_asktell._base.types import Array
 
+from .discrete import Tails, least_whole
+
 # The tanh-sinh rule on (0, 1), whose nodes crowd to the ends, where a tail's mass lies.
 _T = np.linspace(-3, 3, 121)
 _NODES = special.expit(np.pi * np.sinh(_T))
@@ -19,6 +21,12 @@ _WEIGHTS = _NODES * (1 - _NODES) * np.pi * np.cosh(_T) * (_T[1] - _T[0])
 
 def is_distribution(value: Any) -> bool:
     return hasattr(value, "support") and hasattr(value, "cdf")
+
+
+def _shift(given: Any) -> float:
+    """The `loc` of a discrete distribution in the old style."""
+    by_place = getattr(given, "args", ())[getattr(getattr(given, "dist", None), "numargs", 0) :]
+    return float(getattr(given, "kwds", {}).get("loc", next(iter(by_place), 0)))
 
 
 @attrs.frozen
@@ -62,7 +70,9 @@ class Law:
         law = cls(given)
         if law.is_discrete:
             table = getattr(getattr(given, "dist", given), "xk", [])
-            if (np.append(table, law._either("ppf", "icdf")(0.5)) % 1).any():
+            if (
+                np.append(table, [*np.nan_to_num(ends, posinf=0, neginf=0), _shift(given)]) % 1
+            ).any():
                 raise ValueError(
                     f"{what} has values that are not whole. Scale them in the formula."
                 )
@@ -87,9 +97,28 @@ class Law:
         return getattr(self.given, old, None) or getattr(self.given, new)
 
     def _tails(self, x: Any) -> tuple[Array, Array]:
-        """P(X <= x) and P(X > x). The new discrete laws would interpolate between whole numbers."""
-        at = np.floor(x) if self.is_discrete else np.asarray(x, dtype=float)
+        """P(X <= x) and P(X > x)"""
+        if self.is_discrete:
+            return self._discrete(x)
+        at = np.asarray(x, dtype=float)
         return self.given.cdf(at), self._either("sf", "ccdf")(at)
+
+    @cached_property
+    def _discrete(self) -> Tails:
+        return Tails.of(self.given, *self.support)
+
+    def _inverse(self, left: Array, right: Array) -> Array:
+        """The value with those two tails."""
+        if not self.is_discrete:
+            return np.where(
+                left > 0.5, self._either("isf", "iccdf")(right), self._either("ppf", "icdf")(left)
+            )
+
+        def is_reached(x: Array) -> Any:
+            below, above = self._tails(x)
+            return np.where(left > 0.5, above <= right, below >= left)
+
+        return least_whole(is_reached, np.shape(left))
 
     def log_density(self, x: Any) -> Array:
         """The log of a mass, if it is discrete."""
@@ -98,15 +127,19 @@ class Law:
 
     def _small_log_mass(self, low: float, high: float) -> float:
         most_summed = 100_000
-        if self.is_discrete and high - low < most_summed:
-            return float(special.logsumexp(self.log_density(np.arange(low // 1, high // 1) + 1)))
-        if not self.is_discrete and np.isfinite(high - low):
+        if self.is_discrete:  # from the end that is nearer the mass
+            low, high = max(low, self.support[0] - 1), min(high, self.support[1])
+            if self._tails(low)[0] > 0.5:
+                high = min(high, low + most_summed)
+            values = np.arange(max(low, high - most_summed) // 1, high // 1) + 1
+            return float(special.logsumexp(np.append(-np.inf, self.log_density(values))))
+        if np.isfinite(high - low):
             values = self.log_density(low + (high - low) * _NODES[1:-1])
             return float(special.logsumexp(values, b=_WEIGHTS[1:-1] * (high - low)))
         is_upper = self._tails(low)[0] > 0.5
         end = low if is_upper else high
         tail = self._either("logsf", "logccdf") if is_upper else self.given.logcdf
-        return float(tail(np.floor(end) if self.is_discrete else end))
+        return float(tail(end))
 
     def log_mass(self, low: Any, high: Any) -> Array:
         """log P(low < X <= high)"""
@@ -126,9 +159,7 @@ class Law:
         q = np.clip(q, 1e-15, 1 - 1e-15)
         left, right = below + q * (up_to - below), beyond + (1 - q) * (above - beyond)
         with np.errstate(all="ignore"):
-            found = np.where(
-                left > 0.5, self._either("isf", "iccdf")(right), self._either("ppf", "icdf")(left)
-            )
+            found = self._inverse(left, right)
             # Where the tail is out of reach of floating point, any place within must do.
             fallback = np.where(
                 np.isinf(high),

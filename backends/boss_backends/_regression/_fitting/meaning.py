@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from boss_asktell._base.doubts import Doubt, issue
 
+from .._columns.column import Column
 from .._columns.scope import OtherRowsError, Scope
 from .._language.expression import Expression
 from .._language.formula import Formula, name_of
@@ -43,6 +44,29 @@ def refuse_bare_parameters(formula: Formula) -> None:
             f"formula has its response, {formula.response.text}, on the right too. Remove it; for "
             "its earlier values, write lag(...)."
         )
+
+
+def _is_group_term(e: Expression, columns: Mapping[str, Column]) -> bool:
+    """Whether a | can only be meant as that of (1 | g), and not as "or"."""
+    if not (isinstance(e.tree, ast.BoolOp) and isinstance(e.tree.op, ast.Or)):
+        return False
+    left, group = e.tree.values[0], columns.get(e.part(e.tree.values[-1]).variable or "")
+    while isinstance(left, ast.BinOp) and isinstance(left.op, ast.Add):
+        left = left.left
+    if isinstance(left, ast.Constant) and type(left.value) is int and left.value in (0, 1):
+        return True
+    is_labels = group is not None and not set(group.present) <= {0, 1}
+    return is_labels and bool(e.whole.parameters)
+
+
+def refuse_groups_in_calls(formula: Formula, columns: Mapping[str, Column]) -> None:
+    for e in formula.expressions:
+        if any(_is_group_term(part, columns) for part in e.walk()):
+            raise FormulaError(
+                f'In the formula\'s {e.text}: within a call, | is "or", so a group term such as '
+                f"(1 | g) cannot stand there. Make it a term of its own. To let a parameter "
+                f"differ between a few groups, give each an alpha, as in ifelse(g == 'a', k1, k2)."
+            )
 
 
 def _own_row(e: Expression, some: Scope, *, is_special: bool) -> Iterator[str]:

@@ -18,7 +18,8 @@ from .._columns.column import Column
 from .._columns.frames import as_frame, select
 from .._columns.functions import FUNCTIONS
 from .._columns.reading import replayed
-from .._columns.scope import Scope, across, possible
+from .._columns.rows import OPTIONAL
+from .._columns.scope import Scope, across, possible, spares_gaps
 from .._columns.times import Clock
 from .._language.expression import Expression, Vocabulary
 from .._language.formula import Calls, Formula
@@ -30,7 +31,7 @@ from .._terms.protocol import Effect
 from .alpha import Parameter, samples
 from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
-from .response import Response, calls
+from .response import Response, calls, frequencies_of
 
 _MENDS = {
     "default prior": "State one in priors=.",
@@ -75,8 +76,11 @@ class Plan:
         self._maps: dict[tuple[float, ...], dict[str, Array]] = {}
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
         points = samples(parameters)
+        every.chosen(OPTIONAL, self._optional_columns)
         rows = every.chosen("rows", lambda: self._complete_rows(every, parameters, points))
-        self.data = Scope(columns, every.size, rows, choices=every.choices)
+        self.with_uncounted = self.data = Scope(columns, every.size, rows, choices=every.choices)
+        if (counted := every.chosen("counted rows", self._counted_rows)) is not None:
+            self.data = Scope(columns, every.size, counted, choices=every.choices)
         chains = [list(map(list(given.alpha).index, c)) for c in given.kinds.get("ordered", ())]
         self.parameters = [self._cut(p) for p in parameters]
         for chain in chains:
@@ -106,6 +110,10 @@ class Plan:
             self.freq,
             relative=family.is_relative,
             absorbed=bool(family.categories),
+            working=self.response.working,
+            at_levels=lambda levels: self.data.at(
+                {p.name: float(p.quantile(q)) for p, q in zip(parameters, levels, strict=True)}
+            ),
         )
         self.effects: list[Effect] = [
             *(
@@ -158,7 +166,7 @@ class Plan:
     def _parameter(self, name: str, given: Arguments, columns: Mapping[str, Column]) -> Parameter:
         if not (uses := [e for e in self.formula.expressions if name in e.parameters]):
             raise ValueError(f"alpha has {name!r}, which the formula does not use.")
-        clock = Clock.of(columns[column] for e in uses for column in sorted(e.columns))
+        clock = Clock.within(uses, columns)
         hint, integer = given.kinds["plausible"].get(name), name in given.kinds["integer"]
         own = Parameter.read(name, given.alpha[name], hint, self.priors, clock, integer=integer)
         return attrs.evolve(own, is_periodic=name in given.kinds["periodic"])
@@ -186,6 +194,18 @@ class Plan:
             return own
         ends = np.clip(np.hstack([own.plausible, *columns]), *own.bounds)
         return attrs.evolve(own, plausible=(float(ends.min()), float(ends.max())))
+
+    def _optional_columns(self) -> list[str]:
+        needed = (e.columns - e.columns_only_within(spares_gaps) for e in self.formula.expressions)
+        return sorted(self.formula.columns.difference(*needed))
+
+    def _counted_rows(self) -> Indices | None:
+        """Those of frequency 0 must not even set a scale or a knot. None if there are none."""
+        calls = (e for e in self.formula.additions if e.function == "freq" and not e.parameters)
+        counts = next((frequencies_of(e, self.data) for e in calls), None)
+        if counts is None or counts.all():
+            return None
+        return np.flatnonzero(counts) if self.data.rows is None else self.data.rows[counts > 0]
 
     def _complete_rows(
         self, every: Scope, parameters: Sequence[Parameter], points: list[dict[str, float]]
@@ -281,10 +301,22 @@ class Plan:
         terms = terms or {"nothing": self.nothing}
         return LGM(self.likelihood(scope, scale), terms, offset=response.offset(scope))
 
-    def new_rows(self, data: Any, names: set[str]) -> Scope:
-        if data is None:
+    def own_rows(self) -> Scope:
+        """The data's. Those of frequency 0 are new to the fit, and so then are all."""
+        if self.with_uncounted is self.data:
             return self.data
-        frame = as_frame(data, "data")
+        columns = {name: self.with_uncounted.own(name) for name in self.data.columns}
+        return self.data.new_rows(columns, self.with_uncounted.n_rows)
+
+    def new_rows(self, data: Any, names: set[str]) -> Scope:
+        if isinstance(data, Scope):
+            return data
+        frame = as_frame(data, "data", names)
         own = select(frame, names, "data").items()
-        columns = {name: replayed(name, self.data.columns[name], series) for name, series in own}
+        columns = {
+            name: replayed(
+                name, self.data.columns[name], series, is_optional=name in self.data.optional
+            )
+            for name, series in own
+        }
         return self.data.new_rows(columns, len(frame))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -62,6 +63,10 @@ def _read(call: Expression, reader: Reader, scope: Scope) -> Data:
             elif own.default is own.empty or np.ndim(value):
                 bound.arguments[name] = scope.by_row(value)
         return reader(*bound.args, **bound.kwargs)
+
+
+def frequencies_of(call: Expression, scope: Scope) -> Array:
+    return np.asarray(_read(call, FOR_EVERY_FAMILY["freq"], scope)["freq"])
 
 
 class Response:
@@ -129,6 +134,17 @@ class Response:
             )
         return own[name]
 
+    @property
+    def is_as_given(self) -> bool:
+        """Whether the mean response is that of a column itself, or of counts or labels."""
+        return bool(self.expression.variable) or not self.family.is_identity
+
+    @property
+    def trials(self) -> list[Expression]:
+        """The parts of the formula that give a binomial's numbers of trials."""
+        own = [self.expression] * bool(self._form) + [e for e, _ in self._of_any_row]
+        return own if "trials" in self.family.additions else []
+
     def columns_for_new_rows(self) -> set[str]:
         """That an observation's distribution needs."""
         counted = [self.expression] if self._form else []
@@ -147,7 +163,7 @@ class Response:
         return set[str]().union(*(e.columns for e, _ in self._counting))
 
     def freq(self, scope: Scope) -> Array | None:
-        return next((_read(*pair, scope)["freq"] for pair in self._counting), None)
+        return next((frequencies_of(call, scope) for call, _ in self._counting), None)
 
     def offset(self, scope: Scope) -> Array:
         def add() -> Array:
@@ -182,6 +198,12 @@ class Response:
     def scale(self, scope: Scope) -> Scale:
         with blaming(self.expression.text):
             return self.family.scale(self.data(scope), across(self.offset, self._scopes, True))
+
+    def working(self, scope: Scope) -> Array:
+        """(n,): roughly the predictor that each row would have alone, less the offset."""
+        make = functools.partial(self.family.working, self.data(scope))
+        found = scope.once((self, "working"), self.varies, make) - self.offset(scope)
+        return np.asarray(found / np.exp(self.log_jacobians(scope).mean()))
 
     def likelihood(self, scope: Scope, scale: Scale, taken: Collection[str]) -> Likelihood:
         """`taken` are the names of the table's other rows."""

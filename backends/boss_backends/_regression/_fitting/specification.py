@@ -18,14 +18,14 @@ from boss_asktell._base.types import Array
 
 from ...lgm import LGM, Fit
 from .._columns.column import Column
-from .._columns.frames import as_frame, select
+from .._columns.frames import as_frame, column_names, select
 from .._columns.reading import merged_spellings, read
 from .._columns.scope import Scope
 from .._language.formula import Formula, read_formula
 from .._language.names import composed, within_limit
 from .._language.saving import formula_of, plain_formula
 from .alpha import MOST_PARAMETERS
-from .meaning import refuse_bare_parameters
+from .meaning import refuse_bare_parameters, refuse_groups_in_calls
 from .plan import Arguments, Plan, special_calls
 
 
@@ -99,20 +99,27 @@ class Specification(Saved):
         )
         kinds["ordered"] = _chains(parameters, ordered, kinds["periodic"])
         with listening(doubts.append):
-            frame = as_frame(data, "data")
-            if both := set(parameters) & set(frame.columns):
+            names, labels = column_names(data, "data")
+            if both := set(parameters) & set(names):
                 raise ValueError(
                     f"{both.pop()!r} is both in alpha and a column of data. Rename one."
                 )
             stated, objects = _mapping(priors, "priors"), _mapping(env, "env")
             given = Arguments(family, parameters, stated, objects, kinds, link)
-            parsed = read_formula(formula, given.vocabulary(list(frame.columns)), special_calls())
+            known = given.vocabulary(names)
+            labels = [
+                name for name in labels if name not in {*parameters, *objects, *known.functions}
+            ]
+            known = attrs.evolve(known, columns=dict.fromkeys([*names, *labels]), dot=names)
+            parsed = read_formula(formula, known, special_calls())
+            frame = as_frame(data, "data", parsed.columns)
             used = select(frame, parsed.columns, "data")
             columns = {name: merged_spellings(name, read(series)) for name, series in used.items()}
             refuse_bare_parameters(parsed)
+            refuse_groups_in_calls(parsed, columns)
             plan = Plan(given, parsed, Scope(columns, len(frame)))
             plan.issue_doubts()
-        n_dropped = len(frame) - plan.data.n_rows
+        n_dropped = len(frame) - plan.with_uncounted.n_rows
         found = tuple(map(plan.voice, dict.fromkeys([*doubts, *remarks(plan, n_dropped)])))
         index, choices = frame.index.tolist(), plan.data.choices
         self.__attrs_init__(formula, n_dropped, given, parsed, columns, index, found, choices)
@@ -224,7 +231,7 @@ class Specification(Saved):
     @property
     def _heading(self) -> str:
         dropped = f" ({self.n_dropped:,} dropped)" * bool(self.n_dropped)
-        rows = f"{self._plan.data.n_rows:,} rows{dropped}"
+        rows = f"{self._plan.with_uncounted.n_rows:,} rows{dropped}"
         if (freq := self._plan.freq) is not None:
             rows += f" for {freq.sum():,.0f} observations"
         title = self._plan.response.family.title
@@ -241,7 +248,7 @@ class Specification(Saved):
 def remarks(plan: Plan, n_dropped: int) -> list[Doubt]:
     found = []
     if n_dropped:
-        total = n_dropped + plan.data.n_rows
+        total = n_dropped + plan.with_uncounted.n_rows
         found.append(
             Doubt("dropped", f"{n_dropped:,} of {total:,} rows were dropped for missing values.")
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -14,11 +14,11 @@ from boss_asktell._base.derived import nearest
 
 from .names import NAME, NUMBER, QUOTED, FormulaError, unreadable
 
-_TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|\.?{NAME}|%(?:in|/|)%|&&?|\|\|?|!=?|\^")
-_RANGE = re.compile(rf"{QUOTED}|(%in%|\bc\()\s*(\d{{1,4}})\s*:\s*(\d{{1,4}})\b")
+_TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|\.?{NAME}|%(?:in|/|)%|&&?|\|\|?|!=?|\^|:=?|[][(){{}}]")
+RANGE = "from one to another"  # the function that 1:5 calls, which no formula can spell
 # As in R and DataFrame.query, these bind less tightly than a comparison.
 _LOGIC = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
-_INFIX = {"%in%": "_infix_in", "%%": "_infix_remainder", "%/%": "_infix_quotient"}
+_INFIX = {"%in%": "_infix_in", "%%": "_infix_remainder", "%/%": "_infix_quotient", ":": "_infix_to"}
 
 
 @attrs.frozen
@@ -28,25 +28,19 @@ class Vocabulary:
     objects: Mapping[str, Any]  # the user's own
     functions: Collection[str]  # ours, and our constants
     logic: Mapping[str, str] = _LOGIC  # Python's spelling of each logical sign
+    dot: Collection[str] | None = None  # the columns that a full stop stands for, if not all
+    respelled: Callable[[str], str] = str  # what an expression's text goes through first
 
 
 class Variable(ast.Name):
     """A column or a parameter, whose name may be any text, or that of a function."""
 
 
-def _spelled_out(match: re.Match[str]) -> str:
-    if not match.group(1):
-        return match.group()
-    first, last = sorted(map(int, match.group(2, 3)))
-    numbers = ", ".join(map(str, range(first, last + 1)[:: 1 if first == int(match[2]) else -1]))
-    return f"%in% c({numbers})" if match.group(1) == "%in%" else f"c({numbers}"
-
-
 class _Restored(ast.NodeTransformer):
     """Put back what was swapped for plain names, so that Python could parse it."""
 
     def __init__(self, swapped: Mapping[str, ast.Name]) -> None:
-        self._swapped = swapped
+        self._swapped, self._infixed = swapped, set[ast.AST]()
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.copy_location(self._swapped.get(node.id, node), node)
@@ -59,14 +53,31 @@ class _Restored(ast.NodeTransformer):
         return node
 
     def _infix(self, name: str, left: ast.expr, node: ast.BinOp) -> ast.expr:
-        """R's %...% binds more tightly than a product that is not in brackets."""
+        """R's %...% binds more tightly than a product that is not in brackets; and : than both."""
         is_bare = (left.lineno, left.col_offset) == (node.lineno, node.col_offset)
-        if is_bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-            left.right = self._joined(name, left.right, node)
+        looser: tuple[type, ...] = (
+            ast.Mult,
+            ast.Div,
+            *(ast.Mod, ast.FloorDiv) * (name == _INFIX[":"]),
+        )
+        if is_bare and isinstance(left, ast.BinOp) and isinstance(left.op, looser):
+            left.right = self._attached(name, left.right, node)
+            return left
+        if is_bare and isinstance(left, ast.Compare) and name == _INFIX[":"]:
+            left.comparators[-1] = self._joined(name, left.comparators[-1], node)
             return left
         return self._joined(name, left, node)
 
+    def _attached(self, name: str, left: ast.expr, node: ast.BinOp) -> ast.expr:
+        """To the end of a product, which may itself be an operator of R's, as in a * x %in% 1:3."""
+        if left in self._infixed and name == _INFIX[":"]:
+            return self._infix(name, left, node)
+        self._infixed.add(found := self._joined(name, left, node))
+        return found
+
     def _joined(self, name: str, left: ast.expr, node: ast.BinOp) -> ast.expr:
+        if name == _INFIX[":"]:
+            return ast.copy_location(ast.Call(ast.Name(RANGE), [left, node.right], []), node)
         if name == _INFIX["%in%"]:
             return ast.copy_location(ast.Compare(left, [ast.In()], [node.right]), node)
         sign = ast.Mod() if name == _INFIX["%%"] else ast.FloorDiv()
@@ -76,7 +87,7 @@ class _Restored(ast.NodeTransformer):
 def _parse(text: str, known: Vocabulary) -> ast.expr:
     """A column's name is swapped for a plain one first, so that it is never read as code."""
     swapped: dict[str, ast.Name] = {}
-    source = _RANGE.sub(_spelled_out, text)
+    source, brackets = known.respelled(text), ["("]
 
     def stand_in(node: ast.Name) -> str:
         swapped[name := f"_variable_{len(swapped)}"] = node
@@ -84,6 +95,12 @@ def _parse(text: str, known: Vocabulary) -> ast.expr:
 
     def swap(match: re.Match[str]) -> str:
         token, quoted = match.group(), match.group().startswith("`")
+        if token in "([{":
+            brackets.append(token)
+        elif token in ")]}" and len(brackets) > 1:
+            brackets.pop()
+        if token == ":" and brackets[-1] != "(":  # Python's slice, or its dict
+            return token
         after = re.match(r"\s*(\(|=(?!=))", source[match.end() :])
         parts = [token.strip("`")] if quoted else token.split(".")
         if parts[1:] and token in known.functions:
@@ -172,6 +189,23 @@ class Expression:
 
     def part(self, node: ast.AST) -> Expression:
         return self._parts[node]
+
+    def columns_only_within(self, shields: Callable[[Expression], bool]) -> frozenset[str]:
+        """Those that it reads nowhere but in such parts."""
+
+        def exposed(part: Expression) -> Iterator[str]:
+            if part.variable:
+                yield from part.columns
+            elif not shields(part):
+                for node in ast.iter_child_nodes(part.tree):
+                    yield from exposed(part.part(node))
+
+        return self.columns - set(exposed(self))
+
+    @property
+    def whole(self) -> Expression:
+        """Of which it is a part."""
+        return next(iter(self._parts.values()))
 
     def walk(self) -> Iterator[Expression]:
         """Itself, and all its parts."""

@@ -105,7 +105,9 @@ def read_formula(text: str, known: Vocabulary, calls: Calls, expand: Expand = _e
     found = Formula(Expression.of(response, known, calls.responses), additions, [], [], [])
     on_left = found.columns
     read = functools.cache(lambda leaf: Expression.of(leaf, known, calls.terms))
-    for term in expand(sides[1], [name for name in known.columns if name not in on_left]):
+    for term in expand(
+        sides[1], [name for name in known.dot or known.columns if name not in on_left]
+    ):
         alone = [leaf for leaf in term if leaf[0] == "(" or read(leaf).function in calls.terms]
         if alone and len(term) > 1:
             raise unreadable(":".join(term), f"{alone[0]} cannot be part of an interaction")

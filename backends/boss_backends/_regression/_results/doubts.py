@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from boss_asktell import BossSampler, Posterior
-from boss_asktell._base.doubts import Doubt
+from boss_asktell._base.doubts import Doubt, listening
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array
 
@@ -17,9 +18,11 @@ from ...lgm._algebra.layout import Hyperparameters
 from .._columns.scope import Scope
 from .._columns.spans import beyond, remainder, spans
 from .._fitting.plan import Plan
+from .._fitting.specification import Specification
 from .._language.names import unused
 from .._scan.stacking import Batch
 from .._scan.waves import count_lobes
+from .adequacy import of_bounds
 from .readouts import Node
 
 # Below the top, a density of 3e-7 of it, where a doubtful evaluation earns a note and no warning.
@@ -28,6 +31,7 @@ _FAR = 15.0
 # 0.2.
 _UNLEARNT = 0.45
 _DRAWS = 1000
+UNCHECKED = "unchecked"  # the kind of doubt that is only a note
 _CLOSE, _NOTABLE = 0.1, 0.15  # of a covariate's range; and the share of the mass that earns a note
 
 
@@ -48,14 +52,32 @@ def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
     return found
 
 
-def of_alpha(plan: Plan, posterior: Posterior, known: Sequence[Doubt]) -> list[Doubt]:
+def attempted(what: str, check: Callable[..., Iterable[Doubt]], *arguments: Any) -> list[Doubt]:
+    """A check calls the user's functions and priors, and whatever they raise must not lose the fit.
+    """
+    try:
+        with listening(lambda _: None):
+            return list(check(*arguments))
+    except Exception as error:
+        finding = f"The check of {what} could not be made ({type(error).__name__}: {error})."
+        return [Doubt(UNCHECKED, finding)]
+
+
+def of_alpha(model: Specification, posterior: Posterior, known: Sequence[Doubt]) -> list[Doubt]:
     """The user gave no guide, so its loss is a doubt only if the search cannot do without it."""
-    own = [doubt for doubt in known if doubt.kind != "dropped guide"]
+    plan, bounds = model._plan, attempted("alpha's bounds", of_bounds, model, posterior)
+    unlimited = [
+        f"the {'upper' if d.figures['side'] == 'above' else 'lower'} bound of {d.about[0]}"
+        for d in bounds
+        if d.about
+    ]
+    restated = ["dropped guide", *["cut"] * (posterior.diagnostics.bound in unlimited)]
     return [
-        *own,
-        *_of_priors(plan, posterior),
-        *_of_lobes(plan, posterior),
-        *_of_labels(plan, posterior),
+        *(doubt for doubt in known if doubt.kind not in restated),
+        *bounds,
+        *attempted("alpha's priors against the data", _of_priors, plan, posterior),
+        *attempted("the number of lobes", _of_lobes, plan, posterior),
+        *attempted("whether parameters can trade places", _of_labels, plan, posterior),
     ]
 
 
@@ -109,10 +131,11 @@ def _of_labels(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
     draws, switching = posterior.sample(_DRAWS, 0), set[int]()
     switched = 0.02  # of the mass, in the other order
     for i, j in pairs:
-        gaps = draws[:, i] - draws[:, j]
-        if min(np.mean(gaps > 0), np.mean(gaps < 0)) > switched and _are_interchangeable(
-            plan, draws[np.argmax(np.abs(gaps))], [i, j]
-        ):
+        gaps, swapped = draws[:, i] - draws[:, j], draws.copy()
+        swapped[:, [i, j]] = draws[:, [j, i]]
+        room = np.abs(gaps) * np.isfinite(plan.log_prior(swapped))  # the formula may end at a bound
+        is_mixed = min(np.mean(gaps > 0), np.mean(gaps < 0)) > switched and room.any()
+        if is_mixed and _are_interchangeable(plan, draws[np.argmax(room)], [i, j]):
             switching |= {i, j}
     if names := [plan.parameters[axis].name for axis in sorted(switching)]:
         finding = "{about} can trade places, and do, so each one's posterior is a blur of them all."

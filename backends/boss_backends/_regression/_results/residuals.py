@@ -1,4 +1,4 @@
-"""Residuals, at each fit's posterior mean and averaged over alpha; and their plot."""
+"""Residuals, and their plot."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ from boss_asktell._base.checks import one_of
 from boss_asktell._base.plotting import literal, pyplot
 from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
+from boss_asktell._base.weights import resample
 
-from ...lgm import Cox
+from ...lgm import Cox, Gaussian, MeasuredGaussian
 from ...lgm._likelihoods.correctable import keeps_density
 from .._columns.times import pandas
 from .._fitting.plan import Plan
 from .readouts import Node, readouts, term_names
+from .sites import Sites
 
 _OF_COX = ("martingale", "deviance", "cox-snell", "schoenfeld")
 _LEAST_CHANCE = 1e-300
@@ -36,33 +38,82 @@ def _fitted(
         values = readout.likelihood_values(weights @ readout.nodes.theta)
         likelihood: Any = node.model.likelihood
         eta = total / weights[kept].sum() + readout.offset
-        if plan.freq is not None:
-            likelihood, eta = likelihood._at(rows := likelihood._row_of_each()), eta[rows]
         yield node, likelihood, eta, values
 
 
-def _rows(plan: Plan) -> Indices:
+def _rows(plan: Plan, nodes: Sequence[Node]) -> Indices:
     """Of each observation."""
-    rows = np.arange(plan.data.n_rows)
-    return rows if plan.freq is None else np.repeat(rows, plan.freq.astype(int))
+    likelihood: Any = nodes[0].model.likelihood
+    return np.asarray(likelihood._row_of_each())
 
 
-def _quantile(fits: list[Any], rng: np.random.Generator) -> Array:
+def _tails(likelihood: Any, eta: Array, values: dict[str, float]) -> Array:
+    """(2, 2, ...): the chance of less than y and of the rest; and the same with y included."""
+    law, y = likelihood._distribution(eta, **values), likelihood.y
+    if not hasattr(law, "logpmf"):
+        return np.array([[law.cdf(y), law.sf(y)]] * 2)
+    return np.array([[law.cdf(x), law.sf(x)] for x in (y - 1, y)])
+
+
+def _predictive_tails(sites: Sites, means: Array, variances: Array) -> Array:
+    """`_tails`, averaged over Gaussian predictors.
+
+    The cells are fine across each Gaussian, and also where its row puts the predictor, since a
+    precise row's tail falls from 1 to 0 there.
+    """
+    likelihood, sds = sites.likelihood, np.sqrt(variances) + 1e-150
+    if isinstance(likelihood, Gaussian | MeasuredGaussian):
+        noise = likelihood._distribution(means, **sites.values).std()
+        z = (likelihood.y - means) / np.hypot(sds, noise)
+        return np.array([[special.ndtr(z), special.ndtr(-z)]] * 2)
+    steps = np.linspace(-5, 5, 9 if (variances * sites.precisions).max() < 0.05 else 26)[:, None]
+    own = (sites.predictor + steps * np.sqrt(sites.variances) - means) / sds
+    edges = np.sort(np.vstack([steps + 0 * own, own.clip(-37, 37)]), axis=0)
+    masses = np.where(
+        edges[1:] < 0, np.diff(special.ndtr(edges), axis=0), -np.diff(special.ndtr(-edges), axis=0)
+    )
+    reach = 30 * likelihood._predictor_scale()  # beyond which a link would overflow
+    with np.errstate(over="ignore", invalid="ignore"):
+        eta = (means + sds * (edges[1:] + edges[:-1]) / 2).clip(
+            sites.predictor - reach, sites.predictor + reach
+        )
+        tails = _tails(likelihood, eta, sites.values)
+    return np.asarray((tails * masses).sum(axis=2) / masses.sum(axis=0))
+
+
+def _predictive(plan: Plan, nodes: Sequence[Node]) -> tuple[Array, Array]:
+    """The tails, and the mean predictors, given the other rows; over a few of the fits."""
+    fits = [(node, j) for node in nodes for j in range(len(node.fits.weights))]
+    weights = np.array([node.weight * node.fits.weights[j] for node, j in fits])
+    n_fits = int(np.clip(20_000 // plan.data.n_rows, 1, 24))  # the more rows, the less they differ
+    chosen = (
+        resample(weights, n_fits, np.random.default_rng(0)) if n_fits > 1 else [weights.argmax()]
+    )
+    tails, eta = 0.0, 0.0
+    for i, count in zip(*np.unique(chosen, return_counts=True), strict=True):
+        node, j = fits[i]
+        sites = Sites.of(node.model, node.fits.theta[j], node.fits.latent[j])
+        orders = (e.series(node.model.terms[e.name]) for e in plan.effects)
+        order = next((own for own in orders if own is not None), None)
+        means, variances = (
+            sites.given_the_others() if order is None else sites.given_the_earlier(order)
+        )
+        tails = tails + count / n_fits * _predictive_tails(sites, means, variances)
+        eta = eta + count / n_fits * means
+    return np.asarray(tails), np.asarray(eta)
+
+
+def _quantile(tails: Array, rows: Indices, rng: np.random.Generator) -> Array:
     """Dunn and Smyth's. Each tail is taken from its own side, where it keeps its digits."""
-    share, tails = rng.random(len(fits[0][2])), 0.0
-    for node, likelihood, eta, values in fits:
-        law, y = likelihood._distribution(eta, **values), likelihood.y
-        before = y - hasattr(law, "logpmf")
-        ends = np.array([[law.cdf(x), law.sf(x)] for x in (before, y)])
-        tails = tails + node.weight * (ends[0] + share * (ends[1] - ends[0]))
-    below, above = np.maximum(tails, _LEAST_CHANCE)
+    before, after = tails[..., rows]
+    below, above = np.maximum(before + rng.random(len(rows)) * (after - before), _LEAST_CHANCE)
     return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
 
 
 def _expected_events(fits: list[Any]) -> Array:
-    return np.asarray(
-        sum(node.weight * cox.derivatives(eta)[1].expected for node, cox, eta, _ in fits)
-    )
+    """Of one observation in each row."""
+    total = sum(node.weight * cox.derivatives(eta)[1].expected for node, cox, eta, _ in fits)
+    return np.asarray(total / np.maximum(fits[0][1]._times, 1))
 
 
 def _deviance(event: Array, expected: Array) -> Array:
@@ -74,16 +125,19 @@ def _schoenfeld(plan: Plan, fits: list[Any], index: list[Any]) -> Any:
     """At each event, its fixed-effect columns less their mean over the hazard at risk."""
     shown, total = plan.fixed.shown, 0.0
     for node, cox, eta, _ in fits:
-        x = plan.fixed.columns(plan.scope(node.alpha))[np.ix_(_rows(plan), shown)]
+        x = plan.fixed.columns(plan.scope(node.alpha))[:, shown]
         sets = cox._risk_sets
-        hazard = np.exp(eta - eta.max())[:, None]
+        hazard = (cox._times * np.exp(eta - eta.max()))[:, None]
         means = sets.at_events(hazard * x) / sets.at_events(hazard)
-        tied = (
-            sets.by_slot(sets.first, means)[sets.first] / np.bincount(sets.first)[sets.first, None]
-        )
-        total = total + node.weight * (x[cox._event_rows] - tied)
-    labels = [index[i] for i in cox._event_rows]
-    return pandas().DataFrame(total, labels, [plan.fixed.labels[j] for j in shown])
+        tied = np.zeros((sets.times.max() + 1, len(shown)))
+        np.add.at(tied, sets.times, sets.counts[:, None] * means)
+        tied /= np.bincount(sets.times, sets.counts)[:, None]
+        total = total + node.weight * (x[cox._event_rows] - tied[cox._event_times])
+    each = np.repeat(range(len(cox._event_rows)), cox._n_events[cox._event_rows].astype(int))
+    labels = [index[i] for i in cox._event_rows[each]]
+    return pandas().DataFrame(
+        np.asarray(total)[each], labels, [plan.fixed.labels[j] for j in shown]
+    )
 
 
 def _kinds(plan: Plan, likelihood: Any) -> tuple[str, ...]:
@@ -91,7 +145,7 @@ def _kinds(plan: Plan, likelihood: Any) -> tuple[str, ...]:
         return _OF_COX
     if not keeps_density(likelihood, "_distribution"):
         raise ValueError("Residuals need one of the built-in families. Use predict() instead.")
-    return ("quantile",)
+    return "quantile", "conditional"
 
 
 @single_threaded
@@ -100,16 +154,19 @@ def residuals(
 ) -> Any:
     kinds = _kinds(plan, nodes[0].model.likelihood)
     kind = one_of(kinds[0] if kind is None else kind, "kind, for this family,", kinds)
-    fits, index = list(_fitted(plan, nodes)), [index[i] for i in _rows(plan)]
+    rows = _rows(plan, nodes)
     if kind == "schoenfeld":
-        return _schoenfeld(plan, fits, index)
+        return _schoenfeld(plan, list(_fitted(plan, nodes)), index)
     if kind == "quantile":
-        values = _quantile(fits, rng)
+        values = _quantile(_predictive(plan, nodes)[0], rows, rng)
+    elif kind == "conditional":
+        tails = [fit[0].weight * _tails(*fit[1:]) for fit in _fitted(plan, nodes)]
+        values = _quantile(np.sum(tails, axis=0), rows, rng)
     else:
+        fits = list(_fitted(plan, nodes))
         event, expected = fits[0][1].event, _expected_events(fits)
-        each = event - expected, _deviance(event, expected), expected
-        values = each[_OF_COX.index(kind)]
-    return pandas().Series(values, index, name=kind)
+        values = (event - expected, _deviance(event, expected), expected)[_OF_COX.index(kind)][rows]
+    return pandas().Series(values, [index[i] for i in rows], name=kind)
 
 
 def _thin(n: int) -> Any:
@@ -123,8 +180,8 @@ def thinned(rows: Any) -> Any:
     return rows[:: len(rows) // most_replicated + 1]
 
 
-def _against_predictor(ax: Any, fits: list[Any], values: Array, name: str) -> None:
-    eta, rows = np.sum([node.weight * own for node, _, own, _ in fits], axis=0), _thin(len(values))
+def _against_predictor(ax: Any, eta: Array, values: Array, name: str) -> None:
+    rows = _thin(len(values))
     ax.plot(eta[rows], values[rows], ".", markersize=3, alpha=0.5)
     order = np.lexsort(
         (np.arange(len(eta)) * 0.618034 % 1, eta)
@@ -176,23 +233,27 @@ def plot(
     rng: np.random.Generator,
     figure: Any,
 ) -> Any:
-    _kinds(plan, likelihood := nodes[0].model.likelihood)
-    fits, count = list(_fitted(plan, nodes)), 2 + (replicates is not None)
+    likelihood: Any = nodes[0].model.likelihood
+    _kinds(plan, likelihood)
+    rows, count = thinned(_rows(plan, nodes)), 2 + (replicates is not None)
     figure = figure or pyplot().figure(figsize=(3.6 * count, 3.3), layout="constrained")
     first, second, *rest = figure.subplots(1, count)
     if isinstance(likelihood, Cox):
-        expected = _expected_events(fits)
-        _against_predictor(first, fits, likelihood.event - expected, "martingale")
+        fits = list(_fitted(plan, nodes))
+        eta = np.sum([node.weight * own for node, _, own, _ in fits], axis=0)[rows]
+        event, expected = likelihood.event[rows], _expected_events(fits)[rows]
+        _against_predictor(first, eta, event - expected, "martingale")
         order = np.argsort(expected, kind="stable")
-        events = likelihood.event[order] == 1
+        events = event[order] == 1
         hazard = np.cumsum(events / np.arange(len(order), 0, -1))
         labels = {"xlabel": "Cox-Snell residual", "ylabel": "its cumulative hazard"}
         _against_diagonal(second, expected[order][events], hazard[events], **labels)
         return figure
-    _against_predictor(first, fits, values := _quantile(fits, rng), "quantile")
+    tails, eta = _predictive(plan, nodes)
+    _against_predictor(first, eta[rows], values := _quantile(tails, rows, rng), "quantile")
     normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     _against_diagonal(second, normal, np.sort(values), xlabel="normal quantile", ylabel="residual")
     if replicates is not None:
-        y = fits[0][1].y if plan.freq is None else thinned(fits[0][1].y)
+        y = likelihood.y if plan.freq is None else likelihood.y[rows]
         _predictive_check(rest[0], y, replicates, plan)
     return figure

@@ -15,6 +15,7 @@ from boss_asktell import BossSampler, Posterior, QuadratureRule
 from boss_asktell._base.checks import fraction, one_of, positive, whole_number
 from boss_asktell._base.derived import derived, requested
 from boss_asktell._base.doubts import Doubt, issue, listening, texts
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.progress import counted
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table, to_precision
@@ -33,7 +34,7 @@ from .._fitting.specification import Specification
 from .._language.formula import name_of
 from .._language.grammar import split
 from .._language.names import name_key
-from . import doubts, draws, plots, quantities, readouts, residuals, survival
+from . import adequacy, doubts, draws, plots, quantities, readouts, residuals, survival, transforms
 from .cycles import Cycle, Cycles
 from .readouts import Node
 from .sampling import sampled, spread_rule
@@ -173,16 +174,39 @@ class RegressionFit(Saved):
         return [doubt for doubt in found if doubt.figures.get("share", 1) >= negligible]
 
     @cached_property
-    def _doubts(self) -> list[Doubt]:
+    def _checked(self) -> list[Doubt]:
         """Of the posterior of alpha, the fits and the evaluations."""
-        plan, posterior = self._plan, self.posterior
-        found = [] if posterior is None else doubts.of_alpha(plan, posterior, self._surrogate[1])
-        found = list(map(plan.voice, [*found, *self._doubts_of_fits, *self._sample.doubts]))
-        found += doubts.of_coefficients(
-            plan, self._nodes, self._sample.watched, [*self.model._doubts, *found]
+        plan, posterior, attempted = self._plan, self.posterior, doubts.attempted
+        best = self._fits[np.argmax(self._weights)]
+        if (exact := attempted("the noise", adequacy.of_exactness, plan, best)) and exact[0].about:
+            return exact  # any other doubt would only follow from that
+        found = (
+            [] if posterior is None else doubts.of_alpha(self.model, posterior, self._surrogate[1])
         )
-        found += doubts.of_terms(plan, self._fits[np.argmax(self._weights)])
+        found += [*exact, *self._doubts_of_fits, *self._sample.doubts]
+        if posterior is not None and not any(doubt.kind == "unlimited" for doubt in found):
+            check = adequacy.of_default_priors
+            found += attempted("the default priors", check, plan, self._nodes, posterior)
+        found = list(map(plan.voice, found))
+        known = plan, self._nodes, self._sample.watched, [*self.model._doubts, *found]
+        found += attempted("the coefficients", doubts.of_coefficients, *known)
+        found += attempted("the terms", doubts.of_terms, plan, best)
+        found += attempted("the knots", adequacy.of_knots, plan, best)
         return found + [doubt for doubt, near in self._doubts_of_evaluations.items() if near]
+
+    @property
+    def _doubts(self) -> list[Doubt]:
+        return [doubt for doubt in self._checked if doubt.kind != doubts.UNCHECKED]
+
+    @property
+    def _notes(self) -> list[Doubt]:
+        found = [doubt for doubt, near in self._doubts_of_evaluations.items() if not near]
+        found += [doubt for doubt in self._checked if doubt.kind == doubts.UNCHECKED]
+        if self.posterior is not None:
+            found += doubts.attempted(
+                "close kinks", doubts.of_close_kinks, self._plan, self.posterior
+            )
+        return found
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -299,13 +323,7 @@ class RegressionFit(Saved):
             self.model._prior_table,
         ]
         lines = [f"Warning: {text}" for text in self.warnings]
-        lines += [
-            f"Note: {doubt}" for doubt, near in self._doubts_of_evaluations.items() if not near
-        ]
-        if self.posterior is not None:
-            lines += [
-                f"Note: {doubt}" for doubt in doubts.of_close_kinks(self._plan, self.posterior)
-            ]
+        lines += [f"Note: {doubt}" for doubt in self._notes]
         return Report("\n\n".join([*parts, "\n".join(lines)]).rstrip())
 
     def __repr__(self) -> str:
@@ -337,6 +355,17 @@ class RegressionFit(Saved):
     ) -> tuple[Any, Any]:
         """The rows, with the columns that those terms and `more` need; and the terms' sum there."""
         plan = self._plan
+        if data is None:
+            try:
+                return self._readouts(plan.own_rows(), terms, more, **how)
+            except ValueError as error:
+                if plan.with_uncounted is plan.data:
+                    raise
+                finding = (
+                    f"The rows of frequency 0 are left out, as some cannot be predicted. {error}"
+                )
+                issue(Doubt("uncounted", finding))
+                data = plan.data
         rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
         found = readouts.readouts(plan, self._nodes, rows, terms, **how)
         if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
@@ -347,17 +376,27 @@ class RegressionFit(Saved):
         grouped = [effect.name for effect in self._plan.effects if effect.is_by_group]
         return [name for name in self.terms if groups or name not in grouped]
 
-    def predict(self, data: Any = None, *, kind: str = "mean", groups: bool = True) -> Estimate:
+    def predict(
+        self, data: Any = None, *, kind: str = "mean", groups: bool = True, scale: str = "modelled"
+    ) -> Estimate:
         """At new rows, or at the data's: the "mean" response, its "link", or an "observation".
 
         A new level of a group gets a fresh effect from its population. `groups=False` sets all
         group effects to 0, and needs none of their columns. A binomial's mean is a probability,
         and Cox's a hazard ratio to the average row. An ordinal's is the mean score, and
         `kind="probability"` gives its (rows, categories).
+
+        After `log(y) ~ ...`, or any other monotone transform, those are of log(y).
+        `scale="original"` gives them for y itself, whose "median" differs from its "mean".
         """
         plan, response = self._plan, self._plan.response
         own = ("probability",) * bool(categories := response.family.categories)
+        own += ("median",) * response.family.is_identity
         kind = one_of(kind, "kind", ("mean", "link", "observation", *own))
+        is_original = one_of(scale, "scale", ("modelled", "original")) == "original"
+        if is_original and not response.is_as_given and kind != "link":
+            return self._untransformed(data, kind, groups)
+        kind = "mean" if kind == "median" else kind  # the noise is symmetric
         if kind == "observation" and response.family.is_relative:
             raise ValueError("kind='observation' needs a baseline hazard, which Cox's model lacks.")
         if kind == "observation" and response.varies:
@@ -380,6 +419,15 @@ class RegressionFit(Saved):
             found, None, response.family.totals(likelihood), likelihood=likelihood
         )
 
+    def _untransformed(self, data: Any, kind: str, groups: bool) -> Estimate:
+        plan, response = self._plan, self._plan.response
+        transforms.require_inverse(plan, kind)
+        more = set() if kind == "median" else response.columns_for_new_rows()
+        with self._listening():
+            more = more.union(*(e.columns for e in response.offsets))
+            rows, found = self._readouts(data, self._terms_with(groups), more, whole=True)
+            return transforms.untransformed(plan, self._nodes, rows, found, kind)
+
     def contrast(
         self,
         first: Any,
@@ -388,16 +436,29 @@ class RegressionFit(Saved):
         ratio: bool = False,
         average: bool = False,
         groups: bool = True,
+        kind: str = "mean",
+        scale: str = "modelled",
+        weights: Any = None,
     ) -> Estimate:
         """The mean response in the first frame, less that in the second, or over it; row by row.
 
         `average` compares their averages over the rows, each counted as often as any `freq` of
-        the formula says there. `groups` is as in `predict`.
+        the formula says there, times its `weights`: a column's name, a number a row, or "trials".
+        `groups`, `scale` and `kind` are as in `predict`, which may here be "mean", "median" or
+        an ordinal's "probability".
         """
-        means = self.predict(both := quantities.stacked(first, second), groups=groups)
-        is_linear = self._plan.response.family.is_identity
+        plan, family = self._plan, self._plan.response.family
+        one_of(kind, "kind", ("mean", "median", "probability"))
+        if weights is not None and not average:
+            raise ValueError("weights are for an average over the rows. Pass average=True.")
+        frames = quantities.paired(plan, first, second, weights)
+        both = pandas().concat(frames, join="inner", ignore_index=True)
+        means = self.predict(both, kind=kind, groups=groups, scale=scale)
         with self._listening():
-            shares = quantities.shares(self._plan, both) if average else None
+            if ratio and scale != "original":
+                issue(*transforms.doubt_the_ratio(plan))
+            shares = quantities.shares(plan, frames, weights) if average else None
+            is_linear = family.is_identity and type(means) is Estimate
             return quantities.contrast(means, shares, is_linear=is_linear, ratio=ratio)
 
     def survival(self, data: Any, times: Any, *, groups: bool = True) -> SurvivalCurves:
@@ -412,7 +473,9 @@ class RegressionFit(Saved):
     def residuals(self, seed: Seed = None, *, kind: str | None = None) -> Any:
         """A Series of randomised quantile residuals: standard normal, if the model is right.
 
-        They are given the group effects, and a row is repeated by any `freq`. For Cox's model
+        Each sets a row against its distribution given the other rows; in a series, given the
+        earlier ones. `kind="conditional"` takes the fitted effects as known instead, which shrinks
+        the residuals where there are many. A row is repeated by any `freq`. For Cox's model
         `kind` is "martingale" (the default), "deviance", "cox-snell", or "schoenfeld", which is a
         DataFrame with a row for each event.
         """
@@ -424,7 +487,7 @@ class RegressionFit(Saved):
         rng, replicates = np.random.default_rng(seed), None
         likelihood = self._fits[0].model.likelihood
         if keeps_density(likelihood, "_distribution") and not self._plan.response.varies:
-            new: Any = self.predict(kind="observation")
+            new: Any = self.predict(self._plan.data, kind="observation")
             if self._plan.freq is not None:
                 new = new._at(residuals.thinned(new._likelihood._row_of_each()))
             replicates = new.sample(_REPLICATES, rng)
@@ -440,12 +503,24 @@ class RegressionFit(Saved):
         with self._listening():
             return plots.fit(self._plan, self._nodes, level, ax)
 
+    def _affordable(self, n: int, by_row: int) -> int:
+        """That many draws, which also hold `by_row` values for each row of the data."""
+        plan, n = self._plan, whole_number(n, "n")
+        width = len(self.model.names) + len(plan.fixed.shown) + len(plan.rows)
+        latent = len(self._sample.fits[0].latent[0]) * max(
+            f.weights.max() * a.weight
+            for a, f in zip(self._sample.nodes, self._sample.fits, strict=True)
+        )
+        each = 20 + 3 * latent + 4 * width + 3 * by_row * plan.data.n_rows
+        require_memory(n * each, f"A sample of {n:,} draws", "Ask for fewer.")
+        return n
+
     def draws(self, n: int = 4000, seed: Seed = None) -> Any:
         """A DataFrame of n joint draws, with a column for each row of `table`.
 
         `to_arviz` holds the same draws, given the same n and seed.
         """
-        rng, n = np.random.default_rng(seed), whole_number(n, "n")
+        rng, n = np.random.default_rng(seed), self._affordable(n, 0)
         with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
             columns = draws.table_rows(self._plan, self._nodes, self._sample, self._cycles, n, rng)
         for name, own in self._times.items():
@@ -479,7 +554,7 @@ class RegressionFit(Saved):
         They share the sample's values of alpha, which are some dozens or hundreds. Cox's rows are
         not independent, so it has no pointwise log likelihood.
         """
-        rng, n = np.random.default_rng(seed), whole_number(n, "n")
+        rng, n = np.random.default_rng(seed), self._affordable(n, 2 + len(self._plan.effects))
         with self._listening(), counted("Drawing: {} values of the hyperparameters tried"):
             return draws.to_arviz(
                 self._plan, self._nodes, self._sample, self._cycles, self.model._index, n, rng

@@ -14,6 +14,7 @@ from boss_asktell._base.types import Array, Indices
 
 from ...lgm import Cox, SurvivalCurves
 from ...lgm._results.estimate import Readout
+from ...lgm._risk_sets import tie_width
 from .._columns.frames import as_frame
 from .._columns.scope import Scope
 from .._fitting.plan import Plan
@@ -78,15 +79,15 @@ def curves(
         )
     if response.varies:
         raise ValueError("survival needs strata that are free of alpha.")
-    frame, at = as_frame(data, "data"), _times(times)
     names = columns_of(plan, terms).union(
         *(e.columns for e in plan.formula.special if e.function in ("offset", "strata"))
     )
+    frame, at = as_frame(data, "data", names), _times(times)
     rows = plan.new_rows(frame, names)
     issue(*doubts.of_new_rows(plan, max(nodes, key=lambda node: node.weight), rows))
     strata = _strata(plan, cox, rows)
     ends = cox._last_times[strata]
-    if at.max() > ends.min():
+    if at.max() > ends.min() + tie_width(cox.time):
         finding = (
             f"times go up to {at.max():g}, but the follow-up ends at {ends.min():g}"
             f"{' in one of these strata' * (cox._strata is not None)}. Beyond it the curve is flat "

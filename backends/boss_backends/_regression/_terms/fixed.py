@@ -7,7 +7,7 @@ a change of unit Jacobian, and keeps one scale at every alpha.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -28,6 +28,7 @@ from .._columns.spans import ALIASED, independent, orthonormal, root_mean_square
 from .._language.formula import Product, name_of
 from .._language.names import unused
 from .._priors import EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, typical
+from .sizing import is_curved, plausible_levels
 
 DEFAULT, STATED = "coefficients", "stated coefficients"  # the LGM's terms
 
@@ -60,8 +61,14 @@ class FixedEffects:
         *,
         relative: bool,
         absorbed: bool,
+        working: Callable[[Scope], Array],
+        at_levels: Callable[[Array], Scope],
     ) -> None:
-        """The intercept only centres the rest if `relative`, and is not shown if `absorbed`."""
+        """The intercept only centres the rest if `relative`, and is not shown if `absorbed`.
+
+        `working` gives the response, roughly, on the scale of the fixed effects. `at_levels` gives
+        the data at those quantiles of alpha's prior.
+        """
         unshown = int(relative or absorbed)
         products = [(), *filter(None, products)] if unshown else products
         self._shares = (
@@ -97,10 +104,14 @@ class FixedEffects:
             self._basis = own[:, kept] @ self._to_basis
         self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
-        self._mixing = scopes[0].chosen(
-            "scales of the columns",
-            lambda: self._learn_scales(across(self.columns, scopes, self.varying)),
-        )
+        curved = scopes[0].chosen("curved terms", self._curved_terms)
+
+        def learn_scales() -> Array:
+            spread = across(self.columns, scopes, self.varying)
+            near = self._plausible(working, at_levels, len(scopes[0].alpha)) if curved else []
+            return self._learn_scales(spread, near or spread, curved)
+
+        self._mixing = scopes[0].chosen("scales of the columns", learn_scales)
         self.shown = np.sort(np.append(self._first, self._others))[unshown:]
         if aliased := [self.labels[j] for j in np.setdiff1d(candidates, self._first)]:
             finding = "The earlier columns determine {about}, so that is left out."
@@ -140,14 +151,48 @@ class FixedEffects:
         shares = self._basis.T @ (self._shares * columns) / len(columns)
         return columns - self._basis @ shares, shares
 
-    def _learn_scales(self, samples: list[Array]) -> Array:
-        """From the other columns to ones of typical size 1; those with stated priors stay."""
-        raw = np.array([columns[:, self._moving] for columns in samples])
-        rest = np.sqrt(self._shares) * np.array([self._remainder(columns)[0] for columns in raw])
-        mixing = np.eye(len(self._others))
-        owners = self.owners[self._moving]
+    def _curved_terms(self) -> list[int]:
+        owners = np.unique(self.owners[self._moving]).tolist()
+        return [i for i in owners if any(map(is_curved, self.coding.products[i]))]
+
+    def _plausible(
+        self, working: Callable[[Scope], Array], at_levels: Callable[[Array], Scope], d: int
+    ) -> list[Array]:
+        """The columns at values of alpha that least squares finds plausible, the best first."""
+        roots = np.sqrt(self._shares)
+        n = min(len(roots), 200)  # so crude a model does not earn the precision of more rows
+
+        def log_likelihood(levels: Array) -> float:
+            try:
+                scope = at_levels(levels)
+                both = np.column_stack([self.columns(scope)[:, self._others], working(scope)])
+            except ValueError:  # it overflows there
+                return -np.inf
+            sizes = root_mean_square(both, 0)
+            if not 0 < sizes[-1] < np.inf:
+                return -np.inf
+            rest = roots * self._remainder(both / (sizes + 1e-300))[0]
+            x, y = rest[:, :-1], rest[:, -1]
+            y = y - x @ np.linalg.lstsq(x, y, rcond=1e-9)[0]
+            return float(-n * np.log(sizes[-1] * (np.linalg.norm(y) + 1e-12)))
+
+        with np.errstate(all="ignore"):
+            found = plausible_levels(log_likelihood, d)
+        return [self.columns(at_levels(x)) for x in found if log_likelihood(x) > -np.inf]
+
+    def _learn_scales(
+        self, spread: list[Array], plausible: list[Array], curved: list[int]
+    ) -> Array:
+        """From the other columns to ones of typical size 1; those with stated priors stay.
+
+        A curved term's size is its least where alpha is `plausible`, so that the prior is flat
+        wherever alpha has mass. Any other's is its median over a `spread` of alpha's prior.
+        """
+        mixing, owners = np.eye(len(self._others)), self.owners[self._moving]
         products = self.coding.products
         for owner in np.unique(owners):
+            raw = np.array([c[:, self._moving] for c in (plausible if owner in curved else spread)])
+            rest = np.sqrt(self._shares) * np.array([self._remainder(c)[0] for c in raw])
             own = np.flatnonzero(owners == owner)
             # x:step(x, tau) must not depend on the origin of x, if step(x, tau) is there too.
             within = np.flatnonzero([set(products[o]) < set(products[owner]) for o in owners])
@@ -156,6 +201,10 @@ class FixedEffects:
                 mixing[np.ix_(within, own)] = -np.linalg.lstsq(pooled[:, within], pooled[:, own])[0]
             sizes = np.array([root_mean_square(r @ mixing[: len(owners), own]) for r in rest])
             sizes *= sizes > ALIASED * np.array([root_mean_square(r[:, own]) for r in raw])
+            if owner in curved and len(sizes := sizes[sizes > 0]):
+                sizes = np.maximum(
+                    sizes.min(), sizes[:1] / 100
+                )  # it may vanish, as x^k does at k = 0
             mixing[:, own] /= typical(sizes)
         return mixing
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from boss_asktell._base.doubts import Doubt
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from ... import lgm
 from ...lgm._checks import Matrix, vector
@@ -105,6 +105,14 @@ class Effect(abc.ABC):
 
     def needs(self, term: Any) -> Matrix | None:
         """Columns that it leaves to another term."""
+        return None
+
+    def finer_cells(self, term: Any) -> Indices | None:
+        """If it is a curve on knots: labels of the rows, for cells too small for it to follow."""
+        return None
+
+    def series(self, term: Any) -> Indices | None:
+        """If it is a series: the rows, in the order of time within each."""
         return None
 
     def doubts(self, term: Any, ends: list[dict[str, float]]) -> list[Doubt]:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from boss_asktell._base.checks import positive
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from ... import lgm
 from ...lgm._checks import Matrix, refuse
+from ...lgm._levels import encode, in_order
 from ...lgm._priors import ANY_CORRELATION
 from ...lgm._terms.protocol import Term
 from .._columns.scope import Scope
@@ -63,6 +64,12 @@ class SeriesEffect(Called):
         if (ahead := int((steps := self._steps(x)).max() - term.time.max())) > 0:
             term = lgm.AR1(term.time, term.sd, correlation=term.correlation, ahead=ahead)
         return term, term._design(steps)
+
+    def series(self, term: Any) -> Indices:
+        if not isinstance(term, lgm.PanelAR1):
+            return np.argsort(getattr(term, "term", term).time, kind="stable")
+        labels, time = zip(*term._rows, strict=True)
+        return np.lexsort((time, encode(labels, in_order(labels), "by", "")))
 
     def grid(self, term: Any, x: Array) -> Array:
         return np.unique(x)

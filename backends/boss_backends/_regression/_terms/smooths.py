@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from boss_asktell._base.checks import positive, whole_number
-from boss_asktell._base.types import Array
+from boss_asktell._base.types import Array, Indices
 
 from ... import lgm
 from ...lgm._checks import Matrix, refuse
@@ -17,7 +18,7 @@ from ...lgm._terms.protocol import Term
 from .._columns.scope import Scope
 from .._language.expression import Expression
 from .._language.names import within_limit
-from .._priors import HORIZON, Scale, coefficient_sd, term_sd
+from .._priors import HORIZON, Priors, Scale, coefficient_sd, term_sd
 from .protocol import Called
 
 
@@ -58,8 +59,40 @@ def _scaled(domain: Any, unit: float) -> Any:
     return None if domain is None else np.divide(domain, unit)
 
 
+def _placed(x: Array, count: int, domain: Any) -> list[float] | None:
+    """Knots that follow the data; None if equally spaced ones would do about as well."""
+    ends, distinct = (x.min(), x.max()) if domain is None else np.ravel(domain), np.unique(x)
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        return None
+    most = np.histogram(distinct, count - 1, (distinct[0], distinct[-1]))[0].max()
+    is_even = most <= 3 * len(distinct) / (count - 1) + 3
+    if is_even and np.ptp(distinct) > np.ptp(ends) / 3:
+        return None
+    places = np.unique(np.append(distinct, ends))
+    shares = np.interp(places, distinct, np.linspace(0, 1, len(distinct)))
+    by_width = 0.25  # of the knots, so that a long thin tail can still bend
+    mixed = (1 - by_width) * shares + by_width * (places - places[0]) / np.ptp(places)
+    return list(map(float, np.interp(np.linspace(0, 1, count), mixed, places)))
+
+
 class SmoothEffect(_Wiener):
     is_centred = has_level = True
+    times = (*Called.times, "knots")
+
+    def __init__(self, call: Expression, scopes: Sequence[Scope], priors: Priors) -> None:
+        super().__init__(call, scopes, priors)
+        self._chosen = scopes[0].chosen
+
+    def finer_cells(self, term: Any) -> Indices:
+        """The thirds of the rows between each two knots, for each curve."""
+        inner = getattr(term, "term", term)
+        cells = np.searchsorted(inner._places[1:-1], inner.x)
+        if isinstance(term, lgm.ByLevel):
+            cells = cells + len(inner._places) * term._codes
+        values, places = np.unique(np.column_stack([cells, inner.x]), axis=0, return_inverse=True)
+        first, last = (np.searchsorted(values[:, 0], values[:, 0], s) for s in ("left", "right"))
+        thirds = 3 * (np.arange(len(values)) - first) // (last - first)
+        return np.asarray(3 * cells + thirds[places.ravel()])
 
     def _unit(self, x: Array, options: dict[str, Any]) -> float:
         order = whole_number(options.get("order", 2), "order")
@@ -71,14 +104,20 @@ class SmoothEffect(_Wiener):
         )
 
     def options(
-        self, x: Array, scale: Scale, order: int = 2, *, knots: int = 30, domain: Any = None
+        self, x: Array, scale: Scale, order: int = 2, *, knots: Any = 30, domain: Any = None
     ) -> Term:
-        within_limit(whole_number(knots, "knots", 2), "it has {} knots", "Ask for fewer.")
+        count = np.size(knots) if np.ndim(knots) else whole_number(knots, "knots", 2)
+        within_limit(count, "it has {} knots", "Ask for fewer.")
+        if not np.ndim(knots) and not self.varies:
+            knots = (
+                self._chosen(f"knots of {self.name}", lambda: _placed(x, count, domain)) or count
+            )
         unit = self._unit(x, {"order": order})
         slope = coefficient_sd(scale) * unit / (self._extent / 12**0.5)
         sd, ends = self._sd(scale, unit), _scaled(domain, unit)
+        places = _scaled(knots, unit) if np.ndim(knots) else knots
         return lgm.IWP(
-            x / unit, sd, order=order, knots=knots, domain=ends, boundary_variance=slope**2
+            x / unit, sd, order=order, knots=places, domain=ends, boundary_variance=slope**2
         )
 
 

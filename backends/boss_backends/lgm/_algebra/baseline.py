@@ -94,7 +94,8 @@ class BaselineFactor:
         self._loads = np.column_stack([1 - sets.discount, sets.discount])
         self._loads /= (curvature.totals * scale[system.time_of])[:, None]
         spread = np.zeros((len(scale), 2, 2))
-        np.add.at(spread, system.time_of, self._loads[:, :, None] * self._loads[:, None])
+        counted = sets.counts[:, None] * self._loads
+        np.add.at(spread, system.time_of, counted[:, :, None] * self._loads[:, None])
         spread[~tied, 1, 1] = 1  # a stand-in for the increment that it lacks
         (aa, ab), (_, bb) = spread.transpose(1, 2, 0)
         determinants = aa * bb - ab**2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -69,6 +70,16 @@ class Hyperparameters:
 
     def modes(self) -> Array:
         return np.array([prior._mode() for prior in self.priors])
+
+    @cached_property
+    def _reach(self) -> tuple[Array, Array]:
+        """An SD may be e^75 times its prior's, or 1, either way; and its square must not overflow.
+        """
+        modes, width, most = self.modes(), 150.0, 600.0
+        return np.maximum(modes.clip(max=0) - width, -most), np.minimum(modes.clip(0) + width, most)
+
+    def is_in_reach(self, theta: Array) -> bool:
+        return bool(((theta > self._reach[0]) & (theta < self._reach[1])).all())
 
     def log_prior(self, theta: Array) -> float:
         return float(

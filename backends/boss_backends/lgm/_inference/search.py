@@ -19,7 +19,6 @@ NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
 # and a search to the tolerance leaves the evidence smooth in alpha.
 _NEAR, _TOLERANCE = 0.1, 1e-4
 _CONVERGED = 1e-3
-_LIMIT = 150.0
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +78,7 @@ def attempt(
     """The fit at theta, or None where it is numerically out of reach even from a cold start."""
     found = None
     tick()
-    if np.abs(theta).max(initial=0) < _LIMIT:
+    if engine.layout.hyperparameters.is_in_reach(theta):
         for guess in (start, None) if start is not None else (None,):
             try:
                 fit = engine.condition(

@@ -14,7 +14,7 @@ from boss_asktell._base.types import Array, Indices
 
 from .._checks import per_row, refuse, vector
 from .._levels import encode, in_order, read_labels
-from .._risk_sets import RiskCurvature, RiskSets
+from .._risk_sets import RiskCurvature, RiskSets, tie_width
 from .correctable import Correctable, Expected
 from .repeatable import Repeatable
 
@@ -85,9 +85,14 @@ class Cox(Repeatable, Correctable):
 
     @cached_property
     def _event_rows(self) -> Indices:
-        """In the risk sets' order: by stratum, and then by time."""
+        """Those with any, in the risk sets' order: by stratum, and then by time."""
         rows = np.lexsort((self.time, self._codes))
-        return np.repeat(rows, self._n_events[rows].astype(int))
+        return rows[self._n_events[rows] > 0]
+
+    @cached_property
+    def _event_times(self) -> Indices:
+        """For each of those rows, the place of its time among the risk sets' times."""
+        return np.unique(self._risk_sets.stop[self._event_rows], return_inverse=True)[1]
 
     @property
     def _last_times(self) -> Array:
@@ -98,7 +103,9 @@ class Cox(Repeatable, Correctable):
 
     def _events_by(self, strata: Indices, times: Array) -> Indices:
         """(strata, 2 + times): where each one's events start and stop, and stand at each time."""
-        codes, when = self._codes[self._event_rows], self.time[self._event_rows]
+        firsts = self._event_rows[np.unique(self._event_times, return_index=True)[1]]
+        rows = firsts[self._risk_sets.times]
+        codes, when = self._codes[rows], self.time[rows] - tie_width(self.time)
         spans = np.searchsorted(codes, strata[:, None] + [0, 1])
         counts = [a + np.searchsorted(when[a:b], times, side="right") for a, b in spans]
         return np.hstack([spans, counts])
@@ -109,7 +116,11 @@ class Cox(Repeatable, Correctable):
         totals = self._risk_sets.at_events(hazard := self._times * np.exp(centred))
         if not totals.min() > 1e-150:  # hazards so uneven that the derivatives would overflow
             return -np.inf, hazard, np.ones_like(totals)
-        return float(self._n_events @ centred - np.log(totals).sum()), hazard, totals
+        return (
+            float(self._n_events @ centred - self._risk_sets.counts @ np.log(totals)),
+            hazard,
+            totals,
+        )
 
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         return self._hazards(eta)[0]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from boss_asktell._base.types import Array, Indices
 
-from .._checks import refuse
+from .._checks import refuse, vector
 from .._priors import SDPrior, default_sd, sd_or_prior
 from .correctable import Expected, Rows, Separable
 from .links import LINKS, link_name
@@ -68,7 +68,8 @@ class Ordinal(Rowwise, Separable):
 
     y holds whole numbers, of which only the order is fitted. The thresholds c average 0, so give
     the model an `Intercept`. The `gaps` between them are hyperparameters: one prior or number, as
-    for an SD, or one for each. The mean response is that of y.
+    for an SD, or one for each. The mean response is that of y. `levels` lists the categories, if
+    some are not in y.
     """
 
     levels: tuple[int, ...]
@@ -82,10 +83,13 @@ class Ordinal(Rowwise, Separable):
         *,
         link: str = "logit",
         allow_missing: bool = False,
+        levels: Sequence[int] | None = None,
     ) -> None:
         values = read_response(y, allow_missing)
         refuse(values % 1 > 0, values, "y", "Number the categories in order, by whole numbers.")
-        levels = tuple(map(int, np.unique(values[~np.isnan(values)])))
+        seen = values[~np.isnan(values)]
+        levels = tuple(map(int, np.unique(seen if levels is None else vector(levels, "levels"))))
+        refuse(~np.isin(seen, levels), seen, "y", "It is not among the levels.")
         if not 2 <= (count := len(levels)) <= MOST_CATEGORIES:
             raise ValueError(
                 f"y must have 2 to {MOST_CATEGORIES} categories, and has {count:,}."

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from boss_asktell._base.checks import as_floats, fraction, whole_number
+from boss_asktell._base.memory import require_memory
 from boss_asktell._base.pickling import Saved
 from boss_asktell._base.tables import Report, interval_labels, summary_row, table
 from boss_asktell._base.threads import single_threaded
@@ -251,13 +252,17 @@ class Estimate(Saved):
         values = readout.likelihood_values(theta)
         return self._exposure * readout.model.likelihood._mean_response(eta, **values)
 
+    def _width(self, readout: Readout) -> int:
+        """The numbers that one draw takes."""
+        return readout.model.likelihood.n_rows
+
     def _draws(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
         counts = rng.multinomial(n, np.concatenate(self._weights))
         for readout in self._readouts:
             own, counts = np.split(counts, [len(readout.nodes.weights)])
             for i, rows, at in readout.conditionals(own > 0):
                 # Set by the model alone, so that one seed gives every estimate the same field.
-                size = max(_CHUNK_ENTRIES // max(rows.shape[1], readout.model.likelihood.n_rows), 1)
+                size = max(_CHUNK_ENTRIES // max(rows.shape[1], self._width(readout)), 1)
                 for done in range(0, own[i], size):
                     eta = (rows @ at.draw(min(size, own[i] - done), rng)).T + readout.offset
                     yield self._observe(eta, readout, at.theta, rng)
@@ -265,8 +270,9 @@ class Estimate(Saved):
     @single_threaded
     def sample(self, n: int, seed: Seed = None) -> Array:
         """(n, m) independent joint draws. Estimates from one fit given one seed are joint too."""
-        rng = np.random.default_rng(seed)
-        return np.vstack(list(self._draws(whole_number(n, "n"), rng)))[rng.permutation(n)]
+        rng, n, m = np.random.default_rng(seed), whole_number(n, "n"), math.prod(self._shape)
+        require_memory(n * (3.0 * m + 1), f"A sample of {n:,} by {m:,}", "Ask for fewer.")
+        return np.vstack(list(self._draws(n, rng)))[rng.permutation(n)]
 
     def _threshold(self, threshold: ArrayLike) -> Array:
         values, m = as_floats(threshold, "threshold"), " by ".join(map(str, self._shape))

@@ -59,18 +59,24 @@ class Contrast(Simulated):
 
     _is_ratio: bool = attrs.field(kw_only=True)
     _shares: Array | None = attrs.field(kw_only=True)  # (2, m): the rows' weights, if averaged
+    _of: Estimate | None = attrs.field(default=None, kw_only=True)  # if they are not plain means
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (len(self._readouts[0].offset) // 2 if self._shares is None else 1,)
+        rest = () if self._of is None else self._of._shape[1:]
+        return (len(self._readouts[0].offset) // 2 if self._shares is None else 1, *rest)
+
+    def _label(self, i: int) -> str:
+        return str(i) if self._of is None else self._of._label(i)
 
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
     ) -> Array:
         """The predictors are those of the first set, and then of the second."""
-        means = super()._observe(eta, readout, theta, rng).reshape(len(eta), 2, -1)
+        observe = super()._observe if self._of is None else self._of._observe
+        means = observe(eta, readout, theta, rng).reshape(len(eta), 2, -1, *self._shape[1:])
         if self._shares is not None:
-            means = (means * self._shares).sum(axis=2, keepdims=True)
+            means = np.einsum("nsm...,sm->ns...", means, self._shares)[:, :, None]
         first, second = means.swapaxes(0, 1)
         return np.asarray(first / second if self._is_ratio else first - second)
 
@@ -91,6 +97,10 @@ class SurvivalCurves(Simulated):
     def _shape(self) -> tuple[int, ...]:
         return len(self._names), len(self.times)
 
+    def _width(self, readout: Readout) -> int:
+        cox: Any = readout.model.likelihood
+        return max(super()._width(readout), 2 * len(cox._risk_sets.counts), math.prod(self._shape))
+
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
     ) -> Array:
@@ -99,7 +109,7 @@ class SurvivalCurves(Simulated):
         assert isinstance(cox, Cox)
         hazards = np.exp(eta - eta[:, : cox.n_rows].max(axis=1, keepdims=True)).T
         totals = cox._risk_sets.at_events(cox._times[:, None] * hazards[: cox.n_rows])
-        jumps = rng.exponential(size=totals.shape) / totals
+        jumps = rng.gamma(cox._risk_sets.counts[:, None], size=totals.shape) / totals
         found = np.empty((*self._shape, len(eta)))
         for first in np.unique(firsts := self._n_events[:, 0]):
             for last in np.unique(self._n_events[firsts == first, 1]):

@@ -23,12 +23,13 @@ class IWP(Smooth):
 
     It is 0 at `origin`, by default the low end of `domain`, which is by default the range of x.
     Its polynomial part there (a slope, for order 2) has N(0, boundary_variance) coefficients; 0
-    leaves it out. The basis is O-splines on `knots` equally spaced knots and the origin:
+    leaves it out. The basis is O-splines on `knots` equally spaced knots, or on those listed and
+    the domain's ends; and the origin:
     ((x - s_i)_+^p - (x - s_i+1)_+^p) / p!, built outwards from the origin.
     """
 
     order: int
-    knots: int
+    knots: int | Array
     origin: float
 
     def __init__(
@@ -37,7 +38,7 @@ class IWP(Smooth):
         sd: SDPrior = DEFAULT_SD,
         *,
         order: int = 2,
-        knots: int = 30,
+        knots: int | ArrayLike = 30,
         origin: float | None = None,
         domain: Domain | None = None,
         boundary_variance: float = DEFAULT_VARIANCE,
@@ -45,16 +46,28 @@ class IWP(Smooth):
         values, sd, (low, high), variance = self._read(x, sd, domain, boundary_variance)
         start = low if origin is None else float(vector(origin, "origin")[0])
         span = (min(low, start), max(high, start))
-        sizes = whole_number(order, "order"), whole_number(knots, "knots", 2)
-        self.__attrs_init__(values, sd, span, variance, *sizes, start)
+        places = (
+            np.unique(vector(knots, "knots")) if np.ndim(knots) else whole_number(knots, "knots", 2)
+        )
+        self.__attrs_init__(values, sd, span, variance, whole_number(order, "order"), places, start)
         self._note(x, boundary_variance)
 
     @functools.cached_property
     def _sides(self) -> list[tuple[int, Array]]:
         """For each direction from the origin, the distances of the knots."""
-        offsets = np.linspace(*self.domain, self.knots) - self.origin
         least = 1e-9 * (self.domain[1] - self.domain[0])
+        if isinstance(self.knots, int):
+            knots = np.linspace(*self.domain, self.knots)
+        else:
+            knots = np.unique(np.append(self.knots.clip(*self.domain), self.domain))
+            knots = knots[np.diff(knots, append=np.inf) > least]
+        offsets = knots - self.origin
         return [(s, np.append(0, np.sort(s * offsets[s * offsets > least]))) for s in (1, -1)]
+
+    @property
+    def _places(self) -> Array:
+        """Of the knots, in order."""
+        return np.unique(np.concatenate([self.origin + sign * own for sign, own in self._sides]))
 
     @property
     def _sizes(self) -> tuple[int, int]:
