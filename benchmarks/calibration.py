@@ -16,6 +16,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import linalg, sparse, stats
 
+import default_priors
 from boss_backends import Regression, lgm
 from boss_backends._regression._results import readouts
 from boss_backends.lgm._checks import to_dense
@@ -204,6 +205,8 @@ def main() -> None:
         for name in args.names
     ]
     print(f"\nIn all, {np.concatenate(covered).mean():.1%} without a warning.")
+    if args.names == list(CASES):
+        default_priors.report(args.fits, args.jobs)
 
 
 if __name__ == "__main__":

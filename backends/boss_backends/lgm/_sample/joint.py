@@ -33,6 +33,7 @@ class JointSample:
     watched: Sequence[Array]  # at each node, (2, fits, r): means and SDs of its watched values
     theta: ThetaSample | None  # None if every hyperparameter is fixed
     error: float = 0.0
+    failed: float = 0.0  # the share of its draws at which the exact fit failed
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -45,6 +46,12 @@ class JointSample:
             effort = int(np.clip(np.ceil((self.error / AIM) ** 2), 4, 64))
             mend = f"Call .refined(effort={effort}) on the result, which takes a larger sample."
             found.append(Doubt("monte carlo", finding, mend, figures={"error": self.error}))
+        if self.failed > 0.02:  # less cannot move a 95% interval far
+            finding = (
+                f"The fit fails at {self.failed:.0%} of the hyperparameters' draws. Fits nearby "
+                f"stand in for those."
+            )
+            found.append(Doubt("failed fits", finding, "Use firmer priors, or rescale the data."))
         if self.theta is not None and (names := self.theta.cut_short):
             finding = "The marginal of {about} is cut short: a tail could not be followed."
             found.append(Doubt("cut short", finding, "Use a firmer prior.", names))

@@ -59,6 +59,7 @@ class _Refinement:
         self.engine = self.node.model._engine(self.rule.approximation)
         self.evaluations: list[Evaluations] = []
         self._routine = [_training(node, rule.theta, rule.log_joints) for node, rule in anchors]
+        self._failed = 0.0  # the share of the posterior at which a fit is out of reach
         self._chosen: list[Training] = []  # to test the emulator
         self._places = np.array([node.covariates for node, _ in anchors])
 
@@ -89,12 +90,14 @@ class _Refinement:
         found = Evaluations.at(node, self.rule.approximation, theta, _starts(known, theta))
         (self._chosen if near else self._routine).append(_training(node, theta, found.log_joints))
         self.spent += self.cost(near is None, len(theta))
+        if near is None:  # these are draws from the posterior
+            self._failed += node.weight * np.isinf(found.log_joints).mean()
         found = found.subset(np.isfinite(found.log_joints))
         return found if near is None else near.joined(found)
 
     def start_at(self, nodes: Sequence[AlphaNode], theta: ThetaSample | None, n_fits: int) -> None:
         """New nodes, with about that many fits between them, each a draw of theta given alpha."""
-        self.evaluations = []
+        self.evaluations, self._failed = [], 0.0
         for k, node in enumerate(nodes):
             count = max(round(n_fits * node.weight), 1)
             drawn = np.empty((1, 0)) if theta is None else theta.given(k, count)
@@ -128,7 +131,8 @@ class _Refinement:
             fitted = np.concatenate([own.theta for own in self.evaluations])
             places = np.repeat(range(len(counts)), counts)
             weights = fit_weights(fitted, places, theta.points, theta.places, theta.weights)
-        return _joint(self.evaluations, np.split(weights, np.cumsum(counts)[:-1]), theta)
+        found = _joint(self.evaluations, np.split(weights, np.cumsum(counts)[:-1]), theta)
+        return attrs.evolve(found, failed=min(self._failed, 1.0))
 
 
 def _joint(
