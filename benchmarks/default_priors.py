@@ -57,7 +57,8 @@ def one(seed: int) -> tuple[str, float, bool]:
     y = 10 ** rng.uniform(-3, 4) * rng.normal(
         shape + 3 * has_intercept, 10 ** rng.uniform(-1.5, -0.4)
     )
-    bounds = k / 50, k * 2 * 10 ** rng.random()
+    # A far narrower bump would vanish at every row, where a flat prior has infinite mass.
+    bounds = k / (4 if name == "bump" else 50), k * 2 * 10 ** rng.random()
     formula = f"y ~ {int(has_intercept)} + {curve.term}"
     result = Regression(formula, {"x": x, "y": y}, alpha={"k": bounds}).fit(seed=0)
     grid = np.linspace(*bounds, 20_001)

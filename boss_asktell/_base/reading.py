@@ -120,7 +120,8 @@ def _read_rows(lines: list[str], header: _Header) -> tuple[Rows, str]:
     fitting = (d for d in _DELIMITERS if d in first and len(_split(first, d)) >= width)
     if len(_split(lines[header.line], ",")) == 1 < width <= len(_split(first, " ")):
         # R's write.table(dec=",") parts its fields by spaces.
-        fitting = (d for d in fitting if d != "," or re.search(r"\D,|,\D", first))
+        parts_fields = re.search(r"\D,|,\D", re.sub(r'"[^"]*"', "_", first))
+        fitting = (d for d in fitting if d != "," or parts_fields)
     delimiter, opened = next(fitting, "," if width > 1 else ";"), 0
 
     def body() -> Iterator[str]:

@@ -142,7 +142,7 @@ def test_a_likelihood_repeats_its_rows(counts, level):
         ("y | freq(n - 1) ~ x", None, "freq has -1"),
         ("y | freq(0 * n) ~ x", None, "0 in every row"),
         ("k | weights(n) ~ x", "poisson", r"write freq\(n\)"),
-        ("Surv(time, died) | freq(n * (1 - died)) ~ x", None, "0 at every event"),
+        ("Surv(time, died) | freq(n * (1 - died)) ~ x", None, "needs at least one event"),
     ],
 )
 def test_bad_frequencies(formula, family, words):

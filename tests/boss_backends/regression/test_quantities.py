@@ -105,7 +105,7 @@ def test_a_rate_ratio_cancels_a_new_level():
 
 
 def test_gaussian_residuals_are_standardised(line):
-    np.testing.assert_allclose(line.residuals(), (np.log(D.y) - X @ MEAN) / 0.5, atol=1e-8)
+    np.testing.assert_allclose(line.residuals(kind="conditional"), (np.log(D.y) - X @ MEAN) / 0.5, atol=1e-8)
     with pytest.raises(ValueError, match="kind, for this family"):
         line.residuals(kind="martingale")
 
@@ -135,7 +135,10 @@ def test_residuals_are_normal_under_the_true_family(family, simulate):
 
 def test_the_plot_shows_the_residuals_and_the_data(line):
     scatter, quantiles, check = line.plot_residuals(figure=Figure()).axes
-    np.testing.assert_allclose(scatter.lines[0].get_xdata(), X @ MEAN)
+    precision, y = np.linalg.inv(9 * X @ X.T + 0.25 * np.eye(80)), np.log(D.y.to_numpy())
+    left_out = y - precision @ y / precision.diagonal()
+    np.testing.assert_allclose(scatter.lines[0].get_xdata(), left_out)
+    np.testing.assert_allclose(line.residuals(), precision @ y / precision.diagonal() ** 0.5)
     np.testing.assert_allclose(quantiles.lines[0].get_ydata(), np.sort(line.residuals()))
     np.testing.assert_allclose(check.lines[-1].get_xdata(), np.sort(np.log(D.y)))
 

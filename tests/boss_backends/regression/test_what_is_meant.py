@@ -205,7 +205,7 @@ TERMS = {
 }
 
 
-def residuals(family, truth, fitted, seed=0, outliers=False, **options):
+def residuals(family, truth, fitted, seed=1, outliers=False, **options):
     rng = np.random.default_rng(seed)
     d = frame(N).assign(
         pair=lambda d: d.t // 2, id=lambda d: d.t // 20, visit=lambda d: d.t % 20, n=20
