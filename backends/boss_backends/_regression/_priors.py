@@ -7,6 +7,7 @@ at each alpha would multiply alpha's posterior by its size.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -80,9 +81,17 @@ class Priors:
         self._stated = {name_key(name): (name, prior) for name, prior in stated.items()}
         self._offered: dict[str, str] = {}
         self.used: dict[str, str] = {}
+        self.owner = ""
+
+    def of(self, parameter: str) -> Priors:
+        """The same record, for the terms of a parameter that varies, whose name comes first."""
+        view = copy.copy(self)
+        view.owner = f"{parameter}: "
+        return view
 
     def stated(self, *names: str) -> Any:
         """Under the first of these names that has one, or None."""
+        names = tuple(self.owner + name for name in names)
         self._offered |= {name_key(name): name for name in names}
         return next(
             (self._stated[name_key(n)][1] for n in names if name_key(n) in self._stated), None
@@ -92,9 +101,10 @@ class Priors:
         self.used.setdefault(name, text)
 
     def choose(self, name: str, default: Any, remark: str = "") -> Any:
+        stated, name = self.stated(name), self.owner + name
         if self._defaults is not None:
             default = self._defaults.setdefault(name, default)
-        prior = default if (stated := self.stated(name)) is None else stated
+        prior = default if stated is None else stated
         if name not in self.used:
             self.used[name] = describe(prior) + remark + ", stated" * (stated is not None)
         return prior

@@ -41,9 +41,9 @@ class Regression(Specification):
         A DataFrame, or columns by name. Rows with missing values are dropped, with a warning.
     family
         "gaussian", "student_t", "binomial", "poisson", "negative_binomial",
-        "zero_inflated_poisson", "gamma", "beta", "ordinal" or "cox"; or a `Likelihood` of your own.
-        By default it is Gaussian, unless the response is yes or no, has trials, is ordered text,
-        or is `Surv(...)`.
+        "zero_inflated_poisson", "gamma", "beta", "ordinal", "cox", "weibull" or "lognormal"; or a
+        `Likelihood` of your own. By default it is Gaussian, unless the response is yes or no, has
+        trials, is ordered text, or is `Surv(...)`.
     alpha
         The formula's own parameters. Each has bounds, as numbers, dates or durations, between
         which it is uniform; or a prior from scipy.stats.
@@ -55,6 +55,14 @@ class Regression(Specification):
         As for `BossSampler`. An order changes only the prior of alpha, which is normalised on it.
     link
         For a probability: "logit", the default, "probit" or "cloglog".
+    nonlinear
+        Whether the right side is plain arithmetic, as in R's nls. It then gets no coefficients,
+        and all its parameters are in `alpha`.
+    varies
+        Terms for some of alpha, or for the family's dispersion, as in
+        {"log(ka)": "weight + (1 | subject)", "log(sigma)": "site"}. Alpha is the value where they
+        are 0. Terms such as (1 | p | subject) with the same p are correlated. Those of a
+        dispersion may hold `fitted`, the mean response.
     """
 
     def fit(
@@ -125,4 +133,4 @@ class Regression(Specification):
 
     @cached_property
     def _guide(self) -> ScanGuide | None:
-        return ScanGuide.of(self)
+        return None if self._plan.variation else ScanGuide.of(self)

@@ -2,10 +2,12 @@
 
 from ._likelihoods.beta import Beta
 from ._likelihoods.binomial import Binomial
+from ._likelihoods.censored import Censored
 from ._likelihoods.counts import NegativeBinomial, Poisson
 from ._likelihoods.cox import Cox
 from ._likelihoods.gamma import Gamma
 from ._likelihoods.gaussian import Gaussian
+from ._likelihoods.lifetimes import LogNormal, Weibull
 from ._likelihoods.measured import MeasuredGaussian
 from ._likelihoods.ordinal import Ordinal
 from ._likelihoods.point_process import PointProcess
@@ -22,10 +24,11 @@ from ._priors import (
     RangePrior,
 )
 from ._results.categories import OrdinalEstimate
+from ._results.curved import CurvedEstimate
 from ._results.estimate import Estimate
 from ._results.fit import AveragedFit, Fit
 from ._results.observations import NewObservations
-from ._results.simulated import Contrast, SurvivalCurves
+from ._results.simulated import Contrast, LifetimeCurves, SurvivalCurves
 from ._results.untransformed import Untransformed
 from ._terms.ar1 import AR1
 from ._terms.areal import BYM2, Besag
@@ -53,9 +56,11 @@ __all__ = [
     "Beta",
     "Binomial",
     "ByLevel",
+    "Censored",
     "Contrast",
     "CorrelationPrior",
     "Cox",
+    "CurvedEstimate",
     "Custom",
     "Cyclic",
     "DegreesPrior",
@@ -67,7 +72,9 @@ __all__ = [
     "HalfNormal",
     "Intercept",
     "InverseGamma",
+    "LifetimeCurves",
     "Likelihood",
+    "LogNormal",
     "Matern",
     "MeasuredGaussian",
     "Mesh",
@@ -87,5 +94,6 @@ __all__ = [
     "SurvivalCurves",
     "Untransformed",
     "Varying",
+    "Weibull",
     "ZeroInflatedPoisson",
 ]

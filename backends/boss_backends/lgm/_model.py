@@ -55,5 +55,7 @@ class LGM(ModelParts):
                 starts = [engine.least_squares_theta]
             else:
                 starts = starting_points(engine, self.likelihood)
+            if self._predictors is not None:  # from little noise, each group might end on any mode
+                starts = starts[:1]
             total, doubts, nodes = integrate(engine, starts, k, design, approximation)
             return Fit(self, total, texts(doubts), nodes, doubts)

@@ -105,7 +105,9 @@ def test_a_rate_ratio_cancels_a_new_level():
 
 
 def test_gaussian_residuals_are_standardised(line):
-    np.testing.assert_allclose(line.residuals(kind="conditional"), (np.log(D.y) - X @ MEAN) / 0.5, atol=1e-8)
+    np.testing.assert_allclose(
+        line.residuals(kind="conditional"), (np.log(D.y) - X @ MEAN) / 0.5, atol=1e-8
+    )
     with pytest.raises(ValueError, match="kind, for this family"):
         line.residuals(kind="martingale")
 

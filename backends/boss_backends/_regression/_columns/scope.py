@@ -51,7 +51,7 @@ class Scope(Rows):
     def gaps(self, e: Expression, *, is_call: bool) -> Mask:
         """Of every row: whether it has no value; or, for a call of the caller's, an argument."""
         with blaming(e.text), np.errstate(all="ignore"):
-            found = columns_in(self._arguments(e)) if is_call else [self.unabridged(e)]
+            found = columns_in(self._needed_arguments(e)[0]) if is_call else [self.unabridged(e)]
         masks = [column.missing for column in found if column.missing is not None]
         return np.asarray(np.any([np.zeros(self.size, dtype=bool), *masks], axis=0))
 
@@ -73,8 +73,16 @@ class Scope(Rows):
     def arguments(self, call: Expression) -> tuple[list[Any], dict[str, Any]]:
         """Of a call that the caller interprets. Columns are at the rows that are kept."""
         with blaming(call.text), np.errstate(all="ignore"):
-            values, options = self._arguments(call)
-        return mapped((values, options), lambda v: self._complete(call, v))
+            needed, spared = self._needed_arguments(call)
+        values, options = mapped(needed, lambda v: self._complete(call, v))
+        return [*values, *map(self._cut, spared)], options
+
+    def _needed_arguments(self, call: Expression) -> tuple[Any, list[Any]]:
+        """And the upper end in cens(c, upper), which only the intervals' rows need."""
+        values, options = self._arguments(call)
+        if call.function != "cens":
+            return (values, options), []
+        return (values[:1], options), [*values[1:], *[options.pop(k) for k in {"y2"} & {*options}]]
 
     def _complete(self, e: Expression, value: Any) -> Any:
         if getattr(value := self._cut(value), "missing", None) is not None:
@@ -308,7 +316,7 @@ def spares_gaps(e: Expression) -> bool:
     signs = getattr(e.tree, "ops", [getattr(e.tree, "op", None)])
     name = e.function or getattr(getattr(e.tree, "func", None), "attr", None)
     is_logic = any(isinstance(sign, ast.And | ast.Or | ast.In | ast.NotIn) for sign in signs)
-    return is_logic or name in ("ifelse", "where", "is.na", "isnan")
+    return is_logic or name in ("ifelse", "where", "is.na", "isnan", "cens")
 
 
 def _call_method(name: str, owner: Any, /, *values: Any, **options: Any) -> Any:

@@ -6,6 +6,7 @@ from .counts import NegativeBinomialFamily, PoissonFamily, ZeroInflatedPoissonFa
 from .cox import CoxFamily
 from .gamma import GammaFamily
 from .gaussian import GaussianFamily
+from .lifetimes import LogNormalFamily, WeibullFamily
 from .ordinal import OrdinalFamily
 from .protocol import Family
 from .student import StudentTFamily
@@ -22,4 +23,6 @@ FAMILIES: tuple[type[Family], ...] = (
     GammaFamily,
     BetaFamily,
     CoxFamily,
+    WeibullFamily,
+    LogNormalFamily,
 )

@@ -14,7 +14,7 @@ from .._columns.coding import labels_of
 from .._columns.column import Column
 from .._priors import Scale
 from .outcomes import yeses
-from .protocol import Data, Family, Reader, numbers
+from .protocol import Data, Family, Left, Reader, numbers
 
 
 def survival(time: Column, time2: Any = None, event: Any = None, *, ties: str = "efron") -> Data:
@@ -39,6 +39,13 @@ def _event_labels(status: Column) -> list[Any]:
     return [2]
 
 
+def events_of(left: Left, status: Column | None) -> Any:
+    if status is None:
+        return 1
+    events = left.chosen("events", lambda: _event_labels(status))
+    return np.array([label in events for label in status.labels], dtype=float)
+
+
 class CoxFamily(Family):
     name, is_relative, links = "cox", True, ("log",)
     forms: ClassVar[Mapping[str, Reader]] = {"Surv": survival}
@@ -47,12 +54,6 @@ class CoxFamily(Family):
     def read(self, response: Column) -> Data:
         raise ValueError("family='cox' goes with Surv(time, event).")
 
-    def _events(self, status: Column | None) -> Any:
-        if status is None:
-            return 1
-        events = self._left.chosen("events", lambda: _event_labels(status))
-        return np.array([label in events for label in status.labels], dtype=float)
-
     def strata(self, data: Data) -> Sequence[Any] | None:
         return labels_of(data["strata"]) if "strata" in data else None
 
@@ -60,7 +61,7 @@ class CoxFamily(Family):
         return Scale()
 
     def likelihood(self, data: Data, priors: Mapping[str, Any]) -> lgm.Likelihood:
-        read: Data = {"event": self._events(data["event"]), "strata": self.strata(data)}
+        read: Data = {"event": events_of(self._left, data["event"]), "strata": self.strata(data)}
         return lgm.Cox(**data | read)
 
     def observed(self, likelihood: Any) -> None:

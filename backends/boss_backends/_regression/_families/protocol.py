@@ -21,6 +21,7 @@ from ...lgm._priors import DEFAULT_SD
 from .._columns.column import Column
 from .._columns.spans import root_mean_square
 from .._priors import Scale, term_sd, typical
+from .censoring import cens
 from .outcomes import successes
 
 Data = dict[str, Any]  # a likelihood's arguments, but for its priors
@@ -46,7 +47,8 @@ def freq(n: Column) -> Data:
     return {"freq": frequencies(numbers(n, "freq"), len(n))}
 
 
-FOR_EVERY_FAMILY: Mapping[str, Reader] = {"freq": freq}  # additions, for the data's rows alone
+# Additions that are for the data's rows alone.
+FOR_EVERY_FAMILY: Mapping[str, Reader] = {"freq": freq, "cens": cens}
 
 
 class Family(abc.ABC):
@@ -60,6 +62,7 @@ class Family(abc.ABC):
     links: ClassVar[tuple[str, ...]] = ()  # the default first
     is_identity: bool = False  # whether the predictor is in the response's units
     is_relative: ClassVar[bool] = False  # whether only differences between predictors matter
+    mean_needs_dispersion: ClassVar[bool] = False
 
     def __init__(self, left: Left) -> None:
         self._left = left
@@ -129,8 +132,13 @@ class Family(abc.ABC):
 
     def observations(self, data: Data, priors: Mapping[str, Any]) -> Any:
         """The likelihood, with its frequencies."""
-        found: Any = self.likelihood({k: v for k, v in data.items() if k != "freq"}, priors)
+        own = {key: value for key, value in data.items() if key not in FOR_EVERY_FAMILY}
+        found: Any = self.likelihood(own, priors)
         return found.repeated(data["freq"]) if "freq" in data else found
+
+    def censoring(self, data: Data) -> tuple[Array, Any] | None:
+        """As `cens` reads it, if there is any."""
+        return data.get("cens")
 
     def observed(self, likelihood: Any) -> Array | None:
         """The response on the scale of its mean, if it has one."""

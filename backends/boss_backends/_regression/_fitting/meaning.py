@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import stats
 
 from boss_asktell._base.doubts import Doubt, issue
 
@@ -14,6 +15,8 @@ from .._columns.scope import OtherRowsError, Scope
 from .._language.expression import Expression
 from .._language.formula import Formula, name_of
 from .._language.names import FormulaError
+from .alpha import Parameter
+from .order import Order
 
 
 def _is_constant(e: Expression) -> bool:
@@ -26,15 +29,15 @@ def refuse_bare_parameters(formula: Formula) -> None:
     for grouped in formula.grouped:
         for e in (e for e in grouped.expressions if e.parameters and _is_constant(e)):
             raise FormulaError(
-                f"In the formula's ({grouped.name}): {e.text} is alpha, and not a column. A "
-                "non-linear parameter cannot vary by group. Give each group an alpha of its own; "
-                "or, if they differ little, use the curve's derivative in it as a random slope."
+                f"In the formula's ({grouped.name}): {e.text} is alpha, and not a column. To "
+                f"let it differ by group, pass "
+                f"varies={{{e.text!r}: '(1 | {name_of(grouped.group)})'}}."
             )
     for product in formula.fixed:
         for e in (e for e in product if e.parameters and _is_constant(e)):
             raise FormulaError(
                 f"In the formula's {name_of(product)}: {e.text} is alpha, and not a column, yet it "
-                "would get a coefficient. Write a non-linear model as y ~ 0 + offset(a + b * x)."
+                "would get a coefficient. For a curve such as y ~ a + b * x, pass nonlinear=True."
             )
     if any(
         len(p) == 1 and ast.dump(p[0].tree) == ast.dump(formula.response.tree)
@@ -65,7 +68,25 @@ def refuse_groups_in_calls(formula: Formula, columns: Mapping[str, Column]) -> N
             raise FormulaError(
                 f'In the formula\'s {e.text}: within a call, | is "or", so a group term such as '
                 f"(1 | g) cannot stand there. Make it a term of its own. To let a parameter "
-                f"differ between a few groups, give each an alpha, as in ifelse(g == 'a', k1, k2)."
+                "differ between groups, pass varies={'k': '(1 | g)'}."
+            )
+
+
+def refuse_undefined_curve(
+    curve: Expression, data: Scope, parameters: Sequence[Parameter], order: Order
+) -> None:
+    """Across alpha's prior. A curve that only overflows is no fault: it fits nothing there."""
+    levels = stats.qmc.Sobol(len(parameters), seed=0).random(64)
+    points = np.column_stack([p.quantile(q) for p, q in zip(parameters, levels.T, strict=True)])
+    for point in points[order.holds(points)]:
+        alpha = dict(zip((own.name for own in parameters), point.tolist(), strict=True))
+        scope = data.at(alpha)
+        values = scope._cut(scope.unabridged(curve.arguments[0])).numbers
+        if (is_undefined := np.isnan(values)).any():
+            at = ", ".join(f"{name} = {value:.4g}" for name, value in alpha.items())
+            raise FormulaError(
+                f"The formula's curve is not finite in row {np.argmax(is_undefined)} at {at}. "
+                "Narrow the bounds in alpha to where it is defined, or guard it with ifelse()."
             )
 
 

@@ -32,6 +32,7 @@ from .alpha import Parameter, samples
 from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
 from .response import Response, calls, frequencies_of
+from .variation import Variation, shared_tags
 
 _MENDS = {
     "default prior": "State one in priors=.",
@@ -111,18 +112,32 @@ class Plan:
             relative=family.is_relative,
             absorbed=bool(family.categories),
             working=self.response.working,
-            at_levels=lambda levels: self.data.at(
-                {p.name: float(p.quantile(q)) for p, q in zip(parameters, levels, strict=True)}
-            ),
+            at_levels=self._at_levels,
         )
+        shared = [own for members in shared_tags(formula).values() for _, own in members]
+        if shared and not formula.varied:
+            raise ValueError("formula has one (... | p | g) twice. Join them, as in (1 + x | g).")
         self.effects: list[Effect] = [
             *(
                 CALLED[e.function](e, scopes, self.priors)
                 for e in formula.special
                 if e.function in CALLED
             ),
-            *(GroupEffect(grouped, scopes, self.priors) for grouped in formula.grouped),
+            *(
+                GroupEffect(grouped, scopes, self.priors)
+                for grouped in formula.grouped
+                if grouped not in shared
+            ),
         ]
+        self.variation: Variation | None = None
+        if formula.varied:
+            self.response.likelihood(
+                self.pilot, self.scale(self.pilot), self._taken
+            )  # names its rows
+            self.variation = Variation(
+                formula, self.parameters, self.response, self.fixed, scopes, self.priors, self.pilot
+            )
+            self.effects += self.variation.effects
         self.central, model = next(possible(lambda scope: (scope, self.model(scope)), scopes))
         self.rows = {f"likelihood.{key}": row for key, row in self.response.rows.items()}
         for effect in self.effects:
@@ -134,6 +149,33 @@ class Plan:
         self.voice = Voice(_MENDS, labels | self.rows)
         self.fixed.note_priors(self.coefficients(self.central))
         self.priors.refuse_unknown()
+
+    def _at_levels(self, levels: Array) -> Scope:
+        """The data at those quantiles of alpha's prior."""
+        pairs = zip(self.parameters, levels, strict=True)
+        return self.data.at({own.name: float(own.quantile(q)) for own, q in pairs})
+
+    @functools.cached_property
+    def pilot(self) -> Scope:
+        """The data at the alpha that least squares finds, with no groups and no smooths."""
+
+        def find() -> dict[str, float]:
+            d = len(self.parameters)
+            found = self.fixed.plausible(self.response.working, self._at_levels, d) if d else []
+            return dict((found or [self._at_levels(np.full(d, 0.5))])[0].alpha)
+
+        return self.data.at(self.data.chosen("pilot", find))
+
+    @property
+    def coefficient_labels(self) -> list[str]:
+        """In the table: the formula's own, and then those of the parameters that vary."""
+        own = [self.fixed.labels[j] for j in self.fixed.shown]
+        return own + (self.variation.labels if self.variation else [])
+
+    @property
+    def columns_of_curve(self) -> set[str]:
+        """That a whole predictor needs, besides those of its terms."""
+        return set[str]().union(*(e.columns for e in self.response.offsets))
 
     def issue_doubts(self) -> None:
         """Of what the formula means, and of what its terms cannot tell apart."""
@@ -172,7 +214,8 @@ class Plan:
         return attrs.evolve(own, is_periodic=name in given.kinds["periodic"])
 
     def _cut(self, own: Parameter) -> Parameter:
-        sides = self.thresholds(own.name)
+        is_varied = any(own.name == other.parameter for other in self.formula.varied)
+        sides = None if is_varied else self.thresholds(own.name)
         if own.integer or own.is_periodic or sides is None:
             return self._reaching_the_data(own)
         values = np.concatenate([vector(self.data.numbers(side), side.text) for side in sides])
@@ -225,6 +268,7 @@ class Plan:
         ends = [points[0] | {p.name: end} for p in whole for end in p.bounds if np.isfinite(end)]
         lacking, formula = np.zeros(every.size, dtype=bool), self.formula
         called = [*formula.special, *formula.additions]
+        called += [e for own in formula.varied for e in own.terms.special]
         called += [formula.response] * (formula.response.function in calls("forms"))
         scopes = [every.at(point) for point in ([*points, *ends] if whole else points)]
         for e in formula.expressions:
@@ -286,9 +330,12 @@ class Plan:
         """Those of `coefficients`, which are small enough to keep from when it was fitted."""
         return self._maps.get(tuple(alpha)) or self.coefficients(self.scope(alpha)).maps
 
+    @property
+    def _taken(self) -> set[str]:
+        return {*self.fixed.labels, *(p.name for p in self.parameters)}
+
     def likelihood(self, scope: Scope, scale: Scale) -> Likelihood:
-        taken = {*self.fixed.labels, *(p.name for p in self.parameters)}
-        make = functools.partial(self.response.likelihood, scope, scale, taken)
+        make = functools.partial(self.response.likelihood, scope, scale, self._taken)
         return scope.once(self.response, self.response.varies, make)
 
     def model(self, scope: Scope) -> LGM:
@@ -296,10 +343,19 @@ class Plan:
         response, scale, terms = self.response, self.scale(scope), dict[str, Any]()
         terms |= self.coefficients(scope).terms
         for effect in self.effects:
-            make = functools.partial(effect.term, scope, scale)
+            own = self.variation.scale_of(effect, scale) if self.variation else scale
+            make = functools.partial(effect.term, scope, own)
             terms[effect.name] = scope.once(effect, effect.varies or response.is_transformed, make)
         terms = terms or {"nothing": self.nothing}
-        return LGM(self.likelihood(scope, scale), terms, offset=response.offset(scope))
+        model = LGM(self.likelihood(scope, scale), terms, offset=response.offset(scope))
+        if self.variation is None:
+            return model
+        fixed = self.coefficients(scope)
+        blocks = {name: term._design() for name, term in fixed.terms.items()}
+        for e in self.effects:
+            rows = functools.partial(e.rows, terms[e.name], scope)
+            blocks[e.name] = scope.once((e, "design"), e.varies or response.is_transformed, rows)[1]
+        return model._with(_predictors=self.variation.predictors(scope, blocks, fixed.maps, scale))
 
     def own_rows(self) -> Scope:
         """The data's. Those of frequency 0 are new to the fit, and so then are all."""

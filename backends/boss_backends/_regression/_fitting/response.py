@@ -19,6 +19,7 @@ from .._columns.column import Column
 from .._columns.functions import check_call
 from .._columns.scope import Scope, across
 from .._families import FAMILIES
+from .._families.censoring import ends
 from .._families.own import Own, passed_on
 from .._families.protocol import FOR_EVERY_FAMILY, Data, Family, Left, Reader, numbers
 from .._language.expression import Expression
@@ -118,6 +119,14 @@ class Response:
     def _reader(self, call: Expression, place: str) -> Reader:
         name = call.function or ""
         if place == "additions" and name in FOR_EVERY_FAMILY:
+            is_numbers = not (self.family.is_relative or self.family.categories)
+            if name == "cens" and (isinstance(self.family, Own) or not is_numbers):
+                raise ValueError(
+                    f"formula's {call.text} needs a built-in family with a distribution function, "
+                    f"which {self.family.name!r} lacks. For times, use family='weibull'."
+                )
+            if name == "cens" and self.is_transformed:
+                raise ValueError(f"formula's {call.text} needs a response that is free of alpha.")
             if call.parameters:
                 raise ValueError(f"formula's {call.text} cannot depend on alpha.")
             return FOR_EVERY_FAMILY[name]
@@ -142,13 +151,20 @@ class Response:
     @property
     def trials(self) -> list[Expression]:
         """The parts of the formula that give a binomial's numbers of trials."""
-        own = [self.expression] * bool(self._form) + [e for e, _ in self._of_any_row]
-        return own if "trials" in self.family.additions else []
+        return self._counted + self._added if "trials" in self.family.additions else []
 
     def columns_for_new_rows(self) -> set[str]:
         """That an observation's distribution needs."""
-        counted = [self.expression] if self._form else []
-        return set[str]().union(*(e.columns for e in (*counted, *(e for e, _ in self._of_any_row))))
+        return set[str]().union(*(e.columns for e in (*self._counted, *self._added)))
+
+    @property
+    def _added(self) -> list[Expression]:
+        return [e for e, _ in self._of_any_row]
+
+    @property
+    def _counted(self) -> list[Expression]:
+        """The response, if it gives the trials too, as cbind(...) does."""
+        return [self.expression] * bool(self._form and "trials" in self.family.additions)
 
     @property
     def _of_any_row(self) -> list[tuple[Expression, Reader]]:
@@ -178,7 +194,7 @@ class Response:
         return scope.once((self, "data"), self.varies, lambda: self._data(scope))
 
     def _data(self, scope: Scope) -> Data:
-        if self._form is not None:
+        if self._form is not None and (scope.data is None or self._counted):
             found = _read(self.expression, self._form, scope)
         elif scope.data is not None:
             found = self.family.blank(scope.n_rows)
@@ -212,7 +228,10 @@ class Response:
             for key, (row, default) in self.family.priors(data, scale).items():
                 self.rows[key] = unused(row, taken)
                 chosen[key] = self._priors.choose(self.rows[key], default)
-            return self.family.observations(data, chosen)
+            found = self.family.observations(data, chosen)
+            if (censoring := self.family.censoring(data)) is None:
+                return found
+            return lgm.Censored(found, *ends(found.y, *censoring))
 
     def log_jacobians(self, scope: Scope) -> Array:
         """(n,): they keep the likelihood a density of the column itself, as alpha transforms it."""
@@ -233,7 +252,9 @@ class Response:
                 raise ValueError(
                     f"it must rise, or fall, with {name}. Only then has it a Jacobian."
                 )
-            return vector(np.log(np.abs(slopes)), "the log of its slope")
+            logs = vector(np.log(np.abs(slopes)), "the log of its slope")
+        censoring = self.family.censoring(self.data(scope))  # a probability needs no Jacobian
+        return logs if censoring is None else logs * (censoring[0] == 0)
 
     def strata(self, scope: Scope) -> Sequence[Any] | None:
         """It needs only the columns on the right of the formula."""

@@ -21,11 +21,11 @@ from .._columns.column import Column
 from .._columns.frames import as_frame, column_names, select
 from .._columns.reading import merged_spellings, read
 from .._columns.scope import Scope
-from .._language.formula import Formula, read_formula
+from .._language.formula import Formula, read_formula, read_varied
 from .._language.names import composed, within_limit
 from .._language.saving import formula_of, plain_formula
 from .alpha import MOST_PARAMETERS
-from .meaning import refuse_bare_parameters, refuse_groups_in_calls
+from .meaning import refuse_bare_parameters, refuse_groups_in_calls, refuse_undefined_curve
 from .plan import Arguments, Plan, special_calls
 
 
@@ -74,6 +74,7 @@ class Specification(Saved):
     _doubts: tuple[Doubt, ...]  # about the formula and the data
     _choices: dict[str, Any]  # the levels, codings and default priors that the data decided
     _remark: str = ""  # printed under the formula
+    _varies: dict[str, str] | None = None  # as it was typed
 
     def __init__(
         self,
@@ -90,6 +91,8 @@ class Specification(Saved):
         log_scale: Sequence[str] = (),
         ordered: Sequence[str] | Sequence[Sequence[str]] = (),
         link: str | None = None,
+        nonlinear: bool = False,
+        varies: Mapping[str, str] | None = None,
     ) -> None:
         parameters, doubts = _mapping(alpha, "alpha"), list[Doubt]()
         mend = "A coefficient needs no place in it."
@@ -111,19 +114,27 @@ class Specification(Saved):
                 name for name in labels if name not in {*parameters, *objects, *known.functions}
             ]
             known = attrs.evolve(known, columns=dict.fromkeys([*names, *labels]), dot=names)
-            parsed = read_formula(formula, known, special_calls())
+            parsed = read_formula(formula, known, special_calls(), nonlinear=bool(nonlinear))
+            for key, text in _mapping(varies, "varies").items():
+                parsed.varied.append(read_varied(key, text, parsed, known, special_calls()))
+            if nonlinear and not parameters:
+                raise ValueError("nonlinear=True needs the curve's parameters in alpha=.")
             frame = as_frame(data, "data", parsed.columns)
             used = select(frame, parsed.columns, "data")
             columns = {name: merged_spellings(name, read(series)) for name, series in used.items()}
             refuse_bare_parameters(parsed)
             refuse_groups_in_calls(parsed, columns)
             plan = Plan(given, parsed, Scope(columns, len(frame)))
+            if nonlinear:
+                refuse_undefined_curve(
+                    plan.response.offsets[0], plan.data, plan.parameters, plan.order
+                )
             plan.issue_doubts()
         n_dropped = len(frame) - plan.with_uncounted.n_rows
         found = tuple(map(plan.voice, dict.fromkeys([*doubts, *remarks(plan, n_dropped)])))
         index, choices = frame.index.tolist(), plan.data.choices
         self.__attrs_init__(formula, n_dropped, given, parsed, columns, index, found, choices)
-        vars(self)["_plan"] = plan
+        vars(self).update(_plan=plan, _varies=_mapping(varies, "varies"))
         issue(*found)
 
     @classmethod
@@ -235,7 +246,8 @@ class Specification(Saved):
         if (freq := self._plan.freq) is not None:
             rows += f" for {freq.sum():,.0f} observations"
         title = self._plan.response.family.title
-        return f"{' '.join(self.formula.split())}\n{title}, {rows}\n{self._remark}".strip()
+        varied = "".join(f"\n  {name} ~ {text}" for name, text in (self._varies or {}).items())
+        return f"{' '.join(self.formula.split())}{varied}\n{title}, {rows}\n{self._remark}".strip()
 
     @property
     def _prior_table(self) -> str:

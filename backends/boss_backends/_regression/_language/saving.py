@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .expression import Expression, Variable
-from .formula import Formula, Grouped, Product
+from .formula import FITTED, Formula, Grouped, Product, Varied
 
 
 def plain_tree(node: Any) -> Any:
@@ -25,6 +25,10 @@ def _tree(plain: Any) -> Any:
     return list(map(_tree, plain)) if isinstance(plain, list) else plain
 
 
+def _plain(e: Expression) -> dict[str, Any]:
+    return {"text": e.text, "tree": plain_tree(e.tree)}
+
+
 def plain_formula(formula: Formula) -> dict[str, Any]:
     """Each expression is listed once, and the rest refers to it by its place in that list."""
     places = {e: i for i, e in enumerate(dict.fromkeys(formula.expressions))}
@@ -33,14 +37,18 @@ def plain_formula(formula: Formula) -> dict[str, Any]:
         return [places[e] for e in expressions]
 
     return {
-        "expressions": [{"text": e.text, "tree": plain_tree(e.tree)} for e in places],
+        "expressions": list(map(_plain, places)),
         "response": places[formula.response],
         "additions": numbered(formula.additions),
         "fixed": list(map(numbered, formula.fixed)),
         "special": numbered(formula.special),
         "grouped": [
-            (list(map(numbered, own.products)), numbered(own.group), own.correlated)
+            (list(map(numbered, own.products)), numbered(own.group), own.correlated, own.tag)
             for own in formula.grouped
+        ],
+        "varied": [
+            (own.parameter, own.is_log, plain_formula(own.terms), list(map(_plain, own.of_fitted)))
+            for own in formula.varied
         ],
     }
 
@@ -49,10 +57,12 @@ def formula_of(
     plain: Mapping[str, Any], parameters: Collection[str], objects: Mapping[str, Any]
 ) -> Formula:
     """The inverse of `plain_formula`, given the names of alpha and the user's objects."""
-    expressions = [
-        Expression.of_tree(own["text"], _tree(own["tree"]), frozenset(parameters), objects)
-        for own in plain["expressions"]
-    ]
+
+    def expression(own: Mapping[str, Any], *more: str) -> Expression:
+        names = frozenset([*parameters, *more])
+        return Expression.of_tree(own["text"], _tree(own["tree"]), names, objects)
+
+    expressions = list(map(expression, plain["expressions"]))
 
     def product(places: Sequence[int]) -> Product:
         return tuple(expressions[i] for i in places)
@@ -63,7 +73,16 @@ def formula_of(
         list(map(product, plain["fixed"])),
         list(product(plain["special"])),
         [
-            Grouped(list(map(product, products)), product(group), correlated)
-            for products, group, correlated in plain["grouped"]
+            Grouped(list(map(product, products)), product(group), *rest)
+            for products, group, *rest in plain["grouped"]
+        ],
+        [
+            Varied(
+                name,
+                is_log,
+                formula_of(terms, parameters, objects),
+                [expression(own, FITTED) for own in of_fitted],
+            )
+            for name, is_log, terms, of_fitted in plain.get("varied", ())
         ],
     )

@@ -103,7 +103,11 @@ def _are_interchangeable(plan: Plan, alpha: Array, pair: list[int]) -> bool:
     swapped = alpha.copy()
     swapped[pair] = alpha[pair[::-1]]
     names = {plan.parameters[axis].name for axis in pair}
-    others = [*plan.formula.special, *(e for g in plan.formula.grouped for e in g.expressions)]
+    others = [
+        *(e for own in plan.formula.varied for e in own.terms.predictors),
+        *plan.formula.special,
+        *(e for g in plan.formula.grouped for e in g.expressions),
+    ]
     if any(
         e.parameters & names for e in (*others, plan.formula.response) if e.function != "offset"
     ):

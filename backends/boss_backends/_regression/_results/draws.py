@@ -24,6 +24,7 @@ from .readouts import (
     absorbed_blocks,
     blocks_at,
     coefficient_blocks,
+    curved,
     hyperparameter_rows,
     term_names,
     threshold_names,
@@ -78,7 +79,7 @@ class _FitDraws:
         if plan.order.chains:
             ordered = plan.order.sorted(np.transpose(list(values.values()))).T
             values = dict(zip(values, ordered, strict=True))
-        labels = [plan.fixed.labels[j] for j in plan.fixed.shown]
+        labels = plan.coefficient_labels
         fixed = self._sum(
             self._once("fixed", lambda: coefficient_blocks(plan, node.alpha, node.model)),
             len(labels),
@@ -100,20 +101,26 @@ class _FitDraws:
         return found
 
     @cached_property
-    def predictor(self) -> Array:
-        """(k, rows)"""
-        blocks = self._blocks(term_names(self.plan), centred=False)
-        return self._sum(blocks, self.plan.data.n_rows).T + self.node.model.offset
+    def outputs(self) -> tuple[Array, dict[str, Any]]:
+        """The (k, rows) predictors, and the likelihood's hyperparameters."""
+        model = self.node.model
+        if (own := model._predictors) is None:
+            blocks = self._blocks(term_names(self.plan), centred=False)
+            return self._sum(
+                blocks, self.plan.data.n_rows
+            ).T + model.offset, self._likelihood_values
+        readout = self._once("curved", lambda: curved(self.node, own))
+        return readout.outputs(self._sum(readout.blocks, len(readout.offset)).T, self.theta)
 
     def log_likelihoods(self) -> Array:
         """(k, rows), of one observation in each."""
         plan, model = self.plan, self.node.model
         likelihood: Any = model.likelihood
-        values = self._likelihood_values
+        predictor, values = self.outputs
         jacobians = self._once(
             "jacobians", lambda: plan.response.log_jacobians(plan.scope(self.node.alpha))
         )
-        return np.asarray(likelihood._log_densities(self.predictor, **values) + jacobians)
+        return np.asarray(likelihood._log_densities(predictor, **values) + jacobians)
 
 
 def _batches(
@@ -166,7 +173,7 @@ def to_arviz(
 ) -> Any:
     is_plain = len(set(index)) == len(index) and not isinstance(index[0], tuple)
     rows = "row", index if is_plain else range(len(index))
-    taken = {*(plan.fixed.labels[j] for j in plan.fixed.shown), *(p.name for p in plan.parameters)}
+    taken = {*plan.coefficient_labels, *(p.name for p in plan.parameters)}
     predictor, likelihood = unused("linear predictor", taken), nodes[0].model.likelihood
     axes: dict[str, tuple[str, Any]] = {predictor: rows}
     parts, densities = [], []
@@ -175,7 +182,7 @@ def to_arviz(
         for name, (draws, levels) in batch.effects().items():
             name = unused(name, taken)
             values[name], axes[name] = draws, rows if levels is None else (f"{name} level", levels)
-        values[predictor] = batch.predictor - batch.absorbed.T
+        values[predictor] = batch.outputs[0] - batch.absorbed.T
         if keeps_density(likelihood, "_distribution"):
             densities.append(batch.log_likelihoods() * (1 if plan.freq is None else plan.freq))
     groups = {"posterior": _shuffled(parts, order := rng.permutation(n))}

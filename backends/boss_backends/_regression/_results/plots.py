@@ -17,6 +17,7 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Estimate
 from ...lgm._checks import Matrix
+from ...lgm._likelihoods.censored import uncensored
 from ...lgm._results.categories import mean_response
 from .._columns.functions import MAKE_FACTORS
 from .._columns.scope import OtherRowsError, Scope
@@ -31,7 +32,7 @@ _MOST_CURVES, _MOST_LABELS, _MOST_POINTS, _MAP = 6, 25, 3000, 40
 Grid = Callable[[Array], Array]
 
 
-def _kinds(plan: Plan, columns: set[str]) -> tuple[list[str], list[str]]:
+def kinds_of(plan: Plan, columns: set[str]) -> tuple[list[str], list[str]]:
     """The columns that vary smoothly, the one with most values first; and the others."""
     labels = {
         name
@@ -46,7 +47,7 @@ def _kinds(plan: Plan, columns: set[str]) -> tuple[list[str], list[str]]:
     return sorted(smooth, key=lambda n: -len(own[n].present)), [n for n in own if n not in smooth]
 
 
-def _distinct(plan: Plan, columns: Sequence[str]) -> list[int]:
+def distinct_rows(plan: Plan, columns: Sequence[str]) -> list[int]:
     """One row of the data for each combination of their values, in the order of their levels."""
     own = [plan.data.own(name) for name in columns]
     ranks = [c.mapped({label: i for i, label in enumerate(c.present)}) for c in own]
@@ -58,7 +59,7 @@ def _caption(plan: Plan, columns: Sequence[str], row: int) -> str:
     return ", ".join(str(plan.data.own(name).labels[row]) for name in columns)
 
 
-def _shown(plan: Plan, name: str, x: Any) -> Any:
+def on_axis(plan: Plan, name: str, x: Any) -> Any:
     column = plan.data.columns[name]
     return Clock.of([column]).on_the_wall(x) if column.kind == "date" else x
 
@@ -72,13 +73,13 @@ def _curves(
     ax: Any,
 ) -> None:
     """Against one smooth column, for each level of the factors and two values of the others."""
-    (x, *others), factors = _kinds(plan, columns)
+    (x, *others), factors = kinds_of(plan, columns)
     places = grid(plan.data.own(x).numbers)
     settings = itertools.product(
         *(np.quantile(plan.data.own(n).numbers, [0.2, 0.8], method="nearest") for n in others)
     )
     for setting, row in itertools.islice(
-        itertools.product(settings, _distinct(plan, factors)), _MOST_CURVES
+        itertools.product(settings, distinct_rows(plan, factors)), _MOST_CURVES
     ):
         held = {name: np.full(len(places), v) for name, v in zip(others, setting, strict=True)}
         words = [
@@ -87,7 +88,7 @@ def _curves(
         ]
         found = estimate(plan.data.some_rows([row] * len(places), held | {x: places}))
         found.plot(
-            _shown(plan, x, places),
+            on_axis(plan, x, places),
             level=level,
             label=", ".join(filter(None, words)) or None,
             ax=ax,
@@ -147,7 +148,7 @@ class _TermPanels:
             ax.set_xlabel("row")
 
     def along(self, names: list[str], grid: Grid) -> Panel:
-        if not _kinds(self.plan, columns := columns_of(self.plan, names))[0]:
+        if not kinds_of(self.plan, columns := columns_of(self.plan, names))[0]:
             return self.by_level(names, ranked=False)
         estimate = functools.partial(self._estimate, names)
         return self._titled(
@@ -156,7 +157,7 @@ class _TermPanels:
 
     def by_level(self, names: list[str], *, ranked: bool) -> Panel:
         def draw(ax: Any) -> None:
-            rows = _distinct(self.plan, columns := sorted(columns_of(self.plan, names)))
+            rows = distinct_rows(self.plan, columns := sorted(columns_of(self.plan, names)))
             labels = [_caption(self.plan, columns, row) for row in rows]
             found = self._estimate(names, self.plan.data.some_rows(rows))
             _intervals(found, labels, self.level, ax, ranked=ranked)
@@ -225,9 +226,9 @@ def _over_data(
     """The mean as curves, if it has one smooth column and few levels. It says whether it has."""
     effects = [effect for effect in plan.effects if not effect.is_by_group]
     shared = [*map(name_of, plan.fixed.coding.products), *(effect.name for effect in effects)]
-    columns = columns_of(plan, shared).union(*(e.columns for e in plan.response.offsets))
-    smooth, factors = _kinds(plan, columns)
-    levels = _distinct(plan, factors)
+    columns = columns_of(plan, shared) | plan.columns_of_curve
+    smooth, factors = kinds_of(plan, columns)
+    levels = distinct_rows(plan, factors)
     if len(smooth) != 1 or len(levels) > _MOST_CURVES or not all(e.is_curve for e in effects):
         return False
 
@@ -248,14 +249,19 @@ def _over_data(
     for row, line in zip(levels, ax.lines[-len(levels) :], strict=True):
         own = captions == _caption(plan, factors, row)
         colour = line.get_color() if factors else "0.45"
-        ax.plot(_shown(plan, smooth[0], x[own]), y[own], ".", color=colour, markersize=4, zorder=1)
+        ax.plot(on_axis(plan, smooth[0], x[own]), y[own], ".", color=colour, markersize=4, zorder=1)
     return True
 
 
-def fit(plan: Plan, nodes: Sequence[Node], level: float, ax: Any) -> Any:
-    y = plan.response.family.observed(nodes[0].model.likelihood)
+def observed(plan: Plan, nodes: Sequence[Node]) -> Array:
+    y = plan.response.family.observed(uncensored(nodes[0].model.likelihood))
     if y is None or plan.response.is_transformed:
         raise ValueError("This response has no one scale to draw the fit on. Use plot_terms().")
+    return y
+
+
+def fit(plan: Plan, nodes: Sequence[Node], level: float, ax: Any) -> Any:
+    y = observed(plan, nodes)
     ax = axes_or_new(ax)
     rows = np.unique(np.linspace(0, plan.data.n_rows - 1, _MOST_POINTS).astype(int))
     if not _over_data(plan, nodes, rows, y[rows], level, ax):

@@ -13,6 +13,7 @@ from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.types import Array
 
 from ...lgm import Contrast, Estimate
+from ...lgm._likelihoods.censored import uncensored
 from .._columns.frames import as_frame
 from .._fitting.plan import Plan
 from .._priors import Scale
@@ -56,7 +57,7 @@ def _weights(plan: Plan, frames: Sequence[Any], weights: Any) -> Array:
     m, trials = len(frames[0]), _trials(plan, frames)
     if weights is None:
         if trials is None and plan.response.trials and m == plan.data.n_rows:
-            trials = plan.response.family.totals(plan.likelihood(plan.central, Scale()))
+            trials = plan.response.family.totals(uncensored(plan.likelihood(plan.central, Scale())))
         if trials is not None and np.ptp(trials):
             finding = (
                 "The rows have different numbers of trials, but each counts once in this average."
@@ -91,7 +92,7 @@ def shares(plan: Plan, frames: Sequence[Any], weights: Any) -> Array:
 
 def contrast(means: Estimate, shares: Array | None, *, is_linear: bool, ratio: bool) -> Estimate:
     """Of the two halves of `means`, or of their averages. A linear difference needs no draws."""
-    m = len(means._readouts[0].offset) // 2
+    m = means._readouts[0].n_values // 2
     if ratio or not is_linear:
         low, high = means.interval(0.999) if is_linear else np.ones((2, 2 * m))
         ends = np.array([low[m:], high[m:]])

@@ -15,6 +15,7 @@ from boss_asktell._base.types import Array
 from ...lgm import Estimate, OrdinalEstimate
 from ...lgm._algebra.layout import Hyperparameters
 from ...lgm._checks import Matrix
+from ...lgm._curve import Predictors
 from ...lgm._inference.specification import ModelParts
 from ...lgm._results.estimate import AtAlpha, Readout
 from .._columns.scope import Scope
@@ -46,6 +47,12 @@ def coefficient_blocks(
     for effect in plan.effects:
         if effect.is_centred and is_intercept.any():
             blocks[effect.name] = is_intercept[:, None] * _level(effect, model)
+    if plan.variation is None:
+        return blocks
+    start, total = len(shown), len(shown) + len(plan.variation.labels)
+    blocks = {name: np.pad(block, ((0, total - start), (0, 0))) for name, block in blocks.items()}
+    for own in plan.variation.coefficients:
+        blocks[own.name], start = np.eye(total, len(own.labels), -start), start + len(own.labels)
     return blocks
 
 
@@ -85,6 +92,14 @@ def hyperparameter_rows(plan: Plan, model: ModelParts, theta: Array) -> dict[str
 
 def term_names(plan: Plan) -> list[str]:
     return [*map(name_of, plan.fixed.coding.products), *(effect.name for effect in plan.effects)]
+
+
+def terms_of_noise(plan: Plan) -> set[str]:
+    """Those that the mean response can do without. A lifetime's mean depends on its sigma."""
+    noise = plan.variation.noise if plan.variation else None
+    if noise is None or plan.response.family.mean_needs_dispersion:
+        return set()
+    return {e.name for e in plan.effects if plan.variation and plan.variation.is_of(e, noise)}
 
 
 def columns_of(plan: Plan, terms: Collection[str]) -> set[str]:
@@ -152,6 +167,19 @@ def resolved(plan: Plan, nodes: Sequence[Node], rows: Scope) -> Iterator[Node]:
             yield attrs.evolve(node, weight=node.weight / (parts if felt else 1), alpha=alpha)
 
 
+def predictors_at(
+    plan: Plan, node: Node, rows: Scope, blocks: dict[str, Matrix], *, noise: bool = True
+) -> Predictors:
+    assert plan.variation is not None
+    scope, scale = plan.scope(node.alpha, rows), plan.scale(plan.central)
+    return plan.variation.predictors(scope, blocks, plan.maps(node.alpha), scale, with_noise=noise)
+
+
+def curved(node: Node, predictors: Predictors) -> Readout:
+    zeros = np.zeros(len(predictors.designs) * predictors.n_rows)
+    return attrs.evolve(node.readout(predictors.stacked(), zeros), curve=predictors.curve)
+
+
 def readouts(
     plan: Plan,
     nodes: Sequence[Node],
@@ -160,10 +188,12 @@ def readouts(
     *,
     whole: bool,
     as_shown: bool = False,
+    noise: bool = True,
 ) -> tuple[Readout, ...]:
     """Of a `whole` predictor, with its offset; or else of some terms, centred.
 
-    `as_shown` leaves out what the table's thresholds have absorbed.
+    `as_shown` leaves out what the table's thresholds have absorbed. Without `noise`, a
+    dispersion that varies is left out.
     """
     found = []
     for node in resolved(plan, nodes, rows):
@@ -174,6 +204,9 @@ def readouts(
             absorbed_blocks(plan, node.alpha, node.model).items() if as_shown else ()
         ):
             blocks[name] = blocks[name] - level
+        if whole and plan.variation is not None:
+            found.append(curved(extended, predictors_at(plan, node, rows, blocks, noise=noise)))
+            continue
         offset = (
             plan.response.offset(plan.scope(node.alpha, rows)) if whole else np.zeros(rows.n_rows)
         )

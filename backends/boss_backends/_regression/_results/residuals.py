@@ -15,7 +15,7 @@ from boss_asktell._base.threads import single_threaded
 from boss_asktell._base.types import Array, Indices
 from boss_asktell._base.weights import resample
 
-from ...lgm import Cox, Gaussian, MeasuredGaussian
+from ...lgm import Censored, Cox, Gaussian, MeasuredGaussian
 from ...lgm._likelihoods.correctable import keeps_density
 from .._columns.times import pandas
 from .._fitting.plan import Plan
@@ -31,6 +31,11 @@ def _fitted(
 ) -> Iterator[tuple[Node, Any, Array, dict[str, float]]]:
     """Each node, with its likelihood, its mean predictors and its mean hyperparameters."""
     for node in nodes:
+        if plan.variation is not None:
+            theta, latent = (node.fits.weights @ x for x in (node.fits.theta, node.fits.latent))
+            sites = Sites.of(node.model, theta, latent)
+            yield node, sites.likelihood, sites.predictor, sites.values
+            continue
         (readout,) = readouts(plan, [node], plan.data, term_names(plan), whole=True)
         weights = readout.nodes.weights
         kept = weights > 1e-3 * weights.max()
@@ -50,9 +55,12 @@ def _rows(plan: Plan, nodes: Sequence[Node]) -> Indices:
 def _tails(likelihood: Any, eta: Array, values: dict[str, float]) -> Array:
     """(2, 2, ...): the chance of less than y and of the rest; and the same with y included."""
     law, y = likelihood._distribution(eta, **values), likelihood.y
-    if not hasattr(law, "logpmf"):
-        return np.array([[law.cdf(y), law.sf(y)]] * 2)
-    return np.array([[law.cdf(x), law.sf(x)] for x in (y - 1, y)])
+    ends = y - hasattr(law, "logpmf"), y
+    if isinstance(likelihood, Censored):  # it is somewhere in its interval
+        ends = np.where(
+            likelihood.lower < likelihood.upper, [likelihood.lower, likelihood.upper], ends
+        )
+    return np.array([[law.cdf(x), law.sf(x)] for x in ends])
 
 
 def _predictive_tails(sites: Sites, means: Array, variances: Array) -> Array:

@@ -23,7 +23,16 @@ from boss_asktell._base.types import Array, Seed
 from boss_asktell._base.weights import summarised
 
 from ..._averaging import at_nodes
-from ...lgm import AveragedFit, Estimate, Fit, NewObservations, OrdinalEstimate, SurvivalCurves
+from ...lgm import (
+    AveragedFit,
+    CurvedEstimate,
+    Estimate,
+    Fit,
+    NewObservations,
+    OrdinalEstimate,
+    SurvivalCurves,
+)
+from ...lgm._likelihoods.censored import uncensored
 from ...lgm._likelihoods.correctable import keeps_density
 from ...lgm._results.categories import mean_response
 from ...lgm._sample.joint import JointSample
@@ -34,7 +43,18 @@ from .._fitting.specification import Specification
 from .._language.formula import name_of
 from .._language.grammar import split
 from .._language.names import name_key
-from . import adequacy, doubts, draws, plots, quantities, readouts, residuals, survival, transforms
+from . import (
+    adequacy,
+    by_group,
+    doubts,
+    draws,
+    plots,
+    quantities,
+    readouts,
+    residuals,
+    survival,
+    transforms,
+)
 from .cycles import Cycle, Cycles
 from .readouts import Node
 from .sampling import sampled, spread_rule
@@ -216,13 +236,13 @@ class RegressionFit(Saved):
     @cached_property
     def coefficients(self) -> Estimate:
         """The fixed effects, in the order of the table."""
-        fixed, sample = self._plan.fixed, self._sample
-        shown = np.arange(len(fixed.shown))
+        labels, sample = self._plan.coefficient_labels, self._sample
+        shown = np.arange(len(labels))
         found = (
             node.readout(dict(own.blocks), np.zeros(own.n_watched), known).at(shown)
             for node, own, known in zip(self._nodes, sample.nodes, sample.watched, strict=True)
         )
-        return Estimate(tuple(found), tuple(fixed.labels[j] for j in fixed.shown))
+        return Estimate(tuple(found), tuple(labels))
 
     @cached_property
     def _thresholds(self) -> Estimate:
@@ -247,7 +267,7 @@ class RegressionFit(Saved):
         for name in self.model.names if self.posterior else ():
             marginal = self.posterior.marginal(name)  # type: ignore[union-attr]
             rows.append((name, marginal.mean, marginal.sd, *marginal.interval(level)))
-        if len(self._plan.fixed.shown):
+        if self._plan.coefficient_labels:
             rows += _summaries(self.coefficients._labels or (), self.coefficients, level)
         if names := readouts.threshold_names(self._plan):
             rows += _summaries(names, self._thresholds, level)
@@ -405,16 +425,27 @@ class RegressionFit(Saved):
             )
         terms = self._terms_with(groups)
         more = response.columns_for_new_rows() if kind == "observation" else set()
+        spared = set() if kind == "observation" else readouts.terms_of_noise(plan)
         with self._listening():
-            more = more.union(*(e.columns for e in response.offsets))
-            rows, found = self._readouts(data, terms, more, whole=True, as_shown=kind == "link")
+            rows, found = self._readouts(
+                data,
+                [name for name in terms if name not in spared],
+                more | plan.columns_of_curve,
+                whole=True,
+                as_shown=kind == "link",
+                noise=not spared,
+            )
+        if plan.variation is not None and kind == "link":
+            return CurvedEstimate(found, kind=kind)
         if kind == "probability":
             return OrdinalEstimate(found, kind=kind, names=categories)
         if kind != "observation":
             return mean_response(found) if kind == "mean" else Estimate(found)
-        likelihood: Any = plan.likelihood(rows, plan.scale(plan.central))
+        likelihood = uncensored(plan.likelihood(rows, plan.scale(plan.central)))
         if not keeps_density(likelihood, "_distribution"):
             raise ValueError("kind='observation' needs one of the built-in families.")
+        if plan.variation is not None:
+            return CurvedEstimate(found, kind=kind, likelihood=likelihood)
         return NewObservations(
             found, None, response.family.totals(likelihood), likelihood=likelihood
         )
@@ -424,7 +455,7 @@ class RegressionFit(Saved):
         transforms.require_inverse(plan, kind)
         more = set() if kind == "median" else response.columns_for_new_rows()
         with self._listening():
-            more = more.union(*(e.columns for e in response.offsets))
+            more |= plan.columns_of_curve
             rows, found = self._readouts(data, self._terms_with(groups), more, whole=True)
             return transforms.untransformed(plan, self._nodes, rows, found, kind)
 
@@ -462,9 +493,10 @@ class RegressionFit(Saved):
             return quantities.contrast(means, shares, is_linear=is_linear, ratio=ratio)
 
     def survival(self, data: Any, times: Any, *, groups: bool = True) -> SurvivalCurves:
-        """Of a Cox fit: the chance of no event by each time, of shape (rows, times).
+        """The chance of no event by each time, of shape (rows, times).
 
-        It holds the uncertainty of the baseline too. `groups` is as in `predict`.
+        That of a Cox fit holds the uncertainty of the baseline too. A "weibull" or "lognormal"
+        fit's goes on beyond the follow-up. `groups` is as in `predict`.
         """
         terms = self._terms_with(groups), self._terms_with(True)
         with self._listening():
@@ -486,7 +518,8 @@ class RegressionFit(Saved):
         """Residuals against the predictor and against their law; and the data among replicates."""
         rng, replicates = np.random.default_rng(seed), None
         likelihood = self._fits[0].model.likelihood
-        if keeps_density(likelihood, "_distribution") and not self._plan.response.varies:
+        is_comparable = likelihood is uncensored(likelihood) and not self._plan.response.varies
+        if keeps_density(likelihood, "_distribution") and is_comparable:
             new: Any = self.predict(self._plan.data, kind="observation")
             if self._plan.freq is not None:
                 new = new._at(residuals.thinned(new._likelihood._row_of_each()))
@@ -498,10 +531,36 @@ class RegressionFit(Saved):
         with self._listening():
             return plots.terms(self._plan, self._nodes, self.posterior, level, figure)
 
-    def plot_fit(self, *, level: float = 0.95, ax: Any = None) -> Any:
-        """The mean response over the data; with several covariates, observed against fitted."""
+    def plot_fit(
+        self,
+        x: str | None = None,
+        *,
+        by: str | None = None,
+        panels: bool = False,
+        fold: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """The mean response over the data, against the column `x`.
+
+        `by` gives each level of a column a colour, with its own group effects; or a panel, if
+        `panels`, and then the figure is returned. Other columns are held at a typical value. `fold`
+        is a period, or the name of one in alpha. With none of these, a model of several covariates
+        shows observed against fitted.
+        """
         with self._listening():
-            return plots.fit(self._plan, self._nodes, level, ax)
+            if x is None and by is None and fold is None:
+                return plots.fit(self._plan, self._nodes, level, ax)
+            return by_group.plot(self._plan, self._nodes, x, by, fold, level, ax, panels=panels)
+
+    def group_table(self, by: str | None = None, *, level: float = 0.95) -> Any:
+        """A DataFrame like `table`, of each group's own value of each alpha that varies.
+
+        Its index is the parameter and the level of the column `by`, which is by default that of the
+        group effects. A covariate that changes within a group is taken at a typical value there.
+        """
+        with self._listening():
+            return by_group.table(self._plan, self._nodes, by, fraction(level, "level"))
 
     def _affordable(self, n: int, by_row: int) -> int:
         """That many draws, which also hold `by_row` values for each row of the data."""

@@ -37,9 +37,8 @@ def _node(
         parts, log_evidence = model._model_at(alpha), known - model._log_jacobian(alpha)
     watched = [*plan.fixed.shown, *[0] * bool(plan.response.family.categories)]  # thresholds' level
     blocks = coefficient_blocks(plan, alpha, parts, watched)
-    return AlphaNode(
-        weight, parts, log_evidence, blocks, len(watched), covariates, (searched, alpha)
-    )
+    count = len(watched) + len(plan.variation.labels if plan.variation else ())
+    return AlphaNode(weight, parts, log_evidence, blocks, count, covariates, (searched, alpha))
 
 
 @attrs.frozen(eq=False)

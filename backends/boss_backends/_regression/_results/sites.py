@@ -11,6 +11,7 @@ from boss_asktell._base.types import Array, Indices
 
 from ...lgm import Fit
 from ...lgm._checks import to_dense
+from ...lgm._inference.curved import CurvedEngine
 from ...lgm._inference.protocol import Conditional
 from ...lgm._inference.specification import ModelParts
 from ...lgm._sample.fits import rows_in
@@ -36,6 +37,9 @@ class Sites:
         engine, likelihood = model._engine("laplace"), model.likelihood
         with np.errstate(over="ignore", invalid="ignore"):  # in trial steps, which are rejected
             at = engine.condition(theta, start)
+        if isinstance(engine, CurvedEngine):
+            by_row, design, *rest = engine.linearised(at)
+            return cls(likelihood, by_row, design, at, *rest)
         designs = {name: term._design() for name, term in model.terms.items()}
         design = rows_in(engine.layout, designs, likelihood.n_rows)
         eta = model.offset + prior_mean(model.terms, designs) + design @ at.mode

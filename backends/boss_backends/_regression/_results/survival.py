@@ -1,4 +1,4 @@
-"""Survival curves of a Cox fit, at new rows."""
+"""Survival curves at new rows."""
 
 from __future__ import annotations
 
@@ -12,14 +12,16 @@ from boss_asktell._base.checks import as_floats
 from boss_asktell._base.doubts import Doubt, issue
 from boss_asktell._base.types import Array, Indices
 
-from ...lgm import Cox, SurvivalCurves
+from ...lgm import Cox, LifetimeCurves, SurvivalCurves
+from ...lgm._likelihoods.censored import uncensored
+from ...lgm._likelihoods.lifetimes import Lifetime
 from ...lgm._results.estimate import Readout
 from ...lgm._risk_sets import tie_width
 from .._columns.frames import as_frame
 from .._columns.scope import Scope
 from .._fitting.plan import Plan
 from . import doubts
-from .readouts import Node, blocks_at, columns_of, resolved
+from .readouts import Node, blocks_at, columns_of, readouts, resolved
 
 
 def _times(times: Any) -> Array:
@@ -67,24 +69,38 @@ def _after_the_data(
     return extended.readout(blocks, np.concatenate(offsets))
 
 
+def _labels(frame: Any, names: set[str]) -> tuple[str, ...]:
+    """Of the rows, by the columns in which they differ."""
+    shown = frame[[name for name in frame.columns if name in names]].astype(str)
+    return tuple(
+        ", ".join(f"{name} = {value}" for name, value in row.items()) or f"row {i}"
+        for i, (_, row) in enumerate(shown.loc[:, shown.nunique() > 1].iterrows())
+    )
+
+
 def curves(
     plan: Plan, nodes: Sequence[Node], data: Any, times: Any, terms: list[str], every: list[str]
 ) -> SurvivalCurves:
     """`terms` are those of the new rows, and `every` all of the model's."""
     response, cox = plan.response, nodes[0].model.likelihood
-    if not isinstance(cox, Cox):
+    if not isinstance(uncensored(cox), Cox | Lifetime):
         raise ValueError(
-            f"survival needs a Cox model, and this one is {response.family.name!r}. Fit "
-            "Surv(time, event) ~ ..., or use predict()."
+            f"survival needs a Cox model, or a 'weibull' or 'lognormal' one; and this one is "
+            f"{response.family.name!r}. Fit Surv(time, event) ~ ..., or use predict()."
         )
     if response.varies:
         raise ValueError("survival needs strata that are free of alpha.")
     names = columns_of(plan, terms).union(
-        *(e.columns for e in plan.formula.special if e.function in ("offset", "strata"))
+        plan.columns_of_curve, *(e.columns for e in plan.formula.special if e.function == "strata")
     )
     frame, at = as_frame(data, "data", names), _times(times)
     rows = plan.new_rows(frame, names)
     issue(*doubts.of_new_rows(plan, max(nodes, key=lambda node: node.weight), rows))
+    labels = _labels(frame, names)
+    each = tuple(f"{label}; time {t:g}" for label in labels for t in at)
+    if not isinstance(cox, Cox):
+        found = readouts(plan, nodes, rows, terms, whole=True)
+        return LifetimeCurves(found, each, times=at, n_events=np.empty(0, int), names=labels)
     strata = _strata(plan, cox, rows)
     ends = cox._last_times[strata]
     if at.max() > ends.min() + tie_width(cox.time):
@@ -94,15 +110,9 @@ def curves(
             "for want of data."
         )
         issue(Doubt("beyond the data", finding, "Leave out those times."))
-    shown = frame[[name for name in frame.columns if name in names]].astype(str)
-    differing = shown.loc[:, shown.nunique() > 1]
-    labels = tuple(
-        ", ".join(f"{name} = {value}" for name, value in row.items()) or f"row {i}"
-        for i, (_, row) in enumerate(differing.iterrows())
-    )
     return SurvivalCurves(
         tuple(_after_the_data(plan, n, rows, terms, every) for n in resolved(plan, nodes, rows)),
-        tuple(f"{label}; time {t:g}" for label in labels for t in at),
+        each,
         times=at,
         n_events=cox._events_by(strata, at),
         names=labels,

@@ -33,7 +33,7 @@ from .sizing import is_curved, plausible_levels
 DEFAULT, STATED = "coefficients", "stated coefficients"  # the LGM's terms
 
 
-def _normal(prior: Any, name: str) -> tuple[float, float]:
+def normal_prior(prior: Any, name: str) -> tuple[float, float]:
     kind = getattr(getattr(prior, "dist", None), "name", type(prior).__name__)
     if kind in ("norm", "Normal", "StandardNormal"):
         sd = prior.std() if kind == "norm" else prior.standard_deviation()
@@ -88,7 +88,7 @@ class FixedEffects:
             for j, (label, owner) in enumerate(zip(self.labels, self.owners, strict=True))
         ]
         self._stated = {
-            j: _normal(prior, own[0])
+            j: normal_prior(prior, own[0])
             for j, own in list(enumerate(names))[self._hidden :]
             if (prior := priors.stated(*own)) is not None
         }
@@ -108,8 +108,8 @@ class FixedEffects:
 
         def learn_scales() -> Array:
             spread = across(self.columns, scopes, self.varying)
-            near = self._plausible(working, at_levels, len(scopes[0].alpha)) if curved else []
-            return self._learn_scales(spread, near or spread, curved)
+            near = self.plausible(working, at_levels, len(scopes[0].alpha)) if curved else []
+            return self._learn_scales(spread, list(map(self.columns, near)) or spread, curved)
 
         self._mixing = scopes[0].chosen("scales of the columns", learn_scales)
         self.shown = np.sort(np.append(self._first, self._others))[unshown:]
@@ -155,10 +155,10 @@ class FixedEffects:
         owners = np.unique(self.owners[self._moving]).tolist()
         return [i for i in owners if any(map(is_curved, self.coding.products[i]))]
 
-    def _plausible(
+    def plausible(
         self, working: Callable[[Scope], Array], at_levels: Callable[[Array], Scope], d: int
-    ) -> list[Array]:
-        """The columns at values of alpha that least squares finds plausible, the best first."""
+    ) -> list[Scope]:
+        """The data at values of alpha that least squares finds plausible, the best first."""
         roots = np.sqrt(self._shares)
         n = min(len(roots), 200)  # so crude a model does not earn the precision of more rows
 
@@ -178,7 +178,7 @@ class FixedEffects:
 
         with np.errstate(all="ignore"):
             found = plausible_levels(log_likelihood, d)
-        return [self.columns(at_levels(x)) for x in found if log_likelihood(x) > -np.inf]
+        return [at_levels(x) for x in found if log_likelihood(x) > -np.inf]
 
     def _learn_scales(
         self, spread: list[Array], plausible: list[Array], curved: list[int]

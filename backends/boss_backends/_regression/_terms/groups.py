@@ -30,15 +30,17 @@ class GroupEffect(Effect):
 
     is_by_group = True
 
-    def __init__(self, grouped: Grouped, scopes: Sequence[Scope], priors: Priors) -> None:
+    def __init__(
+        self, grouped: Grouped, scopes: Sequence[Scope], priors: Priors, *, is_shared: bool = False
+    ) -> None:
         super().__init__(grouped.name, grouped.expressions, priors)
-        self._group = grouped.group
-        self._coding = Coding(grouped.products, scopes, f"({grouped.name}): ")
-        self._slopes = [
-            "1" if v == "Intercept" else v for labels in self._coding.labels for v in labels
+        self._group, self.group_name = grouped.group, name_of(grouped.group)
+        self.coding = Coding(grouped.products, scopes, f"{priors.owner}({grouped.name}): ")
+        self.slopes = [
+            "1" if v == "Intercept" else v for labels in self.coding.labels for v in labels
         ]
         self._varies_by_level = any(expression.parameters for expression in grouped.group)
-        self._is_plain, q = self._slopes == ["1"], len(self._slopes)
+        self._is_plain, q = self.slopes == ["1"], len(self.slopes)
         self._is_correlated = grouped.correlated and q > 1
         most_hyperparameters = 500  # of one term. A search over far fewer already takes hours.
         with blaming(f"({self.name})"):
@@ -46,22 +48,25 @@ class GroupEffect(Effect):
             within_limit(
                 q * (q + 1) // 2, "it has {} SDs and correlations", mend, most_hyperparameters
             )
-        for i, flag in self._coding.lone_flags():
+        for i, flag in self.coding.lone_flags():
             if grouped.correlated or len(grouped.products[i]) > 1:
-                issue(self._coding.flag_doubt(i, flag))
+                issue(self.coding.flag_doubt(i, flag))
         keys = [f"{j}.sd" for j in range(q)] + ["correlation"] * self._is_correlated
         stated = [priors.stated(self.row(key)) is not None for key in keys]
         is_centred = (
-            self._is_correlated and self._slopes[0] == "1" and not (stated[0] or stated[-1])
+            self._is_correlated
+            and self.slopes[0] == "1"
+            and not (stated[0] or stated[-1] or is_shared)
         )
-        self._centre, self._sizes = scopes[0].chosen(
-            f"centres and sizes of ({self.name})", lambda: self._measured(scopes, is_centred)
+        self._centre, self.sizes = scopes[0].chosen(
+            f"centres and sizes of {priors.owner}({self.name})",
+            lambda: self._measured(scopes, is_centred),
         )
 
     def _measured(self, scopes: Sequence[Scope], is_centred: bool) -> tuple[Array, list[float]]:
         """The centre of each slope's column, and its typical size about that."""
-        samples = across(self._coding.columns, scopes, self.varies)
-        centre = np.zeros(len(self._slopes))
+        samples = across(self.coding.columns, scopes, self.varies)
+        centre = np.zeros(len(self.slopes))
         if is_centred:
             centre[1:] = np.median([columns.mean(axis=0) for columns in samples], axis=0)[1:]
         sizes = np.transpose([root_mean_square(columns - centre, 0) for columns in samples])
@@ -69,14 +74,14 @@ class GroupEffect(Effect):
 
     def row(self, hyperparameter: str) -> str:
         *places, kind = hyperparameter.split(".")
-        slopes = [self._slopes[int(j)] for j in places] or self._slopes
+        slopes = [self.slopes[int(j)] for j in places] or self.slopes
         short = "sd" if kind == "sd" else "cor"
-        return f"{short}({', '.join(slopes)} | {name_of(self._group)})"
+        return f"{short}({', '.join(slopes)} | {self.group_name})"
 
-    def _title(self, j: int) -> str:
-        return f"({self._slopes[j]} | {name_of(self._group)})"
+    def title(self, j: int) -> str:
+        return f"({self.slopes[j]} | {self.group_name})"
 
-    def _labels(self, scope: Scope) -> list[Any]:
+    def labels(self, scope: Scope) -> list[Any]:
         def read() -> list[Any]:
             with blaming(f"({self.name})"):
                 return labels_of(list(map(scope.column, self._group)))
@@ -87,22 +92,22 @@ class GroupEffect(Effect):
         remark = ", at the mean covariates" * bool(self._centre.any())
         sds = [
             self.prior(f"{j}.sd", term_sd(scale, size), remark * (j == 0))
-            for j, size in enumerate(self._sizes)
+            for j, size in enumerate(self.sizes)
         ]
         with blaming(f"({self.name})"):
             if self._is_plain:
-                return lgm.IID(self._labels(scope), sds[0])
+                return lgm.IID(self.labels(scope), sds[0])
             correlation = (
                 self.prior("correlation", ANY_CORRELATION, remark) if self._is_correlated else 0
             )
-            design = self._coding.columns(scope) - self._centre
-            return lgm.RandomSlopes(self._labels(scope), design, sds, correlation=correlation)
+            design = self.coding.columns(scope) - self._centre
+            return lgm.RandomSlopes(self.labels(scope), design, sds, correlation=correlation)
 
     def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
-        labels, known = self._labels(scope), set(term.levels)
+        labels, known = self.labels(scope), set(term.levels)
         if new := [label for label in dict.fromkeys(labels) if label not in known]:
             term = term._with(levels=(*term.levels, *new))
-        at = labels if self._is_plain else (labels, self._coding.columns(scope) - self._centre)
+        at = labels if self._is_plain else (labels, self.coding.columns(scope) - self._centre)
         return term, term._design(at)
 
     def _as_written(self, values: Array) -> Array:
@@ -111,7 +116,7 @@ class GroupEffect(Effect):
 
     @property
     def has_derived_rows(self) -> bool:
-        return self._is_correlated and (bool(self._centre.any()) or len(self._slopes) > 2)
+        return self._is_correlated and (bool(self._centre.any()) or len(self.slopes) > 2)
 
     def derived_rows(self, term: Any, values: Sequence[Array]) -> dict[str, Array]:
         """The SDs and correlations of the coefficients as written."""
@@ -130,17 +135,18 @@ class GroupEffect(Effect):
     def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:
         if self._varies_by_level:
             return super().drawn(term, coefficients, at_data)
-        by_slope = coefficients.reshape(len(term.levels), len(self._slopes), -1).transpose(1, 0, 2)
-        return {
-            self._title(j): (v.T, term.levels) for j, v in enumerate(self._as_written(by_slope))
-        }
+        by_slope = coefficients.reshape(len(term.levels), len(self.slopes), -1).transpose(1, 0, 2)
+        return {self.title(j): (v.T, term.levels) for j, v in enumerate(self._as_written(by_slope))}
 
-    def panels(self, term: Any, canvas: Canvas) -> list[Panel]:
-        picks = self._as_written(np.eye(len(self._slopes)))
+    def panels(self, term: Any, canvas: Canvas, owner: str = "") -> list[Panel]:
+        picks = self._as_written(np.eye(len(self.slopes)))
         each = sparse.eye_array(len(term.levels))
         return [
             canvas.coefficients(
-                self.name, sparse.kron(each, pick[None], format="csr"), term.levels, self._title(j)
+                owner + self.name,
+                sparse.kron(each, pick[None], format="csr"),
+                term.levels,
+                owner + self.title(j),
             )
             for j, pick in enumerate(() if self._varies_by_level else picks)
         ]

@@ -11,6 +11,7 @@ from boss_asktell._base.types import Array, Mask
 from boss_asktell._base.weights import log_sum, normalised
 
 from ..likelihood import Likelihood
+from .curved import CurvedEngine
 from .designs import MAX_PRODUCT_NODES, choose_design, standard_rule
 from .doubts import prior_conflicts, search_doubts
 from .protocol import Engine
@@ -133,6 +134,7 @@ def integrate(
     layout, names = engine.layout, engine.layout.hyperparameters.names
     # An ordinal's gaps are near Gaussian. With groups, a node is dear, and errs more than the rule.
     is_thrifty = bool(layout.hyperparameters.rough or getattr(engine, "groups", None))
+    is_thrifty |= isinstance(engine, CurvedEngine)
     chosen = choose_design(design, k, len(names), engine.cost, is_thrifty=is_thrifty)
     modes, first = _cover(engine, starts, chosen, k)
     rules = [(1.0, first)]

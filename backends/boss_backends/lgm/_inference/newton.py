@@ -151,11 +151,12 @@ class NewtonEngine:
     def slopes(self, at: Conditional) -> Derivatives:
         likelihood, hyperparameters, theta = self.likelihood, self.layout.hyperparameters, at.theta
         eta, values = self.system.times(at.mode) + self.offset, hyperparameters.values(None, theta)
+        nudge = STEP * likelihood._predictor_scale()
         if isinstance(at.factor, BaselineFactor):
             variances = at.factor.predictor_variances()
             log_det_gradient = at.factor.log_det_gradient()
-        elif is_diagonal(ahead := likelihood.derivatives(eta + STEP, **values)[1]):
-            third = (ahead - likelihood.derivatives(eta - STEP, **values)[1]) / (2 * STEP)
+        elif is_diagonal(ahead := likelihood.derivatives(eta + nudge, **values)[1]):
+            third = (ahead - likelihood.derivatives(eta - nudge, **values)[1]) / (2 * nudge)
             variances = at.factor.predictor_variances()
             log_det_gradient = variances * third
         else:

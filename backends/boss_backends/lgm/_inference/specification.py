@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 from numpy.typing import ArrayLike
@@ -14,8 +15,10 @@ from boss_asktell._base.tables import table
 from boss_asktell._base.types import Array
 
 from .._checks import per_row
+from .._curve import Predictors
 from .._terms.protocol import Term, prior_mean
 from ..likelihood import Likelihood
+from .curved import CurvedEngine
 from .engines import build_engine
 from .protocol import Engine
 
@@ -27,6 +30,7 @@ class ModelParts(Saved):
     likelihood: Likelihood
     terms: dict[str, Term]
     offset: Array
+    _predictors: Predictors | None = None  # if eta is a curve in several, and not the terms' sum
 
     def __init__(
         self, likelihood: Likelihood, terms: Mapping[str, Term], *, offset: ArrayLike = 0.0
@@ -59,6 +63,16 @@ class ModelParts(Saved):
         warn_if_unaligned(labels | {"offset": row_labels(offset)})
         self.__attrs_init__(likelihood, dict(terms), per_row(offset, "offset", likelihood.n_rows))
 
+    @classmethod
+    def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"_predictors": (own := fields["_predictors"]) and own.plain()}
+
+    @classmethod
+    def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {
+            "_predictors": (own := fields["_predictors"]) and Predictors.from_plain(own)
+        }
+
     @property
     def _listed_widths(self) -> dict[str, int]:
         """The number of coefficients of each term that a summary lists."""
@@ -69,11 +83,16 @@ class ModelParts(Saved):
         kept = None if afresh else _last_engine.get(self, {}).get(approximation)
         if kept is None:
             _last_engine.clear()
-            designs = {name: t._design() for name, t in self.terms.items() if t._mean is not None}
-            offset = self.offset + prior_mean(self.terms, designs)
-            kept = build_engine(self.likelihood, self.terms, offset, approximation)
+            kept = self._new_engine(approximation)
             _last_engine[self] = {approximation: kept}
         return kept
+
+    def _new_engine(self, approximation: str) -> Engine:
+        if self._predictors is not None:
+            return CurvedEngine(self.likelihood, self.terms, self._predictors)
+        designs = {name: t._design() for name, t in self.terms.items() if t._mean is not None}
+        offset = self.offset + prior_mean(self.terms, designs)
+        return build_engine(self.likelihood, self.terms, offset, approximation)
 
     def __repr__(self) -> str:
         rows = [

@@ -16,6 +16,7 @@ from boss_asktell._base.types import Array
 from .._checks import refuse
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .correctable import Expected, Rows, Separable
+from .law import Law
 from .links import LINKS, link_name
 from .rowwise import Rowwise, read_response
 
@@ -85,7 +86,7 @@ class Beta(Rowwise, Separable):
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         link, phi = LINKS[self.link], hyperparameters["sd"] ** -2
         logs = (np.maximum(side(eta)[0], _LEAST_LOG) for side in (link.success, link.failure))
-        return stats.beta(*(phi * np.exp(value) for value in logs))
+        return Law(stats.beta, *(phi * np.exp(value) for value in logs))
 
     def inverse_link(self, eta: Array) -> Array:
         return LINKS[self.link].inverse(eta)

@@ -14,6 +14,7 @@ from boss_asktell._base.types import Array, Indices
 
 from .._checks import per_row, refuse, whole_counts
 from .correctable import Expected, Rows, Separable
+from .law import Law
 from .links import LINKS, link_name
 from .rowwise import Rowwise, read_response
 
@@ -76,7 +77,7 @@ class Binomial(Rowwise, Separable):
         )
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return stats.binom(self.trials.astype(int), self.inverse_link(eta))
+        return Law(stats.binom, self.trials.astype(int), self.inverse_link(eta))
 
     def inverse_link(self, eta: Array) -> Array:
         return LINKS[self.link].inverse(eta)

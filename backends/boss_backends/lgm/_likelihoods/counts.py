@@ -17,6 +17,7 @@ from boss_asktell._base.types import Array, Indices
 from .._checks import per_row, refuse, whole_counts
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .correctable import Expected, Rows, Separable
+from .law import Law
 from .rowwise import Rowwise, read_response
 
 
@@ -95,7 +96,7 @@ class Poisson(Counts):
         return self._totals * eta - mean, self._totals - mean, mean
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return stats.poisson(self.exposure * np.exp(eta))
+        return Law(stats.poisson, self.exposure * np.exp(eta))
 
 
 @attrs.frozen(eq=False, slots=False, init=False)
@@ -139,4 +140,4 @@ class NegativeBinomial(Counts):
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         size = np.minimum(hyperparameters["sd"] ** -2, 1e9)
-        return stats.nbinom(size, size / (size + self.exposure * np.exp(eta)))
+        return Law(stats.nbinom, size, size / (size + self.exposure * np.exp(eta)))

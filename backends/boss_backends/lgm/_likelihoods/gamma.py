@@ -17,6 +17,7 @@ from boss_asktell._base.types import Array
 from .._checks import refuse
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
 from .correctable import Expected, Rows, Separable
+from .law import Law
 from .rowwise import Rowwise, read_response
 
 
@@ -63,7 +64,7 @@ class Gamma(Rowwise, Separable):
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
         shape = hyperparameters["sd"] ** -2
-        return stats.gamma(shape, scale=np.exp(eta) / shape)
+        return Law(stats.gamma, shape, scale=np.exp(eta) / shape)
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)

@@ -16,6 +16,7 @@ from boss_asktell._base.types import Array
 
 from .._checks import per_row, refuse
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
+from .law import Law
 from .rowwise import Rowwise, read_response
 
 
@@ -70,6 +71,14 @@ class Gaussian(Rowwise):
         precision = self._precisions / hyperparameters["sd"] ** 2
         return precision * (self._filled - eta), precision
 
+    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[float, Array, Array]:
+        sds, residuals = hyperparameters["sd"], self._filled - eta
+        precisions = self._precisions / sds**2
+        squares, logs = precisions * residuals**2, np.log(math.sqrt(2 * math.pi) * sds)
+        value = float((self._log_weight - squares.sum()) / 2 - self._seen @ logs)
+        slopes = np.array([precisions * residuals, squares - self._seen])
+        return value, slopes, np.array([precisions, 2 * squares])
+
     def inverse_link(self, eta: Array) -> Array:
         return eta
 
@@ -80,6 +89,8 @@ class Gaussian(Rowwise):
         return self._predictor_scale() * math.exp(self._log_weight / self._seen.sum() / 2)
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return stats.norm(
-            eta, hyperparameters["sd"] / (1 if self.weights is None else self.weights) ** 0.5
+        return Law(
+            stats.norm,
+            eta,
+            hyperparameters["sd"] / (1 if self.weights is None else self.weights) ** 0.5,
         )

@@ -14,6 +14,7 @@ from boss_asktell._base.types import Array
 
 from .._checks import per_row, refuse
 from .._priors import DEFAULT_SD, SDPrior, sd_or_prior
+from .law import Law
 from .rowwise import Rowwise, read_response
 
 
@@ -62,4 +63,4 @@ class MeasuredGaussian(Rowwise):
         return self._predictor_scale() * float(np.exp(np.log(self.weights).mean() / 2))
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return stats.norm(eta, np.sqrt(self._variances(hyperparameters["sd"])))
+        return Law(stats.norm, eta, np.sqrt(self._variances(hyperparameters["sd"])))

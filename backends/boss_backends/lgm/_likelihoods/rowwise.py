@@ -25,6 +25,17 @@ def read_response(y: Any, allow_missing: bool) -> Array:
     return values
 
 
+# Five points give two derivatives to the fourth order, so the step can be long enough not to round.
+STENCIL = 0.03 * np.arange(-2.0, 3.0)
+_WEIGHTS = np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1]]) / (12 * STENCIL[3] ** np.c_[1:3])
+
+
+def differences(values: Array, width: Any) -> tuple[Array, Array]:
+    """From (5, ...) values at `width * STENCIL`: the slope, and minus the second derivative."""
+    slope, bend = np.tensordot(_WEIGHTS, values - values[2], 1)
+    return slope / width, bend / width**2
+
+
 @attrs.frozen(eq=False, slots=False)
 class Rowwise(Repeatable):
     y: Array
@@ -59,3 +70,20 @@ class Rowwise(Repeatable):
         """Of one observation in each row."""
         law = self._distribution(eta, **hyperparameters)
         return np.asarray((law.logpmf if hasattr(law, "logpmf") else law.logpdf)(self.y))
+
+    def _width(self, **hyperparameters: Any) -> Any:
+        """In eta, over which a row's log density is nearly quadratic."""
+        if (noise := self._noise_scale()) is None:
+            return 0.5
+        return hyperparameters["sd"] * self._predictor_scale() / noise
+
+    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[float, Array, Array]:
+        """Where `sd` has a value for each row: the log density; and, as (2, n), its slopes and
+        minus its second derivatives in eta and in log(sd).
+        """
+        width, still = self._width(**hyperparameters), np.zeros(len(STENCIL))
+        sds = hyperparameters["sd"] * np.exp(np.append(still, STENCIL))[:, None]
+        moved = eta + width * np.append(STENCIL, still)[:, None]
+        values = self._seen * self._log_densities(moved, **hyperparameters | {"sd": sds})
+        slopes, bends = zip(differences(values[:5], width), differences(values[5:], 1), strict=True)
+        return float(values[2].sum()), np.array(slopes), np.array(bends)

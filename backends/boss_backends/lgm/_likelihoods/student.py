@@ -16,6 +16,7 @@ from boss_asktell._base.types import Array
 
 from .._priors import DEFAULT_SD, DegreesPrior, SDPrior, sd_or_prior
 from .correctable import Expected, Rows, Separable
+from .law import Law
 from .rowwise import Rowwise, read_response
 
 _ANY_DEGREES = DegreesPrior()
@@ -61,7 +62,7 @@ class StudentT(Rowwise, Separable):
         return -power / 2 * np.log1p(squares), weight * residual, weight * (2 / (1 + squares) - 1)
 
     def _distribution(self, eta: Array, **hyperparameters: Any) -> Any:
-        return stats.t(hyperparameters["df"], eta, hyperparameters["sd"])
+        return Law(stats.t, hyperparameters["df"], eta, hyperparameters["sd"])
 
     def inverse_link(self, eta: Array) -> Array:
         return eta

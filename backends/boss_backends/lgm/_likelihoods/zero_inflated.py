@@ -37,6 +37,12 @@ class _ZeroInflatedLaw:
     def sf(self, y: Array) -> Array:
         return np.asarray((y < 0) * self.zeros + (1 - self.zeros) * stats.poisson.sf(y, self.rate))
 
+    def logcdf(self, y: Array) -> Array:
+        return np.log(self.cdf(y))
+
+    def logsf(self, y: Array) -> Array:
+        return np.log(self.sf(y))
+
     def var(self) -> Array:
         return np.asarray((1 - self.zeros) * self.rate * (1 + self.zeros * self.rate))
 

@@ -17,6 +17,7 @@ from boss_asktell._base.types import Array, Indices
 
 from .._likelihoods.ordinal import Ordinal
 from . import plots
+from .curved import CurvedEstimate
 from .estimate import Estimate, Readout
 from .simulated import Simulated
 
@@ -101,6 +102,8 @@ class OrdinalEstimate(Simulated):
 
 
 def mean_response(readouts: tuple[Readout, ...], exposure: Array | None = None) -> Estimate:
+    if readouts[0].curve is not None:
+        return CurvedEstimate(readouts)
     scale = np.ones(len(readouts[0].offset)) if exposure is None else exposure
     if isinstance(readouts[0].model.likelihood, Ordinal):
         return OrdinalEstimate(readouts, None, scale, kind="mean")

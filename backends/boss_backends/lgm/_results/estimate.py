@@ -22,6 +22,7 @@ from boss_asktell._base.types import Array, Indices, Mask, Seed
 from ..._mixture import NormalMixture
 from .._algebra.layout import Hyperparameters
 from .._checks import Matrix, to_dense
+from .._curve import Curve
 from .._inference.protocol import Conditional
 from .._inference.specification import ModelParts
 from .._sample.fits import ConditionalFits, listed_rows, rows_in
@@ -42,6 +43,21 @@ class Readout:
     blocks: dict[str, Matrix]
     offset: Array  # (m,)
     known: Array | None = None  # (2, nodes, m): the means and SDs, if the sample kept them
+    curve: Curve | None = None  # which joins them, if they are several predictors' in turn
+
+    @property
+    def n_values(self) -> int:
+        return len(self.offset) // (1 if self.curve is None else len(self.curve.centres))
+
+    def outputs(self, drawn: Array, theta: Array) -> tuple[Array, dict[str, Any]]:
+        """From (n, m) draws of it: the likelihood's predictors, and its hyperparameters."""
+        values: dict[str, Any] = self.likelihood_values(theta)
+        if self.curve is None:
+            return drawn, values
+        predictors = drawn.reshape(len(drawn), -1, self.n_values).swapaxes(0, 1)
+        with np.errstate(all="ignore"):  # what is not finite is reported by the estimate
+            eta, *spread = self.curve(predictors, self.model.likelihood.inverse_link)
+        return eta, values | {"sd": values["sd"] * np.exp(spread[0])} if spread else values
 
     def conditionals(self, chosen: Mask) -> Iterator[tuple[int, Matrix, Conditional]]:
         """For each chosen node: its index, the rows (m, p), and the fit, factorised afresh."""
@@ -57,9 +73,12 @@ class Readout:
 
     def at(self, rows: Indices) -> Readout:
         """Some of its values."""
+        curve = self.curve and self.curve.at(rows)
+        if self.curve is not None:
+            rows = np.arange(len(self.offset)).reshape(-1, self.n_values)[:, rows].ravel()
         blocks = {name: block[rows] for name, block in self.blocks.items()}
         known = None if self.known is None else self.known[..., rows]
-        return attrs.evolve(self, blocks=blocks, offset=self.offset[rows], known=known)
+        return attrs.evolve(self, blocks=blocks, offset=self.offset[rows], known=known, curve=curve)
 
     def likelihood_values(self, theta: Array) -> dict[str, float]:
         return Hyperparameters(self.model.likelihood, self.model.terms).values(None, theta)
@@ -132,7 +151,7 @@ class AtAlpha:
     def extended(self, terms: Mapping[str, Term]) -> Self:
         """With terms in place of its own that have more coefficients, which no data touch."""
         old, fits = self.model, self.fits
-        model = ModelParts(old.likelihood, old.terms | dict(terms), offset=old.offset)
+        model = old._with(terms=old.terms | dict(terms))
         before, after = (m._engine(fits.approximation).layout for m in (old, model))
         latent = np.zeros((len(fits.latent), after.size))
         for name, place in before.slices.items():
@@ -153,21 +172,27 @@ class Estimate(Saved):
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return fields | {
-            "_readouts": [vars(r) | {"nodes": vars(r.nodes)} for r in fields["_readouts"]]
-        }
+        readouts = [
+            vars(r) | {"nodes": vars(r.nodes), "curve": r.curve and r.curve.plain()}
+            for r in fields["_readouts"]
+        ]
+        return fields | {"_readouts": readouts}
 
     @classmethod
     def _from_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:
         readouts = (
-            Readout(**own | {"nodes": ConditionalFits(**own["nodes"])})
+            Readout(
+                **own
+                | {"nodes": ConditionalFits(**own["nodes"]), "curve": curve and Curve(**curve)}
+            )
             for own in fields["_readouts"]
+            for curve in [own.get("curve")]
         )
         return fields | {"_readouts": tuple(readouts)}
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return self._readouts[0].offset.shape
+        return (self._readouts[0].n_values,)
 
     def _link(self, eta: Array) -> Array:
         if self._exposure is None:

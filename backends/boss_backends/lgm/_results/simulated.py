@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -64,7 +64,7 @@ class Contrast(Simulated):
     @property
     def _shape(self) -> tuple[int, ...]:
         rest = () if self._of is None else self._of._shape[1:]
-        return (len(self._readouts[0].offset) // 2 if self._shares is None else 1, *rest)
+        return (self._readouts[0].n_values // 2 if self._shares is None else 1, *rest)
 
     def _label(self, i: int) -> str:
         return str(i) if self._of is None else self._of._label(i)
@@ -92,6 +92,7 @@ class SurvivalCurves(Simulated):
     times: Array = attrs.field(kw_only=True)
     _n_events: Indices = attrs.field(kw_only=True)  # (rows, 2 + times), see `Cox._events_by`
     _names: tuple[str, ...] = attrs.field(kw_only=True)
+    _step: ClassVar[Any] = "post"  # how the times are joined in a plot
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -136,8 +137,11 @@ class SurvivalCurves(Simulated):
         curves = np.stack([self.quantile(0.5), *self.interval(level)], axis=1)[..., order]
         for name, (median, *band) in zip(self._names, curves, strict=True):
             text = literal(name if label is None else f"{label}, {name}")
-            (line,) = ax.step(x[order], median, where="post", linewidth=1.2, label=text)
-            ax.fill_between(x[order], *band, step="post", color=line.get_color(), alpha=0.2, lw=0)
+            style = f"steps-{self._step}" if self._step else "default"
+            (line,) = ax.plot(x[order], median, drawstyle=style, linewidth=1.2, label=text)
+            ax.fill_between(
+                x[order], *band, step=self._step, color=line.get_color(), alpha=0.2, lw=0
+            )
         if data is not None:
             ax.plot(*map(np.asarray, data), ".", color="0.45", markersize=2.5)
         most_named = 10  # curves in a legend
@@ -145,3 +149,21 @@ class SurvivalCurves(Simulated):
             ax.legend(frameon=False)
         ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
         return ax
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class LifetimeCurves(SurvivalCurves):
+    """`SurvivalCurves` of a Weibull or log-normal fit, which go on beyond the follow-up."""
+
+    _step: ClassVar[Any] = None
+
+    def _width(self, readout: Readout) -> int:
+        return max(readout.model.likelihood.n_rows, math.prod(self._shape))
+
+    def _observe(
+        self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
+    ) -> Array:
+        eta, values = readout.outputs(eta, theta)
+        likelihood: Any = readout.model.likelihood
+        by_time = {name: np.asarray(value)[..., None] for name, value in values.items()}
+        return np.asarray(likelihood._distribution(eta[..., None], **by_time).sf(self.times))

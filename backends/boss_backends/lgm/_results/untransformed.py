@@ -40,11 +40,8 @@ class Untransformed(Simulated):
         parts = zip(nodes[kept], weights[kept] / weights[kept].sum(), strict=True)
         return np.asarray(sum(w * self._inverted(eta + z * sds, readout) for z, w in parts))
 
-    def _noise_sds(self, readout: Readout, theta: Array) -> Array:
-        zeros = np.zeros(len(readout.offset))
-        return np.asarray(
-            self._likelihood._distribution(zeros, **readout.likelihood_values(theta)).std()
-        )
+    def _noise_sds(self, eta: Array, values: dict[str, Any]) -> Array:
+        return np.asarray(self._likelihood._distribution(np.zeros(eta.shape[-1]), **values).std())
 
     @cached_property
     def _is_wild(self) -> bool:
@@ -53,7 +50,8 @@ class Untransformed(Simulated):
         theta, _, means, _ = next(
             readout.components(readout.nodes.weights == readout.nodes.weights.max())
         )
-        sds = self._noise_sds(readout, theta)
+        means, values = readout.outputs(means[None], theta)
+        sds = self._noise_sds(means, values)
         fine, coarse = (self._mean(means, sds, readout, n) for n in (24, 7))
         spread = np.abs(self._inverted(means + sds, readout) - self._inverted(means - sds, readout))
         return bool((np.abs(fine - coarse) > 0.1 * spread + 1e-9 * np.abs(fine)).any())
@@ -61,12 +59,13 @@ class Untransformed(Simulated):
     def _observe(
         self, eta: Array, readout: Readout, theta: Array, rng: np.random.Generator
     ) -> Array:
+        eta, values = readout.outputs(eta, theta)
         if self._kind == "median":
             return self._inverted(eta, readout)
         if self._kind == "observation":
-            law = self._likelihood._distribution(eta, **readout.likelihood_values(theta))
+            law = self._likelihood._distribution(eta, **values)
             return self._inverted(np.reshape(law.rvs(random_state=rng), eta.shape), readout)
-        if np.ptp(sds := self._noise_sds(readout, theta)) or eta.size < 4 * _GRID:
+        if np.ptp(sds := self._noise_sds(eta, values)) or eta.size < 4 * _GRID:
             return self._mean(eta, sds, readout)
         grid = np.linspace(eta.min(), eta.max(), _GRID)
-        return np.asarray(np.interp(eta, grid, self._mean(grid, sds[0], readout)))
+        return np.asarray(np.interp(eta, grid, self._mean(grid, sds.flat[0], readout)))

@@ -1,0 +1,206 @@
+"""Laplace's approximation where eta is a curve in several linear predictors.
+
+The curvature is Gauss and Newton's, H = Q + J' W J, as the exact one is indefinite. J holds the
+curve's slopes across a short, finite step, so that a kink leaves the evidence continuous.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from boss_asktell._base.doubts import Doubt
+from boss_asktell._base.types import Array
+
+from .._algebra.bordered import BorderedSystem
+from .._algebra.dense import DenseSystem
+from .._algebra.layout import Hyperparameters, Layout, Precision
+from .._algebra.protocols import Factor
+from .._checks import Matrix, to_dense
+from .._curve import Predictors
+from .._terms.protocol import Term, prior_mean
+from .newton import NewtonEngine
+from .protocol import Conditional, Derivatives
+from .trust import sampling_doubts
+
+_MAX_STEPS = 60
+_TOLERANCE = 1e-7  # on the squared length of a step, in posterior SDs
+_NEAR = 0.05  # likewise. Within it the objective, which has the kinks, no longer judges a step.
+_DENSE = 1.5e6  # operations of a factorisation, up to which no structure pays
+
+
+@attrs.define(eq=False)
+class _Point:
+    """The model, linearised at one latent vector. It has 1 or 2 outputs: eta, and log(sd)."""
+
+    u: Array
+    outputs: Array  # (outputs, n)
+    slopes: Array  # (outputs, K, n), of the curve
+    objective: float = -np.inf
+    scores: Array = np.empty(0)  # (outputs, n), of the log likelihood
+    bends: Array = np.empty(0)
+    pull: Array = np.empty(0)  # Q u
+
+
+class CurvedEngine(NewtonEngine):
+    def __init__(self, likelihood: Any, terms: Mapping[str, Term], predictors: Predictors) -> None:
+        self.likelihood, self._curve = likelihood, predictors.curve
+        self.layout = Layout(terms, Hyperparameters(likelihood, terms))
+        self._shape = k, n = len(predictors.designs), predictors.n_rows
+        stacked, blocks = predictors.stacked(), []
+        is_dense = n * self.layout.size**2 < _DENSE or not any(t._sparse for t in terms.values())
+        for name, term in terms.items():
+            block = stacked.get(name, np.zeros((k * n, 0)))
+            if term._sparse and not is_dense:  # new levels, which no data touch, come last
+                block = sparse.csr_array(block, copy=True)
+                block.resize((k * n, term._shape[1]))
+            else:
+                block = np.pad(to_dense(block), ((0, 0), (0, term._shape[1] - block.shape[1])))
+            blocks.append(block)
+        self.offset = np.zeros(k * n) + prior_mean(terms, stacked)
+        self._steps = predictors.steps
+        sides = np.hstack([np.zeros((k, 1)), np.diag(self._steps), -np.diag(self._steps)])
+        self._moves = sides[:, :, None]
+        self._dense = np.hstack(blocks) if is_dense else None
+        if self._dense is not None:
+            self.system = DenseSystem(self._dense, self.layout)
+        else:
+            self.system = BorderedSystem(blocks, self.layout, self._blocks(np.ones((k, k, n))))
+        self._designs = blocks
+        self.cost = 2e5 + 3 * self.system.cost
+
+    def _blocks(self, values: Array) -> Matrix:
+        """(K n, K n), from each row's (K, K) block of curvature."""
+        k, n = self._shape
+        columns = np.tile((np.arange(n)[:, None] + n * np.arange(k)).ravel(), k)
+        entries = values.transpose(0, 2, 1).ravel()
+        return sparse.csr_array((entries, columns, k * np.arange(k * n + 1)), (k * n, k * n))
+
+    def _predictors(self, u: Array) -> Array:
+        return np.asarray(self.system.times(u) + self.offset).reshape(self._shape)
+
+    def _row_values(self, outputs: Array, values: dict[str, Any]) -> dict[str, Any]:
+        return values if len(outputs) == 1 else values | {"sd": values["sd"] * np.exp(outputs[1])}
+
+    def _scored(self, outputs: Array, values: dict[str, Any]) -> tuple[float, Array, Array]:
+        likelihood: Any = self.likelihood
+        if len(outputs) > 1:
+            return likelihood._with_own_sds(outputs[0], **self._row_values(outputs, values))  # type: ignore[no-any-return]
+        scores, bends = likelihood.derivatives(outputs[0], **values)
+        return likelihood.log_density(outputs[0], **values), scores[None], bends[None]
+
+    def _point(self, u: Array, precision: Precision, values: dict[str, Any]) -> _Point:
+        k = len(self._steps)
+        found = self._curve(
+            self._predictors(u)[:, None] + self._moves, self.likelihood.inverse_link
+        )
+        slopes = (found[:, 1 : k + 1] - found[:, k + 1 :]) / (2 * self._steps[:, None])
+        point = _Point(u, found[:, 0], slopes)
+        if np.isfinite(found.sum()):
+            value, point.scores, point.bends = self._scored(point.outputs, values)
+            point.pull = self.layout.times(precision, u)
+            if np.isfinite(value + point.bends.sum()):
+                point.objective = value - float(u @ point.pull) / 2
+        return point
+
+    def _residual(self, point: _Point) -> Array:
+        forces = (point.slopes * point.scores[:, None]).sum(axis=0)
+        return self.system.transposed(forces.ravel()) - point.pull
+
+    def _curvature(self, point: _Point) -> Matrix:
+        weighted = point.slopes * np.maximum(point.bends, 0)[:, None]
+        return self._blocks(np.einsum("okn,ojn->kjn", weighted, point.slopes))
+
+    def _factored(self, point: _Point, precision: Precision) -> Factor:
+        """A row whose curvature is negative, such as a t's outlier, counts for nothing."""
+        if self._dense is None:
+            return self.system.factor(precision, self._curvature(point))
+        design = np.einsum("okn,knp->onp", point.slopes, self._dense.reshape(*self._shape, -1))
+        system = DenseSystem(design.reshape(-1, self.layout.size), self.layout)
+        return system.factor(precision, np.maximum(point.bends, 0).ravel())
+
+    def condition(
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
+    ) -> Conditional:
+        hyperparameters, precision = self.layout.hyperparameters, self.layout.precision(theta)
+        values = hyperparameters.values(None, theta)
+        here = self._point(
+            np.zeros(self.layout.size) if start is None else start, precision, values
+        )
+        if not np.isfinite(here.objective):
+            raise np.linalg.LinAlgError("the curve is not finite where the search starts")
+        tolerance, length, decrement = max(_TOLERANCE, slack), 1.0, np.inf
+        residual, is_fresh = self._residual(here), False
+        for _ in range(_MAX_STEPS):
+            if is_fresh := decrement > _NEAR:  # nearer than that, an old factor serves as well
+                factor = self._factored(here, precision)
+            step = factor.solve(residual)
+            if (decrement := float(step @ residual)) < tolerance:
+                break
+            for tried in length * 0.4 ** np.arange(12):
+                ahead = self._point(here.u + tried * step, precision, values)
+                if ahead.objective > here.objective - _NEAR * (decrement < 20 * _NEAR):
+                    break
+            else:
+                break
+            # Barzilai and Borwein's length makes up for the curvature that J' W J leaves out.
+            here, residual = ahead, self._residual(ahead)
+            gained = decrement - float(step @ residual)
+            length = min(max(tried * decrement / gained, 0.1), 3.0) if gained > 0 else 1.0
+        factor = factor if is_fresh and decrement < tolerance else self._factored(here, precision)
+        log_joint = here.objective + (precision.log_det - factor.log_det) / 2
+        log_joint += hyperparameters.log_prior(theta)
+        return Conditional(theta, log_joint, here.u, factor, precision, decrement < _NEAR)
+
+    def _value(self, theta: Array, u: Array) -> float:
+        """Laplace's formula about a latent vector that is taken as the mode, less theta's prior."""
+        precision = self.layout.precision(theta)
+        point = self._point(u, precision, self.layout.hyperparameters.values(None, theta))
+        if not np.isfinite(point.objective):
+            return np.nan
+        return point.objective + (precision.log_det - self._factored(point, precision).log_det) / 2
+
+    def slopes(self, at: Conditional) -> Derivatives:
+        own, theta, step = self.layout.hyperparameters, at.theta, 1e-5
+        _, information, forces = self.prior_slopes(at)
+        moves = step * np.eye(len(theta))
+        if noise := own.indices(None):
+            here = self._point(at.mode, at.precision, own.values(None, theta))
+            for j in noise:
+                scores = self._scored(here.outputs, own.values(None, theta + moves[j]))[1]
+                moved = self._residual(attrs.evolve(here, scores=scores))
+                forces[:, j] = (moved - self._residual(here)) / step
+        drift, value = at.factor.solve(forces), at.log_joint - own.log_prior(theta)
+        ahead = [self._value(theta + move, at.mode + drift @ move) for move in moves]
+        gradient = np.nan_to_num((np.array(ahead) - value) / step) + own.log_prior_slopes(theta)[0]
+        return Derivatives(gradient, np.diag(information), False, drift)
+
+    def linearised(self, at: Conditional) -> tuple[dict[str, Any], Matrix, Array, Array, Array]:
+        """At the mode: the likelihood's hyperparameters by row; and eta's (n, p) design, its value,
+        and the log likelihood's slope and curvature in it.
+        """
+        values = self.layout.hyperparameters.values(None, at.theta)
+        point = self._point(at.mode, at.precision, values)
+        joining = sparse.hstack([sparse.diags_array(own) for own in point.slopes[0]], format="csr")
+        design = joining @ sparse.hstack(list(map(sparse.csr_array, self._designs)), format="csr")
+        by_row = self._row_values(point.outputs, values)
+        return by_row, design, point.outputs[0], point.scores[0], np.maximum(point.bends[0], 0)
+
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
+        values = self.layout.hyperparameters.values(None, at.theta)
+
+        def log_likelihood(u: Array) -> float:
+            outputs = self._curve(self._predictors(u), self.likelihood.inverse_link)
+            return self._scored(outputs, values)[0] if np.isfinite(outputs.sum()) else -np.inf
+
+        curvature = self._curvature(self._point(at.mode, at.precision, values))
+        return sampling_doubts(self.layout, self.system, at, curvature, log_likelihood)
