@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import attrs
 import numpy as np
 
 from boss_asktell._base.checks import one_of, whole_number
@@ -50,12 +51,15 @@ class LGM(ModelParts):
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
             counted("Fitting: {} values of the hyperparameters tried"),
         ):
-            engine = self._engine(approximation, afresh=True)
+            is_curved = self._predictors is not None
+            engine = self._engine("laplace" if is_curved else approximation, afresh=True)
             if has_one_mode and isinstance(engine, GaussianEngine):
                 starts = [engine.least_squares_theta]
             else:
                 starts = starting_points(engine, self.likelihood)
-            if self._predictors is not None:  # from little noise, each group might end on any mode
+            if is_curved:  # from little noise, each group might end on any mode
                 starts = starts[:1]
             total, doubts, nodes = integrate(engine, starts, k, design, approximation)
+            if is_curved:  # results need the means, which the search did not find
+                nodes = attrs.evolve(nodes, covariances=None)
             return Fit(self, total, texts(doubts), nodes, doubts)

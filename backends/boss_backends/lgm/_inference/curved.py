@@ -7,6 +7,7 @@ curve's slopes across a short, finite step, so that a kink leaves the evidence c
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -70,7 +71,11 @@ class CurvedEngine(NewtonEngine):
             self.system = DenseSystem(self._dense, self.layout)
         else:
             self.system = BorderedSystem(blocks, self.layout, self._blocks(np.ones((k, k, n))))
-        self._designs = blocks
+        self._design = (
+            self._dense
+            if is_dense
+            else sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
+        )
         self.cost = 2e5 + 3 * self.system.cost
 
     def _blocks(self, values: Array) -> Matrix:
@@ -93,14 +98,14 @@ class CurvedEngine(NewtonEngine):
         scores, bends = likelihood.derivatives(outputs[0], **values)
         return likelihood.log_density(outputs[0], **values), scores[None], bends[None]
 
-    def _point(self, u: Array, precision: Precision, values: dict[str, Any]) -> _Point:
+    def _linearised(self, predictors: Array) -> tuple[Array, Array]:
         k = len(self._steps)
-        found = self._curve(
-            self._predictors(u)[:, None] + self._moves, self.likelihood.inverse_link
-        )
-        slopes = (found[:, 1 : k + 1] - found[:, k + 1 :]) / (2 * self._steps[:, None])
-        point = _Point(u, found[:, 0], slopes)
-        if np.isfinite(found.sum()):
+        found = self._curve(predictors[:, None] + self._moves, self.likelihood.inverse_link)
+        return found[:, 0], (found[:, 1 : k + 1] - found[:, k + 1 :]) / (2 * self._steps[:, None])
+
+    def _point(self, u: Array, precision: Precision, values: dict[str, Any]) -> _Point:
+        point = _Point(u, *self._linearised(self._predictors(u)))
+        if np.isfinite(point.outputs.sum() + point.slopes.sum()):
             value, point.scores, point.bends = self._scored(point.outputs, values)
             point.pull = self.layout.times(precision, u)
             if np.isfinite(value + point.bends.sum()):
@@ -159,7 +164,9 @@ class CurvedEngine(NewtonEngine):
         factor = factor if is_fresh and decrement < tolerance else self._factored(here, precision)
         log_joint = here.objective + (precision.log_det - factor.log_det) / 2
         log_joint += hyperparameters.log_prior(theta)
-        return Conditional(theta, log_joint, here.u, factor, precision, decrement < _NEAR)
+        return Conditional(
+            theta, log_joint, here.u, factor, precision, decrement < _NEAR, is_rough=True
+        )
 
     def _value(self, theta: Array, u: Array) -> float:
         """Laplace's formula about a latent vector that is taken as the mode, less theta's prior."""
@@ -184,6 +191,52 @@ class CurvedEngine(NewtonEngine):
         gradient = np.nan_to_num((np.array(ahead) - value) / step) + own.log_prior_slopes(theta)[0]
         return Derivatives(gradient, np.diag(information), False, drift)
 
+    @cached_property
+    def _pair_sums(self) -> Matrix:
+        """The design of predictor k plus predictor j, for each k >= j in turn."""
+        k, n = self._shape
+        own = [self._design[i * n : (i + 1) * n] for i in range(k)]
+        pairs = [own[i] + own[j] for i, j in zip(*np.tril_indices(k), strict=True)]
+        return np.vstack(pairs) if self._dense is not None else sparse.vstack(pairs, format="csr")
+
+    def _row_roots(self, factor: Factor) -> Array:
+        """(n, K, K): a root of the covariance of each row's predictors."""
+        k, n = self._shape
+        sums = np.zeros((n, k, k))
+        sums[:, *np.tril_indices(k)] = factor.variances(self._pair_sums).reshape(-1, n).T
+        own = sums[:, range(k), range(k)] / 4
+        sds = np.sqrt(np.maximum(own, 1e-300))
+        lower = np.tril(sums - own[:, None] - own[:, :, None], -1) / 2
+        correlations = lower / sds[:, None] / sds[:, :, None]
+        values, axes = np.linalg.eigh(correlations.clip(-1, 1) + np.eye(k))
+        return np.asarray(sds[:, :, None] * axes * np.sqrt(np.maximum(values, 0))[:, None])
+
+    def shift(self, at: Conditional) -> Array:
+        """From the mode to the mean: one Newton step on the gradient averaged over the Gaussian.
+
+        Without it a coefficient that multiplies many groups' effects is biased by a share of an SD.
+        """
+        k, values = self._shape[0], self.layout.hyperparameters.values(None, at.theta)
+        centre, roots = self._predictors(at.mode), self._row_roots(at.factor)
+
+        def forces(predictors: Array) -> Array:
+            outputs, slopes = self._linearised(predictors)
+            return np.asarray((slopes * self._scored(outputs, values)[1][:, None]).sum(axis=0))
+
+        here, bend = forces(centre), np.zeros(centre.shape)
+        for move in roots.T:  # an SD each way: the mean of a quadratic needs no more
+            bend += (
+                np.nan_to_num(
+                    forces(centre + move) + forces(centre - move) - 2 * here, posinf=0, neginf=0
+                )
+                / 2
+            )
+        shift = at.factor.solve(self.system.transposed(bend.ravel()))
+        reach = np.abs(self.system.times(shift).reshape(k, -1)) / (
+            np.linalg.norm(roots, axis=2).T + 1e-150
+        )
+        return np.asarray(shift / max(reach.max(), 1.0))  # beyond an SD, no expansion holds
+
     def linearised(self, at: Conditional) -> tuple[dict[str, Any], Matrix, Array, Array, Array]:
         """At the mode: the likelihood's hyperparameters by row; and eta's (n, p) design, its value,
         and the log likelihood's slope and curvature in it.
@@ -191,7 +244,7 @@ class CurvedEngine(NewtonEngine):
         values = self.layout.hyperparameters.values(None, at.theta)
         point = self._point(at.mode, at.precision, values)
         joining = sparse.hstack([sparse.diags_array(own) for own in point.slopes[0]], format="csr")
-        design = joining @ sparse.hstack(list(map(sparse.csr_array, self._designs)), format="csr")
+        design = joining @ self._design
         by_row = self._row_values(point.outputs, values)
         return by_row, design, point.outputs[0], point.scores[0], np.maximum(point.bends[0], 0)
 
@@ -204,3 +257,18 @@ class CurvedEngine(NewtonEngine):
 
         curvature = self._curvature(self._point(at.mode, at.precision, values))
         return sampling_doubts(self.layout, self.system, at, curvature, log_likelihood)
+
+
+class CentredEngine(CurvedEngine):
+    """For results: its Gaussians are about the mean. A search needs the mode, and not this."""
+
+    def condition(
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
+    ) -> Conditional:
+        at = super().condition(theta, start, slack=1e-4)  # which leaves it a hundredth of an SD off
+        return attrs.evolve(at, mode=at.mode + self.shift(at))

@@ -40,6 +40,7 @@ class Conditional:
     converged: bool = True
     variances: Array | None = None  # (n,), which a fit at a nearby theta can start from
     skew: Skew | None = None
+    is_rough: bool = False  # whether the engine's gradient is only near that of its value
 
     def covariance(self, places: list[int]) -> Array:
         """Of a few latent values."""

@@ -18,7 +18,7 @@ NEGLIGIBLE = 7.0  # a mode this far below the heaviest in log mass is left out
 # On the squared distance to a mode in SDs. Three nodes about a centre this near lose 10^-4,
 # and a search to the tolerance leaves the evidence smooth in alpha.
 _NEAR, _TOLERANCE = 0.1, 1e-4
-_CONVERGED = 1e-3
+_CONVERGED, _ROUGH = 1e-3, 2e-3  # the latter is as near as a rough gradient can lead
 
 
 @attrs.frozen(eq=False)
@@ -104,7 +104,7 @@ def _newton_move(gradient: Array, curvature: Array) -> Array:
 def _advance(
     engine: LogJoint, at: Conditional, slopes: Derivatives, move: Array
 ) -> Conditional | None:
-    give = 1e-5 if at.variances is None else 0.02  # a corrected value's gradient is not exact
+    give = 0.02 if at.is_rough or at.variances is not None else 1e-5  # as a corrected one is
     for _ in range(12):
         trial = attempt(engine, at.theta + move, _predict(at.mode, slopes, move), at.variances)
         # A step this short is judged by the gradient, which rounding harms less than the value.
@@ -119,18 +119,23 @@ def _advance(
 def _measure_curvature(
     engine: LogJoint, at: Conditional, slopes: Derivatives, guess: Array
 ) -> Array:
-    """By central differences of the gradient, a tenth of an SD either way."""
+    """By central differences of the gradient, a tenth of an SD either way.
+
+    A rough gradient is worth only one side.
+    """
     columns = []
     for axis, step in zip(
         np.eye(len(guess)), np.minimum(0.1 / np.sqrt(guess.diagonal()), 0.05), strict=True
     ):
-        ahead, behind = (
+        ahead, *behind = (
             engine.slopes(
                 engine.condition(at.theta + move, _predict(at.mode, slopes, move), at.variances)
             ).gradient
-            for move in (step * axis, -step * axis)
+            for move in (step * axis, -step * axis)[: 2 - at.is_rough]
         )
-        columns.append((behind - ahead) / (2 * step))
+        columns.append(
+            (behind[0] - ahead) / (2 * step) if behind else (slopes.gradient - ahead) / step
+        )
     return np.asarray((np.array(columns) + np.array(columns).T) / 2)
 
 
@@ -150,6 +155,7 @@ def ascend(
     if not len(at.theta):
         return Mode(at, np.empty((0, 0)), Derivatives(at.theta, np.empty((0, 0)), True), True)
     slopes, gain = engine.slopes(at), np.inf
+    tolerance, converged = (_ROUGH, _NEAR) if at.is_rough else (tolerance, _CONVERGED)
     curvature = slopes.curvature if curvature is None else curvature
     max_steps = 100
     for _ in range(max_steps):
@@ -177,9 +183,9 @@ def ascend(
         seemed_there = gain < tolerance
         curvature = _measure_curvature(engine, at, slopes, curvature)
         gain = float(_newton_move(slopes.gradient, curvature) @ slopes.gradient)
-        if seemed_there and gain >= _CONVERGED and may_resume:  # the guess was too steep
+        if seemed_there and gain >= converged and may_resume:  # the guess was too steep
             return ascend(engine, at, known, tolerance, curvature=curvature)
-    return Mode(at, curvature, slopes, gain < _CONVERGED)
+    return Mode(at, curvature, slopes, gain < converged)
 
 
 def _refine(engine: Engine, rough: Mode, known: list[Mode], k: int) -> Mode | None:

@@ -18,7 +18,7 @@ from .._checks import per_row
 from .._curve import Predictors
 from .._terms.protocol import Term, prior_mean
 from ..likelihood import Likelihood
-from .curved import CurvedEngine
+from .curved import CentredEngine, CurvedEngine
 from .engines import build_engine
 from .protocol import Engine
 
@@ -89,7 +89,8 @@ class ModelParts(Saved):
 
     def _new_engine(self, approximation: str) -> Engine:
         if self._predictors is not None:
-            return CurvedEngine(self.likelihood, self.terms, self._predictors)
+            kind = CentredEngine if approximation == "auto" else CurvedEngine
+            return kind(self.likelihood, self.terms, self._predictors)
         designs = {name: t._design() for name, t in self.terms.items() if t._mean is not None}
         offset = self.offset + prior_mean(self.terms, designs)
         return build_engine(self.likelihood, self.terms, offset, approximation)
