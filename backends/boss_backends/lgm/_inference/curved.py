@@ -43,7 +43,7 @@ class _Point:
     slopes: Array  # (outputs, K, n), of the curve
     objective: float = -np.inf
     scores: Array = np.empty(0)  # (outputs, n), of the log likelihood
-    bends: Array = np.empty(0)
+    bends: Array = np.empty(0)  # (outputs, outputs, n): minus its second derivatives
     pull: Array = np.empty(0)  # Q u
 
 
@@ -80,7 +80,7 @@ class CurvedEngine(NewtonEngine):
 
     def _blocks(self, values: Array) -> Matrix:
         """(K n, K n), from each row's (K, K) block of curvature."""
-        k, n = self._shape
+        k, _, n = values.shape
         columns = np.tile((np.arange(n)[:, None] + n * np.arange(k)).ravel(), k)
         entries = values.transpose(0, 2, 1).ravel()
         return sparse.csr_array((entries, columns, k * np.arange(k * n + 1)), (k * n, k * n))
@@ -96,7 +96,7 @@ class CurvedEngine(NewtonEngine):
         if len(outputs) > 1:
             return likelihood._with_own_sds(outputs[0], **self._row_values(outputs, values))  # type: ignore[no-any-return]
         scores, bends = likelihood.derivatives(outputs[0], **values)
-        return likelihood.log_density(outputs[0], **values), scores[None], bends[None]
+        return likelihood.log_density(outputs[0], **values), scores[None], bends[None, None]
 
     def _linearised(self, predictors: Array) -> tuple[Array, Array]:
         k = len(self._steps)
@@ -117,16 +117,23 @@ class CurvedEngine(NewtonEngine):
         return self.system.transposed(forces.ravel()) - point.pull
 
     def _curvature(self, point: _Point) -> Matrix:
-        weighted = point.slopes * np.maximum(point.bends, 0)[:, None]
+        weighted = np.einsum("oqn,qkn->okn", point.bends, point.slopes)
         return self._blocks(np.einsum("okn,ojn->kjn", weighted, point.slopes))
 
-    def _factored(self, point: _Point, precision: Precision) -> Factor:
-        """A row whose curvature is negative, such as a t's outlier, counts for nothing."""
+    def _factor_as_it_is(self, point: _Point, precision: Precision) -> Factor:
         if self._dense is None:
             return self.system.factor(precision, self._curvature(point))
         design = np.einsum("okn,knp->onp", point.slopes, self._dense.reshape(*self._shape, -1))
-        system = DenseSystem(design.reshape(-1, self.layout.size), self.layout)
-        return system.factor(precision, np.maximum(point.bends, 0).ravel())
+        system, bends = DenseSystem(design.reshape(-1, self.layout.size), self.layout), point.bends
+        return system.factor(precision, bends[0, 0] if len(bends) == 1 else self._blocks(bends))
+
+    def _factored(self, point: _Point, precision: Precision) -> Factor:
+        """Away from the mode even W may be indefinite. Its positive diagonal then serves."""
+        try:
+            return self._factor_as_it_is(point, precision)
+        except np.linalg.LinAlgError:
+            bends = np.abs(point.bends) * np.eye(len(point.bends))[..., None]
+            return self._factor_as_it_is(attrs.evolve(point, bends=bends), precision)
 
     def condition(
         self,
@@ -246,7 +253,7 @@ class CurvedEngine(NewtonEngine):
         joining = sparse.hstack([sparse.diags_array(own) for own in point.slopes[0]], format="csr")
         design = joining @ self._design
         by_row = self._row_values(point.outputs, values)
-        return by_row, design, point.outputs[0], point.scores[0], np.maximum(point.bends[0], 0)
+        return by_row, design, point.outputs[0], point.scores[0], point.bends[0, 0]
 
     def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         values = self.layout.hyperparameters.values(None, at.theta)

@@ -97,6 +97,10 @@ class Censored(Rowwise, Separable):
     def log_density(self, eta: Array, **hyperparameters: float) -> float:
         return float(self._seen @ self._log_densities(eta, **hyperparameters))
 
+    def _expected(self, eta: Array, variances: Array, **hyperparameters: float) -> Expected:
+        """Stated again, as a new `log_density` otherwise rules the correction out."""
+        return super()._expected(eta, variances, **hyperparameters)
+
     def _kernel(self, eta: Array, rows: Rows, **hyperparameters: float) -> Expected:
         own = self if isinstance(rows, slice) else self._at(rows)
         width = self._width(**hyperparameters)

@@ -77,7 +77,7 @@ class Gaussian(Rowwise):
         squares, logs = precisions * residuals**2, np.log(math.sqrt(2 * math.pi) * sds)
         value = float((self._log_weight - squares.sum()) / 2 - self._seen @ logs)
         slopes = np.array([precisions * residuals, squares - self._seen])
-        return value, slopes, np.array([precisions, 2 * squares])
+        return value, slopes, np.array([[precisions, 2 * slopes[0]], [2 * slopes[0], 2 * squares]])
 
     def inverse_link(self, eta: Array) -> Array:
         return eta

@@ -78,12 +78,14 @@ class Rowwise(Repeatable):
         return hyperparameters["sd"] * self._predictor_scale() / noise
 
     def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[float, Array, Array]:
-        """Where `sd` has a value for each row: the log density; and, as (2, n), its slopes and
-        minus its second derivatives in eta and in log(sd).
+        """Where `sd` has a value for each row: the log density; its (2, n) slopes in eta and in
+        log(sd); and minus its (2, 2, n) second derivatives.
         """
-        width, still = self._width(**hyperparameters), np.zeros(len(STENCIL))
-        sds = hyperparameters["sd"] * np.exp(np.append(still, STENCIL))[:, None]
-        moved = eta + width * np.append(STENCIL, still)[:, None]
-        values = self._seen * self._log_densities(moved, **hyperparameters | {"sd": sds})
-        slopes, bends = zip(differences(values[:5], width), differences(values[5:], 1), strict=True)
-        return float(values[2].sum()), np.array(slopes), np.array(bends)
+        width = self._width(**hyperparameters)
+        along, across = np.kron([[1, 0, 1], [0, 1, 1]], STENCIL)[..., None]
+        moved = hyperparameters | {"sd": hyperparameters["sd"] * np.exp(across)}
+        values = self._seen * self._log_densities(eta + width * along, **moved)
+        slopes, bends = differences(values.reshape(3, len(STENCIL), -1).swapaxes(0, 1), 1)
+        cross = (bends[2] - bends[0] - bends[1]) / (2 * width)
+        matrices = np.array([[bends[0] / width**2, cross], [cross, bends[1]]])
+        return float(values[2].sum()), np.array([slopes[0] / width, slopes[1]]), matrices
