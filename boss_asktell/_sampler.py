@@ -191,7 +191,7 @@ class BossSampler(metaclass=PublicName):
                 f"Every point of the box ({state.box.describe()}) is told or pending, so there is "
                 "none to ask. Check sampler.exhausted first, or call widen()."
             )
-        if not state.pending:
+        if not state.pending and len(state.evaluations) >= state.n_initial:  # it needs a fit anyway
             state = self._credited()
         for _ in range(count):
             state = state if state.is_exhausted else ask_one(state, self._analysis)

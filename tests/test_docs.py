@@ -22,7 +22,7 @@ def api():
 @pytest.mark.parametrize(
     "page",
     [
-        slow(p) if p.stem in ("external", "diagnostics", "own-loop") else p
+        slow(p) if p.stem in ("external", "diagnostics", "own-loop", "nonlinear") else p
         for p in PAGES
         if blocks(p)
     ],

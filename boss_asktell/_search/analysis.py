@@ -23,6 +23,7 @@ from .errors import (
     edge_masses,
     hindsight,
     is_staircase,
+    least_in_bulk,
     plausible_errors,
     unresolved_error,
     untold_cells,
@@ -167,7 +168,7 @@ class Analysis:
         search = self.surrogate.search(survey, errors)
         edges = edge_masses(survey, data.cell_widths) * self.window.cut
         axis, side = np.unravel_index(np.argmax(edges), edges.shape)
-        (moved, shifted), min_in_bulk = hindsight(ensemble, survey), 2 * state.box.dimension + 2
+        (moved, shifted), min_in_bulk = hindsight(ensemble, survey), least_in_bulk(ensemble, survey)
         if data.is_lattice:  # mass that is told exactly needs no test
             moved = min(moved, untold := float(untold_cells(ensemble, survey)[1].sum()))
             min_in_bulk = 1 if untold < state.tolerance else min_in_bulk
@@ -185,6 +186,8 @@ class Analysis:
             **search.coverage(),
             **self._of_inputs,
         )
+        if found.open_tails:  # an endless plain is hard to foresee, but that is no noise
+            found = attrs.evolve(found, measured_noise=0.0)
         if self._is_complete:
             settled = "distance_error", "evidence_error", "prediction_error", "n_leads"
             exact: dict[str, Any] = dict.fromkeys([*settled, "min_in_bulk", "hiding_width"], 0)

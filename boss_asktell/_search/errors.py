@@ -76,8 +76,24 @@ def _safety(dimension: int, noisiness: float) -> float:
 
 def _is_smooth_beside_edge(ensemble: Ensemble, survey: Survey) -> bool:
     """Whether zeros lie near the mass, and yet the leading GP knows of no edge."""
+    leader = ensemble.models[np.argmax(ensemble.weights)]
+    return not isinstance(leader, EdgedModel) and _is_beside_edge(ensemble, survey)
+
+
+def least_in_bulk(ensemble: Ensemble, survey: Survey) -> int:
+    """Evaluations on the mass. A curved edge there is a second surface, and the density's fall to
+    it a third: each then needs the terms of a quadratic, before the GPs' own errors can be trusted.
+    """
+    d = ensemble.observations.dimension
+    is_edged = d > 1 and any(isinstance(model, EdgedModel) for model in ensemble.models)
+    return (
+        3 * (d + 1) * (d + 2) // 2 if is_edged and _is_beside_edge(ensemble, survey) else 2 * d + 2
+    )
+
+
+def _is_beside_edge(ensemble: Ensemble, survey: Survey) -> bool:
     zeros, offsets = ensemble.observations.zeros, survey.points - survey.masses @ survey.points
-    if not len(zeros) or isinstance(ensemble.models[np.argmax(ensemble.weights)], EdgedModel):
+    if not len(zeros):
         return False
     precision = np.linalg.pinv(offsets.T * survey.masses @ offsets, hermitian=True)
     away = zeros - survey.masses @ survey.points

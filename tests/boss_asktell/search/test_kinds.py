@@ -11,7 +11,7 @@ from boss_asktell import BossSampler, BossWarning, run
 from boss_asktell.testing import check_backend, posteriors
 from boss_backends import LaplaceBackend
 from boss_backends.lgm import LGM, Fixed, Poisson
-from helpers import LOG_ROOT_TWO_PI, bell, quietly
+from helpers import LOG_ROOT_TWO_PI, bell, quietly, slow
 
 pytestmark = pytest.mark.filterwarnings("error::boss_asktell.BossWarning")
 LINE, HALF = (-np.inf, np.inf), (0, np.inf)
@@ -30,7 +30,7 @@ def settle(bounds, logpost, budget, **options):
         (stats.lognorm(1, scale=1e-3), HALF, {"plausible": [(1, 10)], "log_scale": [0]}, 60),
         (stats.norm(5, 1), (0, 1e10), {}, 60),
         # The default tolerance does not fix a quantile in so long a tail to 0.1 SD.
-        (stats.logistic(5, 1), (-1e10, 1e10), {"tolerance": 0.02}, 100),
+        slow(stats.logistic(5, 1), (-1e10, 1e10), {"tolerance": 0.02}, 100),
     ],
 )
 def test_the_mass_is_followed_wherever_it_is(truth, bounds, options, budget):

@@ -108,7 +108,7 @@ def test_comparisons_count_every_observation():
     short, long = (compare({"exp": one, "plain": other}) for one, other in pairs)
     pd.testing.assert_frame_equal(short, long, atol=0.3)
     with pytest.raises(ValueError, match="different observations"):
-        compare({"counted": both("y", "x")[0], "not": fit("y ~ x", D)})
+        compare({"counted": both("y", "x")[0], "not": fit("y ~ x", D[D.n > 0])})
 
 
 def test_survival_and_its_residuals():

@@ -74,6 +74,7 @@ def test_each_group_has_its_own_parameter_and_curve(fitted, exact):
     assert agrees(typical.mean[0], typical.sd[0], 10 * np.exp(-2 * k), weights)
 
 
+@pytest.mark.slow
 def test_everything_else_that_a_result_does(fitted):
     first, second = {"g": [0], "t": [1]}, {"g": [0], "t": [3]}
     means = [fitted.predict(rows) for rows in (first, second)]
@@ -181,6 +182,7 @@ def test_a_model_for_the_noise_is_exact(family):
     assert stats.kstest(result.residuals(seed=0), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_noise_may_follow_the_mean_or_change_at_a_point():
     rng, x = np.random.default_rng(0), np.linspace(1, 10, 200)
     data = {"x": x, "y": rng.normal(2 + 3 * x, 0.1 * (2 + 3 * x) ** 0.8)}
