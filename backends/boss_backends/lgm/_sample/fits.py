@@ -78,9 +78,11 @@ class Evaluations:
         log_joints, latent = np.full(m, -np.inf), np.zeros((m, size))
         covariances = np.zeros((m, len(listed), len(listed)))
         watched = np.zeros((m, 2, rows.shape[0]))
+        # A search that ran away may end on any value. Theta's density is not to be set by that.
+        credible = node.log_evidence + 2 * theta.shape[1] + 2
         for i, start in enumerate(starts):
             at = attempt(engine, theta[i], start if len(start) == size else None, variances)
-            if at is not None:
+            if at is not None and (at.converged or at.log_joint < credible):
                 log_joints[i], latent[i], variances = at.log_joint, at.mode, at.variances
                 covariances[i] = at.covariance(listed)
                 if rows.shape[0]:
