@@ -474,8 +474,7 @@ class Posterior(metaclass=PublicName):
         )
 
     def to_arviz(self, n: int = 4000, seed: Seed = None) -> Any:
-        """`draws` as ArviZ data of one chain. Their ESS says nothing about the surrogate's error.
-        """
+        """`draws` as ArviZ data of one chain. Their ESS says nothing of the surrogate's error."""
         return to_arviz({"posterior": self.draws(n, seed)})
 
     @single_threaded

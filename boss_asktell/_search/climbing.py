@@ -1,5 +1,4 @@
-"""Asks that seek the top. Far below it no fit is to be trusted, so a batch tries several ways up.
-"""
+"""Asks that seek the top. Far below it no fit is trusted, so a batch tries several ways up."""
 
 from __future__ import annotations
 

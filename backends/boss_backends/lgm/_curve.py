@@ -62,7 +62,8 @@ def _compiled(tree: Tree) -> Callable[[Inputs], Any]:
     if kind == "own":
         options = {key: _compiled(part) for key, part in rest[2].items()}
         return functools.partial(_own, rest[0], list(map(_compiled, rest[1])), options)
-    operation, parts = OPERATIONS.get(kind, kind), list(map(_compiled, rest))
+    operation = OPERATIONS[kind] if isinstance(kind, str) else kind
+    parts = list(map(_compiled, rest))
     if len(parts) == 2:
         left, right = parts
         return lambda inputs: operation(left(inputs), right(inputs))
@@ -129,7 +130,7 @@ class Predictors:
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Predictors:
-        return cls(**fields | {"curve": Curve(**fields["curve"])})
+        return cls(Curve(**fields["curve"]), fields["designs"], fields["n_rows"], fields["steps"])
 
     def stacked(self) -> dict[str, Matrix]:
         """Each term's design, with the predictors' rows one below another: (K n, its width)."""

@@ -179,7 +179,7 @@ class Coding:
 
     def loadings(self, i: int, scope: Scope, part: Expression, row: int) -> Array:
         """(j, k): how the columns of product i are made, in one row, of the j of one part."""
-        factors = (
+        factors: Iterator[Any] = (
             np.eye(len(self._names[e.text]))
             if e.text == part.text
             else self._columns(e, scope)[[row], first:]

@@ -39,8 +39,7 @@ _STEP = 0.05  # units, across which slopes are taken: it rounds a kink, and errs
 
 
 def shared_tags(formula: Formula) -> dict[tuple[str, str], list[tuple[str, Grouped]]]:
-    """By the p and the g of (1 | p | g), where several terms have them: those, with their owners.
-    """
+    """By the p and the g of (1 | p | g), the terms that share them, with their owners."""
     found: dict[tuple[str, str], list[tuple[str, Grouped]]] = {}
     for owner, terms in [(MAIN, formula), *((own.name, own.terms) for own in formula.varied)]:
         for grouped in (grouped for grouped in terms.grouped if grouped.tag):
@@ -106,8 +105,8 @@ class Variation:
         data, self._pilot = scopes[0], pilot
         self.scales = {
             own.name: Scale(
-                0.0, data.chosen(f"unit of {own.name}", lambda own=own: self._unit(own)), _WIDTH
-            )  # type: ignore[misc]
+                0.0, data.chosen(f"unit of {own.name}", functools.partial(self._unit, own)), _WIDTH
+            )
             for own in self.varied
         }
         self.effects: list[Effect] = []

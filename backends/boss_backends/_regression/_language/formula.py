@@ -128,6 +128,7 @@ def read_formula(
     found = Formula(Expression.of(response, known, calls.responses), additions, [], [], [])
     if nonlinear:  # the curve is an offset, beside which nothing is fitted
         curve = Expression.of(sides[1], known)
+        assert isinstance(curve.tree, ast.expr)
         call = ast.Call(ast.Name("offset"), [curve.tree], [])
         found.special.append(Expression.of_tree(curve.text, call, curve.parameters, known.objects))
         return found

@@ -85,10 +85,11 @@ def table(plan: Plan, nodes: Sequence[Node], by: str | None, level: float) -> An
             ),
             kind="link",
         )
-        figures = np.transpose([found.mean, found.sd, *found.interval(level)])
-        parts[own.parameter] = pd.DataFrame(
-            figures, list(members), ["mean", "sd", *interval_labels(level)]
-        )
+        alpha = next(p for p in plan.parameters if p.name == own.parameter)
+        kinds = [alpha.kind, "number" if alpha.kind == "number" else "duration", *[alpha.kind] * 2]
+        figures = map(alpha.clock.shown, (found.mean, found.sd, *found.interval(level)), kinds)
+        columns = dict(zip(["mean", "sd", *interval_labels(level)], figures, strict=True))
+        parts[own.parameter] = pd.DataFrame(columns).set_axis(list(members))
     return pd.concat(parts, names=["parameter", by])
 
 

@@ -53,8 +53,7 @@ def of_evaluations(sampler: BossSampler) -> dict[Doubt, bool]:
 
 
 def attempted(what: str, check: Callable[..., Iterable[Doubt]], *arguments: Any) -> list[Doubt]:
-    """A check calls the user's functions and priors, and whatever they raise must not lose the fit.
-    """
+    """A check calls the user's functions and priors. What they raise must not lose the fit."""
     try:
         with listening(lambda _: None):
             return list(check(*arguments))

@@ -55,7 +55,7 @@ def _rows(plan: Plan, nodes: Sequence[Node]) -> Indices:
 def _tails(likelihood: Any, eta: Array, values: dict[str, float]) -> Array:
     """(2, 2, ...): the chance of less than y and of the rest; and the same with y included."""
     law, y = likelihood._distribution(eta, **values), likelihood.y
-    ends = y - hasattr(law, "logpmf"), y
+    ends: Any = y - hasattr(law, "logpmf"), y
     if isinstance(likelihood, Censored):  # it is somewhere in its interval
         ends = np.where(
             likelihood.lower < likelihood.upper, [likelihood.lower, likelihood.upper], ends

@@ -73,8 +73,7 @@ class Hyperparameters:
 
     @cached_property
     def _reach(self) -> tuple[Array, Array]:
-        """An SD may be e^75 times its prior's, or 1, either way; and its square must not overflow.
-        """
+        """An SD may be e^75 times its prior's, or 1, either way. Its square must not overflow."""
         modes, width, most = self.modes(), 150.0, 600.0
         return np.maximum(modes.clip(max=0) - width, -most), np.minimum(modes.clip(0) + width, most)
 

@@ -71,7 +71,7 @@ class CurvedEngine(NewtonEngine):
             self.system = DenseSystem(self._dense, self.layout)
         else:
             self.system = BorderedSystem(blocks, self.layout, self._blocks(np.ones((k, k, n))))
-        self._design = (
+        self._design: Matrix = (
             self._dense
             if is_dense
             else sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
@@ -94,7 +94,7 @@ class CurvedEngine(NewtonEngine):
     def _scored(self, outputs: Array, values: dict[str, Any]) -> tuple[float, Array, Array]:
         likelihood: Any = self.likelihood
         if len(outputs) > 1:
-            return likelihood._with_own_sds(outputs[0], **self._row_values(outputs, values))  # type: ignore[no-any-return]
+            return likelihood._with_own_sds(outputs[0], **self._row_values(outputs, values))
         scores, bends = likelihood.derivatives(outputs[0], **values)
         return likelihood.log_density(outputs[0], **values), scores[None], bends[None, None]
 
@@ -125,7 +125,10 @@ class CurvedEngine(NewtonEngine):
             return self.system.factor(precision, self._curvature(point))
         design = np.einsum("okn,knp->onp", point.slopes, self._dense.reshape(*self._shape, -1))
         system, bends = DenseSystem(design.reshape(-1, self.layout.size), self.layout), point.bends
-        return system.factor(precision, bends[0, 0] if len(bends) == 1 else self._blocks(bends))
+        is_diagonal = len(bends) == 1 or not bends[0, 1].any()
+        return system.factor(
+            precision, bends.diagonal().T.ravel() if is_diagonal else self._blocks(bends)
+        )
 
     def _factored(self, point: _Point, precision: Precision) -> Factor:
         """Away from the mode even W may be indefinite. Its positive diagonal then serves."""

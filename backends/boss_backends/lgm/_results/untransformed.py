@@ -68,4 +68,4 @@ class Untransformed(Simulated):
         if np.ptp(sds := self._noise_sds(eta, values)) or eta.size < 4 * _GRID:
             return self._mean(eta, sds, readout)
         grid = np.linspace(eta.min(), eta.max(), _GRID)
-        return np.asarray(np.interp(eta, grid, self._mean(grid, sds.flat[0], readout)))
+        return np.asarray(np.interp(eta, grid, self._mean(grid, np.asarray(sds.flat[0]), readout)))
