@@ -14,7 +14,7 @@ from .._surrogate.support import success_chance
 # The gap allowed on the lowest ground, by dimension: round a single hill, and among several. The
 # first keep a single hill's search to about 25 and 60 evaluations. The second are under the width
 # of the narrowest basins in the benchmark: a period's main lobe, and a swapped pair of bumps.
-_GAPS = {1: (0.1, 0.026), 2: (0.4, 0.25)}
+_GAPS = {1: (0.1, 0.026), 2: (0.36, 0.25)}
 # The share of the cube that the highest ground counts as. On a line, spikes stand on plains too.
 _LINE_SUMMIT_SHARE, _SUMMIT_SHARE = 0.5, 0.08
 

@@ -1,6 +1,7 @@
 """What a formula may call. Each refuses what its signature does not take.
 
-Some also ask for `clock`, to read dates by; or for `seen`, their first argument on the data.
+Some also ask for `clock`, to read dates by; for `seen`, their first argument on the data; or for
+`series`, which says where a new series starts.
 """
 
 from __future__ import annotations
@@ -22,12 +23,13 @@ from boss_asktell._base.types import Array
 from .._language.expression import RANGE
 from .._language.names import within_limit
 from .column import Column, as_number, objects, of_numbers, tidy
+from .earlier import OF_EARLIER_ROWS, as_rows
 from .foreign import unknown_rows
 from .operators import elementwise, numeric
 from .reading import matched
 from .times import DAY, EPOCH, Clock, as_stamp, kind_of
 
-SUPPLIED = ("clock", "seen")
+SUPPLIED = ("clock", "seen", "series")
 
 
 @functools.cache
@@ -47,14 +49,8 @@ def check_call(
         raise ValueError(f"{error}. Its arguments are ({names}).") from None
 
 
-def _rows(x: Any) -> Column:
-    if not isinstance(x, Column):
-        raise ValueError("it needs a column, and not one value.")
-    return x
-
-
 def _vector(x: Any) -> Array:
-    if _rows(x).values.size != len(x):
+    if as_rows(x).values.size != len(x):
         raise ValueError("it takes one column, and not several.")
     return np.asarray(x.numbers.ravel())
 
@@ -74,7 +70,7 @@ def as_factor(
     """A list in second place is the levels, as in R."""
     if isinstance(reference, list | tuple | np.ndarray) and levels is None:
         reference, levels = None, reference
-    order, values = _rows(x).levels or (), objects(x.labels)
+    order, values = as_rows(x).levels or (), objects(x.labels)
     if levels is not None:
         order = tuple(matched(map(tidy, levels), x.present).values())
         if left_out := [label for label in x.present if label not in order]:
@@ -150,7 +146,7 @@ def step(x: Any, knot: Any, *, clock: Clock) -> Any:
 
 def waves(x: Any, period: Any, k: int = 1, *, clock: Clock) -> Column:
     multiples, periods = range(1, whole_number(k, "k") + 1), numeric(period, clock)
-    _width(2 * k, _rows(x))
+    _width(2 * k, as_rows(x))
     if np.any((periods <= 0) | np.isinf(periods)):
         raise ValueError(f"period must be a positive, finite number; got {np.min(periods):g}.")
     angles = np.reshape(2 * np.pi / periods, (-1, 1)) * np.outer(_vector(x), multiples)
@@ -174,7 +170,7 @@ def center(x: Any, *, seen: Column) -> Column:
 
 def scale(x: Any, center: Any = True, scale: Any = True, *, seen: Column) -> Column:
     """Each of its columns. `center` and `scale` may be the numbers to use, as in R."""
-    old = _rows(seen).numbers
+    old = as_rows(seen).numbers
     middle = old.mean(axis=0) if center is True else float(center)
     size = (
         np.sqrt(((old - middle) ** 2).sum(axis=0) / (len(old) - 1))
@@ -186,7 +182,7 @@ def scale(x: Any, center: Any = True, scale: Any = True, *, seen: Column) -> Col
 
 def poly(x: Any, degree: int = 1, *, raw: bool = False, seen: Column) -> Column:
     """Orthonormal on the data, as R's is."""
-    _width(whole_number(degree, "degree"), _rows(x))
+    _width(whole_number(degree, "degree"), as_rows(x))
     if raw:
         return _block(
             np.vander(_vector(x), degree + 1, increasing=True)[:, 1:], range(1, degree + 1)
@@ -201,26 +197,8 @@ def poly(x: Any, degree: int = 1, *, raw: bool = False, seen: Column) -> Column:
     return _block(values[:, 1:], range(1, degree + 1))
 
 
-def lag(x: Any, k: Any = 1, *, by: Any = None) -> Column:
-    """The value k rows earlier in the frame, among rows with the same `by`; later if k < 0."""
-    if isinstance(k, Column) or k % 1:
-        raise ValueError("k must be a whole number. If it is in alpha, list it in integer=.")
-    keys = [] if by is None else list(map(_rows, by if isinstance(by, list | tuple) else [by]))
-    n, first = len(_rows(x)), dict[Any, int]()
-    groups = np.zeros(n, dtype=int)
-    if keys:
-        groups[:] = [
-            first.setdefault(key, len(first)) for key in zip(*(c.labels for c in keys), strict=True)
-        ]
-    order = np.argsort(groups, kind="stable")
-    earlier = np.argsort(order) - int(np.clip(k, -n, n))
-    source = order[earlier.clip(0, n - 1)]
-    lacking = (earlier < 0) | (earlier >= n) | (groups[source] != groups)
-    return x[source].lacking(lacking, *(key.missing for key in keys))
-
-
 def is_missing(x: Any) -> Column:
-    return Column("flag", unknown_rows(_rows(x)))
+    return Column("flag", unknown_rows(as_rows(x)))
 
 
 def ifelse(test: Any, yes: Any, no: Any, *, clock: Clock) -> Any:
@@ -338,7 +316,7 @@ def our_twin(function: Any, values: Sequence[Any]) -> Callable[..., Any] | None:
     return is_missing if function is np.isnan and len(values) == 1 else None
 
 
-MIND_GAPS = lag, ifelse, is_missing  # these say themselves which rows have no value
+MIND_GAPS = *OF_EARLIER_ROWS, ifelse, is_missing  # these say themselves which rows have no value
 _FROM_NUMPY = "log2 log10 log1p exp expm1 sqrt abs sign sin cos tan tanh floor ceil minimum maximum"
 OURS: dict[str, Callable[..., Any]] = {
     **{
@@ -352,7 +330,7 @@ OURS: dict[str, Callable[..., Any]] = {
             center,
             scale,
             poly,
-            lag,
+            *OF_EARLIER_ROWS,
             ifelse,
             log,
             date,

@@ -33,6 +33,7 @@ class Rows:
     whole: tuple[Any, Indices] | None = None  # for complete rows: what they were cut from
     kept: dict[Any, Any] = attrs.Factory(dict)  # what does not depend on alpha
     choices: dict[str, Any] = attrs.Factory(dict)  # see `chosen`
+    series: Indices | None = None  # for new rows that are whole series: which one each is in
     _at_alpha: dict[Any, Any] = attrs.field(factory=dict, init=False)
 
     @property

@@ -31,10 +31,10 @@ _LOGIC = {ast.And: np.logical_and, ast.Or: np.logical_or}
 
 
 class OtherRowsError(FormulaError):
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, mend: str = "Make it a column.") -> None:
         super().__init__(
             f"The formula's {text} depends on other rows than its own, so it has no meaning on "
-            "new ones. Make it a column."
+            f"new ones. {mend}"
         )
 
 
@@ -235,11 +235,14 @@ class Scope(Rows):
         self.once(
             (e, "checked"), False, lambda: functions.check_call(function, call.values, call.options)
         )
-        if function is functions.lag and self.data is not None:
-            raise OtherRowsError(e.text)
+        if "series" in wanted and self.data is not None and self.series is None:
+            mend = "If the frame is a whole series, pass series=True to predict or contrast."
+            raise OtherRowsError(e.text, mend)
         n_by_row = {functions.ifelse: 3, functions.combined: 0}.get(function, 1)
         values = [*map(self._by_row, call.values[:n_by_row]), *call.values[n_by_row:]]
         supplied: dict[str, Any] = {"clock": self.clock(e)} if "clock" in wanted else {}
+        if "series" in wanted:
+            supplied["series"] = self.series
         if "seen" in wanted:
             data = self.data or self
             own = data._call(e)

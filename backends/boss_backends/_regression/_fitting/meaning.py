@@ -100,7 +100,8 @@ def _own_row(e: Expression, some: Scope, *, is_special: bool) -> Iterator[str]:
             if not some.is_by_row(e):
                 return
         except OtherRowsError:
-            if e.function == "lag" or not any(part.function == "lag" for part in e.walk()):
+            is_lagged = any(part.function == "lag" for part in e.walk())
+            if e.function == "lag" or not (is_lagged or e.function == "carryover"):
                 return
     for node in ast.iter_child_nodes(e.tree):
         yield from _own_row(e.part(node), some, is_special=False)

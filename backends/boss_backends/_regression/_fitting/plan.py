@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from boss_asktell._base.doubts import Doubt, Voice, issue
-from boss_asktell._base.types import Array, Indices
+from boss_asktell._base.types import Array, Indices, Mask
 
 from ...lgm import LGM, Fixed, Likelihood
 from ...lgm._checks import vector
@@ -28,6 +28,7 @@ from .._terms import CALLED
 from .._terms.fixed import DEFAULT, STATED, Coefficients, FixedEffects
 from .._terms.groups import GroupEffect
 from .._terms.protocol import Effect
+from .._terms.series import SeriesEffect
 from .alpha import Parameter, samples
 from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
@@ -138,6 +139,8 @@ class Plan:
                 formula, self.parameters, self.response, self.fixed, scopes, self.priors, self.pilot
             )
             self.effects += self.variation.effects
+        if isinstance(noise := self.priors.stated("sigma"), int | float) and noise == 0:
+            self.response.least_noise = self.data.chosen("least noise", self._least_noise)
         self.central, model = next(possible(lambda scope: (scope, self.model(scope)), scopes))
         self.rows = {f"likelihood.{key}": row for key, row in self.response.rows.items()}
         for effect in self.effects:
@@ -149,6 +152,22 @@ class Plan:
         self.voice = Voice(_MENDS, labels | self.rows)
         self.fixed.note_priors(self.coefficients(self.central))
         self.priors.refuse_unknown()
+
+    def _least_noise(self) -> float:
+        """It stands for none, and changes the variance of an AR(1)'s steps by a millionth."""
+        series = [e for e in self.effects if isinstance(e, SeriesEffect)]
+        scale = self.scale(scope := self.pilot)
+        is_own = (e.term(scope, scale)._design().sum(axis=0).max() == 1 for e in series)
+        if self.response.family.name != "gaussian" or not any(is_own):
+            raise ValueError(
+                "priors['sigma'] may be 0 only in a Gaussian model with an ar1() term that has one "
+                "row at each time, and so takes the noise's place. Give it a positive value."
+            )
+        x, y = self.fixed.columns(scope), self.response.working(scope)
+        residuals = (y - x @ np.linalg.lstsq(x, y)[0])[
+            series[0].series(series[0].term(scope, scale))
+        ]
+        return 1e-3 * float(np.std(np.diff(residuals)))
 
     def _at_levels(self, levels: Array) -> Scope:
         """The data at those quantiles of alpha's prior."""
@@ -264,6 +283,24 @@ class Plan:
                 f"data has no complete row; {max(counts, key=counts.__getitem__)!r} is missing "
                 "most."
             )
+        if (lacking := self._lacking(every, parameters, points, self.formula.expressions)).all():
+            raise ValueError(
+                "data has no row at which the whole formula has a value. Use shorter lags."
+            )
+        return np.flatnonzero(~lacking) if lacking.any() else None
+
+    def lacking(self, new: Scope, names: set[str]) -> Mask:
+        """The new rows at which a term that reads only those columns has no value."""
+        needed = [e for e in self.formula.predictors if e.columns <= names]
+        return self._lacking(new, self.parameters, samples(self.parameters), needed)
+
+    def _lacking(
+        self,
+        every: Scope,
+        parameters: Sequence[Parameter],
+        points: list[dict[str, float]],
+        expressions: Sequence[Expression],
+    ) -> Mask:
         whole = [p for p in parameters if p.integer]
         ends = [points[0] | {p.name: end} for p in whole for end in p.bounds if np.isfinite(end)]
         lacking, formula = np.zeros(every.size, dtype=bool), self.formula
@@ -271,17 +308,13 @@ class Plan:
         called += [e for own in formula.varied for e in own.terms.special]
         called += [formula.response] * (formula.response.function in calls("forms"))
         scopes = [every.at(point) for point in ([*points, *ends] if whole else points)]
-        for e in formula.expressions:
+        for e in expressions:
             gaps = functools.partial(Scope.gaps, e=e, is_call=e in called)
             is_moved = any(p.name in e.parameters for p in whole)
             lacking |= np.any(
                 across(gaps, scopes, True) if is_moved else [next(possible(gaps, scopes))], axis=0
             )
-        if lacking.all():
-            raise ValueError(
-                "data has no row at which the whole formula has a value. Use shorter lags."
-            )
-        return np.flatnonzero(~lacking) if lacking.any() else None
+        return lacking
 
     def from_search(self, searched: Array) -> Array:
         """(m, d) alphas, from points as the sampler holds them: there a step counts stretches."""

@@ -109,6 +109,7 @@ class Response:
         )
         self._scopes = scopes if any(e.parameters for e in self.offsets) else scopes[:1]
         self.rows: dict[str, str] = {}  # the table's names for the likelihood's hyperparameters
+        self.least_noise = 0.0  # an SD that stands for a stated one of 0
         is_fit = (self.family.is_identity or callable(family)) and len(self.expression.columns) == 1
         if self.is_transformed and not is_fit:
             raise ValueError(
@@ -228,6 +229,8 @@ class Response:
             for key, (row, default) in self.family.priors(data, scale).items():
                 self.rows[key] = unused(row, taken)
                 chosen[key] = self._priors.choose(self.rows[key], default)
+            if self.least_noise:
+                chosen["sd"] = self.least_noise
             found = self.family.observations(data, chosen)
             if (censoring := self.family.censoring(data)) is None:
                 return found

@@ -39,6 +39,7 @@ from ...lgm._sample.joint import JointSample
 from .._columns.times import pandas
 from .._fitting.alpha import Parameter
 from .._fitting.plan import Plan
+from .._fitting.series import Series
 from .._fitting.specification import Specification
 from .._language.formula import name_of
 from .._language.grammar import split
@@ -386,7 +387,8 @@ class RegressionFit(Saved):
                 )
                 issue(Doubt("uncounted", finding))
                 data = plan.data
-        rows = plan.new_rows(data, readouts.columns_of(plan, terms) | more)
+        names = readouts.columns_of(plan, terms) | more
+        rows = data.rows(plan, names) if isinstance(data, Series) else plan.new_rows(data, names)
         found = readouts.readouts(plan, self._nodes, rows, terms, **how)
         if {name_of(p) for p in plan.fixed.coding.products if p} <= set(terms):
             issue(*doubts.of_new_rows(plan, max(self._nodes, key=lambda node: node.weight), rows))
@@ -397,7 +399,13 @@ class RegressionFit(Saved):
         return [name for name in self.terms if groups or name not in grouped]
 
     def predict(
-        self, data: Any = None, *, kind: str = "mean", groups: bool = True, scale: str = "modelled"
+        self,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        groups: bool = True,
+        scale: str = "modelled",
+        series: bool = False,
     ) -> Estimate:
         """At new rows, or at the data's: the "mean" response, its "link", or an "observation".
 
@@ -408,7 +416,11 @@ class RegressionFit(Saved):
 
         After `log(y) ~ ...`, or any other monotone transform, those are of log(y).
         `scale="original"` gives them for y itself, whose "median" differs from its "mean".
+
+        With `series=True` the frame is a whole series, for `lag` and `carryover`. It is read as the
+        fitted one was, so its first rows are left out if their lags are not in it.
         """
+        data = Series([data]) if series and data is not None else data
         plan, response = self._plan, self._plan.response
         own = ("probability",) * bool(categories := response.family.categories)
         own += ("median",) * response.family.is_identity
@@ -470,25 +482,35 @@ class RegressionFit(Saved):
         kind: str = "mean",
         scale: str = "modelled",
         weights: Any = None,
+        series: bool = False,
     ) -> Estimate:
         """The mean response in the first frame, less that in the second, or over it; row by row.
 
         `average` compares their averages over the rows, each counted as often as any `freq` of
         the formula says there, times its `weights`: a column's name, a number a row, or "trials".
-        `groups`, `scale` and `kind` are as in `predict`, which may here be "mean", "median" or
-        an ordinal's "probability".
+        `groups`, `scale`, `series` and `kind` are as in `predict`, which may here be "mean",
+        "median" or an ordinal's "probability".
         """
         plan, family = self._plan, self._plan.response.family
         one_of(kind, "kind", ("mean", "median", "probability"))
         if weights is not None and not average:
             raise ValueError("weights are for an average over the rows. Pass average=True.")
         frames = quantities.paired(plan, first, second, weights)
-        both = pandas().concat(frames, join="inner", ignore_index=True)
+        both = (
+            Series(frames) if series else pandas().concat(frames, join="inner", ignore_index=True)
+        )
         means = self.predict(both, kind=kind, groups=groups, scale=scale)
         with self._listening():
             if ratio and scale != "original":
                 issue(*transforms.doubt_the_ratio(plan))
             shares = quantities.shares(plan, frames, weights) if average else None
+            if shares is not None and isinstance(both, Series):
+                kept = both.rows(
+                    plan,
+                    readouts.columns_of(plan, self._terms_with(groups)) | plan.columns_of_curve,
+                ).rows
+                shares = shares.ravel()[kept].reshape(2, -1)
+                shares = shares / shares.sum(axis=1, keepdims=True)
             is_linear = family.is_identity and type(means) is Estimate
             return quantities.contrast(means, shares, is_linear=is_linear, ratio=ratio)
 
