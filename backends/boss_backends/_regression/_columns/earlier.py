@@ -36,7 +36,7 @@ def lag(x: Any, k: Any = 1, *, by: Any = None, series: Indices | None) -> Column
     earlier = np.argsort(order) - int(np.clip(k, -n, n))
     source = order[earlier.clip(0, n - 1)]
     lacking = (earlier < 0) | (earlier >= n) | (groups[source] != groups)
-    return x[source].lacking(lacking, *unknown)  # type: ignore[no-any-return]
+    return x[source].lacking(lacking, *unknown)
 
 
 def carryover(x: Any, decay: Any, by: Any = None, *, series: Indices | None) -> Column:
