@@ -91,7 +91,7 @@ def against_mcmc(seeds: int, names: list[str]) -> None:
         runs = pd.DataFrame([shared.score(shared.CASES[name], seed) for seed in range(seeds)])
         worst = (f"{runs[key].max():.2f}" for key in ("mean", "sd", "end"))
         right = f"{runs.right.sum()} of {seeds}"
-        print_row(name, right, str(runs.warned.sum()), *worst, f"{runs.seconds.median():.2g}")
+        print_row(name, right, str(runs.warned.sum()), *worst, f"{runs.seconds.median():.3g}")
 
 
 def on_real_data(names: list[str]) -> None:

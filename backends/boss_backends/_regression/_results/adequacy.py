@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from boss_asktell import Posterior
 from boss_asktell._base.circle import wrapped
@@ -23,6 +24,7 @@ from .sites import Sites
 
 _WIDER = 10.0  # a prior so many times wider stands for a flat one
 _MOVED = 0.2  # in posterior SDs
+_ENDS = 0.05, 0.95  # as far out as a few dozen nodes can tell of an interval
 
 
 def _gain_if_wider(node: Node, columns: list[int]) -> float:
@@ -52,7 +54,12 @@ def of_default_priors(plan: Plan, nodes: Sequence[Node], posterior: Posterior) -
     periods = np.array([own.period for own in plan.parameters])
     offsets = wrapped(np.array([n.alpha for n in nodes]) - posterior.mean, -periods / 2, periods)
     z = offsets / (posterior.sd + 1e-300)
-    shifts = np.abs((flatter - weights / weights.sum()) @ z)
+    weights = weights / weights.sum()
+    shifts = np.abs((flatter - weights) @ z)
+    for axis, order in enumerate(np.argsort(z, axis=0).T):  # a tail may grow, and move no mean
+        tails = np.interp(_ENDS, *(np.cumsum(w[order]) for w in (weights, flatter)))
+        moves = special.ndtri(tails.clip(1e-6, 1 - 1e-6)) - special.ndtri(_ENDS)
+        shifts[axis] = max(shifts[axis], np.abs(moves).max() * (len(nodes) > 20))
     if (is_moved := shifts > _MOVED).any() or np.abs(flatter - weights).sum() / 2 > 0.15:
         names = np.array(posterior.names)[is_moved if is_moved.any() else shifts == shifts.max()]
         finding = (
