@@ -57,7 +57,7 @@ def of_default_priors(plan: Plan, nodes: Sequence[Node], posterior: Posterior) -
     weights = weights / weights.sum()
     shifts = np.abs((flatter - weights) @ z)
     for axis, order in enumerate(np.argsort(z, axis=0).T):  # a tail may grow, and move no mean
-        tails = np.interp(_ENDS, *(np.cumsum(w[order]) for w in (weights, flatter)))
+        tails = np.interp(_ENDS, np.cumsum(weights[order]), np.cumsum(flatter[order]))
         moves = special.ndtri(tails.clip(1e-6, 1 - 1e-6)) - special.ndtri(_ENDS)
         shifts[axis] = max(shifts[axis], np.abs(moves).max() * (len(nodes) > 20))
     if (is_moved := shifts > _MOVED).any() or np.abs(flatter - weights).sum() / 2 > 0.15:
