@@ -138,6 +138,7 @@ def head_start(boss, bound, points, logpost):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs sh")
+@pytest.mark.slow
 def test_the_job_array(boss):
     head_start(boss, "mu=0:6", np.linspace(0, 4, 8), lambda mu: -((mu - 1) ** 2) / 2)
     jobs = [subprocess.Popen(["sh", ROOT / "examples/job.sh", *BELL]) for _ in range(2)]

@@ -48,6 +48,7 @@ def test_each_fault_of_a_backend_is_named(backend, message):
 
 @given(posteriors(2, shapes=["skewed", "ridge", "multimodal"]))
 @settings(max_examples=6)
+@pytest.mark.slow
 def test_the_harder_posteriors_have_their_stated_answers(known):
     """By importance sampling from wide Student t densities round each part."""
     rng, d = np.random.default_rng(0), len(known.bounds)

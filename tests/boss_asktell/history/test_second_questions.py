@@ -116,6 +116,7 @@ def test_a_guide_works_in_a_huge_box(others):
     assert sampler.surrogate().sd[0] == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_settings_take_effect_and_are_saved(done, tmp_path):
     assert done.converged
     done.thoroughness, n = 3, done.n_evaluations

@@ -68,6 +68,7 @@ def test_arviz_gets_the_extras(sampler):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_a_jump_is_named_only_to_those_who_read_it(seed):
     posterior = solved(lambda a, b: {"jump": a + 3.0 * (b > 0.2), "line": a + b}, seed).surrogate()
     assert posterior.derive(line=lambda v: v["line"]).loc["line", "sd"] == pytest.approx(

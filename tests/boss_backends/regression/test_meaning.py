@@ -21,9 +21,9 @@ TIMED = D.assign(time=np.exp(D.z - D.x / 2), start=0.01 * np.exp(D.z - D.x / 2) 
     ("formula", "alpha", "message"),
     [
         ("y ~ x + y", None, "response, y, on the right"),
-        ("y ~ expit(x - p) + (p | id)", {"p": (-1, 1)}, "non-linear parameter cannot vary"),
+        ("y ~ expit(x - p) + (p | id)", {"p": (-1, 1)}, "pass varies="),
         ("y ~ (0 + exp(p):x | id)", {"p": (-1, 1)}, "not a column"),
-        ("y ~ p + q * x", {"p": (0, 1), "q": (0, 1)}, r"0 \+ offset\(a \+ b \* x\)"),
+        ("y ~ p + q * x", {"p": (0, 1), "q": (0, 1)}, "pass nonlinear=True"),
     ],
 )
 def test_what_has_no_meaning_is_refused(formula, alpha, message):
