@@ -15,6 +15,6 @@ def slow_logpost(alpha: NDArray[np.float64]) -> tuple[float, dict[str, float]]:
 
 
 sampler = BossSampler({"a": (-5, 5), "b": (-5, 5)}, seed=0)
-run(sampler, slow_logpost, budget=60, n_jobs=2, timeout=60, retries=1)
+run(sampler, slow_logpost, budget=100, n_jobs=2, timeout=60, retries=1)
 print(f"Stopped: {sampler.stop_reason}, after {sum(sampler.history['seconds']):.1f} s of work")
 print(sampler.surrogate().summary())

@@ -185,7 +185,9 @@ finally:
         os.waitpid(child, 0)
 sampler = BossSampler.load(path)
 sampler.save(path)
-assert set(map(float, heard.split())) <= set(sampler.history["logpost"])
+kept = sampler.history["logpost"]
+# Two random points may agree to single precision, and then count as one result told twice.
+assert all(abs(kept - value).min() < 1e-6 for value in map(float, heard.split()))
 print(kills)
 """
 
