@@ -72,6 +72,8 @@ class BossSampler(metaclass=PublicName):
         from names to "lower", "upper" or "both".
     ordered
         Parameters whose density is zero unless each is at most the next; or several such lists.
+    gap
+        The least distance between neighbours in `ordered`; or one for each of its lists.
     guide
         A cheap approximation to the log posterior, from (m, d) points to (m,) values. The sampler
         maps it, and asks only to learn its error. It is trusted to show where the peaks are.
@@ -104,6 +106,7 @@ class BossSampler(metaclass=PublicName):
         hard_bounds: Sequence[str | int] | Mapping[Any, str] = (),
         ordered: Sequence[str | int] | Sequence[Sequence[str | int]] = (),
         guide: Callable[[Array], ArrayLike] | Posterior | None = None,
+        gap: float | Sequence[float] = 0.0,
     ) -> None:
         box = Box.parse(
             bounds,
@@ -113,6 +116,7 @@ class BossSampler(metaclass=PublicName):
             periodic=periodic,
             hard_bounds=hard_bounds,
             ordered=ordered,
+            gap=gap,
         )
         paper = strategy if isinstance(strategy, PaperStrategy) else None
         if paper is None and one_of(strategy, "strategy", ("default", "paper")) == "paper":

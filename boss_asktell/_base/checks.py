@@ -81,6 +81,18 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def as_gaps(value: Any, n_chains: int) -> tuple[float, ...]:
+    """`gap`: one distance, or one for each list in `ordered`."""
+    gaps = as_floats(value, "gap")
+    if gaps.shape not in ((), (n_chains,)) or not ((gaps >= 0) & (gaps < np.inf)).all():
+        raise ValueError(
+            f"gap must be a distance of 0 or more, or one for each list in ordered; got {value!r:.80}."
+        )
+    if gaps.any() and not n_chains:
+        raise ValueError("gap keeps ordered parameters apart. Name them in ordered= as well.")
+    return tuple(np.broadcast_to(gaps, n_chains).tolist())
+
+
 def as_chains(value: Any) -> list[list[Any]]:
     """`ordered`: one list of parameters, or several lists."""
     listed = list(value) if np.iterable(value) and not isinstance(value, str | set) else [value]

@@ -87,8 +87,27 @@ class ImportanceSampler:
             return self
         power = self._next_power(power)
         mixture = Mixture.fitted(self.sample, power, self.grains, self.rng)
-        others = [(proposal, n // 2 // len(self.standing)) for proposal in self.standing]
-        return attrs.evolve(self._drawn([(mixture, n), *others], pooled), power=power)
+        proposals = [mixture, *self.standing]
+        counts = (n + n // 2 * bool(self.standing)) * self._shares(proposals, power)
+        drawn = self._drawn(list(zip(proposals, map(int, np.ceil(counts)), strict=True)), pooled)
+        return attrs.evolve(drawn, power=power)
+
+    def _shares(self, proposals: Sequence[Proposal], power: float) -> Array:
+        """Of a round: by EM, as each explains the sample, but never so little that it falls out."""
+        if len(proposals) == 1:
+            return np.ones(1)
+        few = self.sample.thinned(self.sample.tempered(power), 500, self.rng)
+        logs = np.array([own.log_density(few.points) for own in proposals])
+        densities, weights = np.exp(logs - logs.max(axis=0)), few.tempered(power)
+        shares = even = np.append(0.5, np.full(len(logs) - 1, 0.5 / (len(logs) - 1)))
+        for _ in range(10):
+            shares = shares * (densities @ (weights / (shares @ densities + 1e-300)))
+        return np.asarray(0.75 * shares + 0.25 * even)
+
+    def afresh(self, n: int) -> ImportanceSampler:
+        """After a round of n draws from its standing proposals alone."""
+        drawn = self._drawn([(own, n // len(self.standing)) for own in self.standing], 1)
+        return attrs.evolve(drawn, power=1.0)
 
     def settled(self, power: float = 1.0, most_rounds: int = 60) -> ImportanceSampler:
         """After small rounds that reach that power, until a quarter of their draws count."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from .cube import sobol
+from .order import Exchangeable, are_apart, log_tied_orders
 from .peaks import Peak
 from .sample import WeightedSample
 from .types import Array, Indices, Mask
@@ -137,30 +138,68 @@ def _groups(points: Array, weights: Array, count: int) -> Array:
     return found
 
 
+def _permanent(matrices: Array) -> Array:
+    """(k, k, m) to (m,): the sum, over the ways to give each row a column, of their product."""
+    sums = {0: np.ones(matrices.shape[-1])}  # by the set of columns that are taken, as bits
+    for row in matrices:
+        ahead: dict[int, Array] = {}
+        for taken, total in sums.items():
+            for bit, entry in ((1 << j, e) for j, e in enumerate(row) if not taken >> j & 1):
+                ahead[taken | bit] = ahead.get(taken | bit, 0) + total * entry
+        sums = ahead
+    return sums.popitem()[1]
+
+
 @attrs.frozen(eq=False)
 class AlongAxes:
-    """Draws each coordinate from a density traced along that axis, with all its lobes."""
+    """Draws each coordinate from a density traced along that axis, with all its lobes.
 
-    edges: list[Array]
+    The values of an exchangeable set are then shuffled, and sorted if they must be. So a break
+    that could be anywhere takes any place among the others.
+    """
+
+    edges: list[Array]  # those of a set are the same, and on its shared scale
     shares: list[Array]
+    sets: Sequence[Exchangeable] = ()
 
     @classmethod
-    def of(cls, lines: Sequence[WeightedSample]) -> AlongAxes:
+    def of(cls, lines: Sequence[WeightedSample], sets: Sequence[Exchangeable] = ()) -> AlongAxes:
         """Each line is flattened, in case the lobes have other heights away from it."""
         edges, shares = [line.points[:, 0] for line in lines], []
+        spare = min(0.9 / len(lines), 0.45)  # so that, in any dimension, a third of the draws count
         for knots, line in zip(edges, lines, strict=True):
             heights, widths = np.maximum(line.values[1:], line.values[:-1]), np.diff(knots)
-            each = [normalised(power * heights + np.log(widths)) for power in (0.8, 0.3)]
-            shares.append(0.55 * each[0] + 0.4 * each[1] + 0.05 * widths)
-        return cls(edges, shares)
+            sharp, flat = (normalised(power * heights + np.log(widths)) for power in (0.8, 0.3))
+            shares.append((1 - spare) * sharp + spare * (0.88 * flat + 0.12 * widths))
+        for own in sets:
+            for axis, start, width in zip(own.axes, own.starts, own.widths, strict=True):
+                edges[axis] = edges[axis] if own.is_ordered else start + width * edges[axis]
+            every = np.unique(np.concatenate([edges[axis] for axis in own.axes]))
+            for axis in own.axes:
+                reached = np.interp(every, edges[axis], np.append(0, np.cumsum(shares[axis])))
+                edges[axis], shares[axis] = every, np.diff(reached)
+        return cls(edges, shares, sets)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         levels = sobol(n, len(self.edges), rng).T
         parts = zip(levels, self.shares, self.edges, strict=True)
-        return np.column_stack([np.interp(u, np.append(0, np.cumsum(s)), e) for u, s, e in parts])
+        points = np.column_stack([np.interp(u, np.append(0, np.cumsum(s)), e) for u, s, e in parts])
+        for own in self.sets:
+            points[:, own.axes] = own.placed(rng.permuted(points[:, own.axes], axis=1))
+        return points
+
+    def _densities(self, axes: list[int], values: Array) -> Array:
+        """(axes, *values.shape), for axes with the same edges."""
+        edges = self.edges[axes[0]]
+        cells = np.searchsorted(edges[1:-1], values)
+        return np.array([self.shares[axis][cells] for axis in axes]) / (edges[cells + 1] - edges[cells])
 
     def log_density(self, points: Array) -> Array:
-        parts = zip(points.T, self.shares, self.edges, strict=True)
-        return np.sum(
-            [np.log(s / np.diff(e))[np.searchsorted(e[1:-1], x)] for x, s, e in parts], axis=0
-        )
+        found = np.zeros(len(points))
+        for axis in set(range(len(self.edges))).difference(*(own.axes for own in self.sets)):
+            found += np.log(self._densities([axis], points[:, axis])[0])
+        for own in self.sets:
+            keys = own.keys(values := own.shared(points))
+            density = _permanent(self._densities(own.axes, values.T)) * are_apart(keys, 0.0)
+            found += np.log(density * own.widths.prod() + 1e-300) - log_tied_orders(keys)
+        return found

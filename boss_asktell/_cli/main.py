@@ -73,6 +73,12 @@ def _parser() -> tuple[_CommandParser, dict[str, Any]]:
         metavar="NAME,NAME",
         help="the density is zero unless these rise",
     )
+    add(
+        "--gap",
+        action="append",
+        type=float,
+        help="by which those must rise; give one, or one for each --ordered",
+    )
     add("--seed", type=int)
     add("--tolerance", type=float, default=0.05, help="of the total variation; default 0.05")
     add("--thoroughness", type=float, default=1.0, help="of the search for modes; default 1")

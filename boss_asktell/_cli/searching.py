@@ -40,12 +40,14 @@ def init(arguments: argparse.Namespace) -> int:
         (v, "both") if v in bounds or "=" not in v else v.rsplit("=", 1)
         for v in arguments.hard_bound
     ]
+    gaps = arguments.gap or [0.0]
     same = "seed", "tolerance", "thoroughness", "log_scale", "integer", "periodic"
     sampler = BossSampler(
         bounds,
         plausible=_by_name(arguments.plausible, "--plausible"),
         hard_bounds=_by_name(hard, "--hard-bound"),
         ordered=[[name.strip() for name in chain.split(",")] for chain in arguments.ordered],
+        gap=gaps if len(gaps) > 1 else gaps[0],
         **{name: getattr(arguments, name) for name in same},
     )
     with lock.editing(arguments.file):

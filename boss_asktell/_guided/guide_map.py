@@ -9,13 +9,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._base.cube import nearest_distance
 from .._base.importance import ImportanceSampler
 from .._base.linalg import cholesky
 from .._base.lines import FIRST_KNOTS, MOST_KNOTS, trace
 from .._base.peaks import VALLEY, Peak, are_joined, climb, tops_on_line
 from .._base.proposals import Mixture
-from .._base.rugged import RuggedDensity, are_rugged
+from .._base.rugged import RuggedDensity
 from .._base.sample import WeightedSample
 from .._base.types import Array, LogDensity
 from .._history.guide import CheckedGuide, GuideError
@@ -147,17 +146,13 @@ class GuideMap:
             if len(line.values) > MOST_KNOTS + len(knots.get(0, ())):
                 raise GuideError(f"has more detail than {len(line.values):,} values resolve")
             return cls(window, function, line, rng)
-        density = RuggedDensity(function, window.grains, knots, rng)
+        kinds = [(p.log_scale, p.integer) for p in window.box.parameters]
+        density = RuggedDensity(
+            function, window.grains, knots, rng, window.ends, kinds, window.box.ordered
+        )
         if not (first := density.scattered(window.sorts if window.box.ordered else None)).has_mass:
             return cls(window, function, first, rng)
-        top, lines = density.crossing(first.points[np.argmax(first.values)])
-        crossings = [lines]
-        if are_rugged(lines):  # then no sample would find the same lobes in another order
-            mirrors = window.mirrors(top)
-            for mirror in np.unique(mirrors[function(mirrors) > function(top[None]) - 20], axis=0):
-                if nearest_distance(mirror[None], top[None])[0] > 1e-9:
-                    crossings.append([density.line(mirror, axis) for axis in range(d)])
-        sampler = density.sampler(first, *crossings).settled(POWER).grown(EFFECTIVE_SIZE, POWER)
+        sampler = density.settled(first, POWER)[1].grown(EFFECTIVE_SIZE, POWER)
         return cls(window, function, sampler.sample, rng, sampler, first)
 
     def _draws(self) -> Array:

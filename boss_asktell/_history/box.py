@@ -10,10 +10,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._base.checks import as_chains, as_floats, one_of
+from .._base.checks import as_chains, as_gaps, as_floats, one_of
 from .._base.circle import wrapped
 from .._base.doubts import Doubt
 from .._base.labels import row_labels, warn_if_unaligned
+from .._base.order import are_apart
 from .._base.types import Array, Mask
 
 MAX_DIMENSION = 20
@@ -112,6 +113,7 @@ class Axis:
 class Box:
     parameters: tuple[Axis, ...]
     ordered: tuple[tuple[int, ...], ...] = ()  # the density is zero unless each of these rises
+    gaps: tuple[float, ...] = ()  # for each of those, the least by which it must
 
     def __attrs_post_init__(self) -> None:
         if not 1 <= self.dimension <= MAX_DIMENSION:
@@ -131,7 +133,8 @@ class Box:
         low, high = self._reachable
         if ((low > high) | ((low == high) & ~self.integer)).any():
             raise ValueError(
-                f"ordered leaves no room in the box ({self.describe()}). Put the least first."
+                f"ordered leaves no room in the box ({self.describe()}). Put the least first"
+                + (", or use a smaller gap." if any(self.gaps) else ".")
             )
 
     @classmethod
@@ -145,6 +148,7 @@ class Box:
         periodic: Chosen = (),
         hard_bounds: Chosen | Mapping[Any, str] = (),
         ordered: Chosen | Sequence[Chosen] = (),
+        gap: Any = 0.0,
     ) -> Box:
         pairs = _pairs(bounds, "bounds")
         names = ["alpha"] if len(pairs) == 1 else [f"alpha{i}" for i in range(len(pairs))]
@@ -175,6 +179,7 @@ class Box:
             i: one_of(side, "Each side in hard_bounds", (*SIDES, "both"))
             for i, side in zip(chosen(hard_bounds, "hard_bounds"), sides, strict=False)
         }
+        chains = as_chains(ordered)
         logged, whole, circular = map(
             chosen, (log_scale, integer, periodic), ("log_scale", "integer", "periodic")
         )
@@ -186,7 +191,8 @@ class Box:
                 )
                 for i, name in enumerate(names)
             ),
-            tuple(tuple(chosen(chain, "ordered")) for chain in as_chains(ordered)),
+            tuple(tuple(chosen(chain, "ordered")) for chain in chains),
+            as_gaps(gap, len(chains)),
         )
 
     def widened(self, bounds: Any) -> Box:
@@ -210,7 +216,7 @@ class Box:
                 )
             hint = old.plausible or (old.bounds if np.isinf(pair).any() else None)
             parameters.append(attrs.evolve(old, bounds=pair, plausible=hint))
-        return Box(tuple(parameters), self.ordered)
+        return Box(tuple(parameters), self.ordered, self.gaps)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -258,36 +264,31 @@ class Box:
     def _reachable(self) -> tuple[Array, Array]:
         """The bounds, drawn in to what the order allows."""
         low, high = self.low.copy(), self.high.copy()
-        for chain in map(list, self.ordered):
+        for chain, gap in zip(self.ordered, self.gaps, strict=True):
             for before, after in itertools.pairwise(chain):
-                low[after] = (
-                    np.ceil(max(low[[before, after]]))
-                    if self.integer[after]
-                    else max(low[[before, after]])
-                )
+                least = max(low[before] + gap, low[after])
+                low[after] = np.ceil(least) if self.integer[after] else least
             for after, before in itertools.pairwise(chain[::-1]):
-                high[before] = (
-                    np.floor(min(high[[before, after]]))
-                    if self.integer[before]
-                    else min(high[[before, after]])
-                )
+                most = min(high[before], high[after] - gap)
+                high[before] = np.floor(most) if self.integer[before] else most
         return low, high
 
     def in_order(self, points: Array) -> Mask:
         found = np.ones(points.shape[:-1], dtype=bool)
-        for chain in map(list, self.ordered):
-            found &= (points[..., chain[1:]] >= points[..., chain[:-1]]).all(axis=-1)
+        for chain, gap in zip(self.ordered, self.gaps, strict=True):
+            found &= are_apart(points[..., list(chain)], gap)
         return found
 
     def put_in_order(self, points: Array) -> Array:
-        """Points within the bounds, with their ordered coordinates sorted."""
+        """Points within the bounds, with their ordered coordinates sorted and pushed apart."""
         found, (low, high) = np.array(points), self._reachable
-        for chain in map(list, self.ordered):
+        for chain, gap in zip(map(list, self.ordered), self.gaps, strict=True):
             found[..., chain], least = np.sort(found[..., chain], axis=-1), np.array(-np.inf)
             for axis in chain:
                 value = np.maximum(found[..., axis], least)
                 value = np.ceil(value) if self.integer[axis] else value
-                found[..., axis] = least = np.clip(value, low[axis], high[axis])
+                found[..., axis] = np.clip(value, low[axis], high[axis])
+                least = found[..., axis] + gap
         return found
 
     @cached_property
@@ -373,5 +374,8 @@ class Box:
         return np.clip(self.wrap(rounded), self.low, self.high)
 
     def describe(self) -> str:
-        chains = (" <= ".join(self.names[axis] for axis in chain) for chain in self.ordered)
+        chains = (
+            " <= ".join(self.names[axis] for axis in chain) + f" by {gap:.10g} or more" * (gap > 0)
+            for chain, gap in zip(self.ordered, self.gaps, strict=True)
+        )
         return ", ".join([*(parameter.describe() for parameter in self.parameters), *chains])

@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 
 from .. import paper
+from .._base.checks import as_gaps
 from .._base.pickling import VERSION, PublicName
 from .._base.types import T
 from .._legacy.checkpoints import migrated_checkpoint
@@ -77,6 +78,7 @@ def to_document(state: State) -> dict[str, Any]:
         "plausible": [list(p.plausible or ()) for p in state.box.parameters],
         "hard_bounds": state.box.each("hard").tolist(),
         "ordered": [list(chain) for chain in state.box.ordered],
+        "gaps": list(state.box.gaps),
         "guided": state.is_guided,
         "guide_fault": state.guide_fault,
         "checks": [[list(point) for point in ends] for ends in state.checks],
@@ -230,7 +232,8 @@ def _box(root: _Entry) -> Box:
     hard = root["hard_bounds"].each(lambda pair: pair.each(_Entry.flag, 2), d)
     columns: Any = (names, root["bounds"].bounds(d), log_scale, hints, integer, periodic, hard)
     ordered = root["ordered"].each(lambda chain: chain.each(lambda axis: axis.count(0, d - 1)))
-    return Box(tuple(map(Axis, *columns)), ordered)
+    gaps = as_gaps(root["gaps"].each(_Entry.number, len(ordered)), len(ordered))
+    return Box(tuple(map(Axis, *columns)), ordered, gaps)
 
 
 def _state(root: _Entry, own: dict[str, Any]) -> State:

@@ -19,7 +19,7 @@ def is_related(ours: State, theirs: State) -> bool:
     return (
         (a.bounds in (b.bounds, *theirs.former_bounds) or b.bounds in ours.former_bounds)
         and all(np.array_equal(a.each(kind), b.each(kind)) for kind in kinds)
-        and a.ordered == b.ordered
+        and (a.ordered, a.gaps) == (b.ordered, b.gaps)
     )
 
 

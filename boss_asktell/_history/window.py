@@ -99,6 +99,11 @@ class Window:
         """(d,): the width of a whole number in the cube; 0 if the axis is continuous."""
         return np.where(self.box.integer, 1 / self._widths, 0)
 
+    @property
+    def ends(self) -> Array:
+        """(2, d): of the cube, in the user's units or their logs."""
+        return np.array([self._straighten(self.low), self._straighten(self.high)])
+
     def allows(self, unit: Array) -> Mask:
         """Whether points of the cube are in order."""
         return self.box.in_order(self.place(unit) if self.box.ordered else unit)

@@ -9,8 +9,10 @@ def migrated_checkpoint(document: dict[str, Any], version: int, dimension: int) 
     """With what each later format added, at the values that keep its meaning."""
     if version < 2:
         kinds = {"integer": False, "periodic": False, "plausible": [], "hard_bounds": [False] * 2}
-        added = {key: [value] * dimension for key, value in kinds.items()}
-        document = document | added | {"thoroughness": 1.0}
+        each = {key: [value] * dimension for key, value in kinds.items()}
+        document = document | each | {"thoroughness": 1.0}
     if version < 3:
         document = document | {"ordered": [], "guided": False, "guide_fault": "", "checks": []}
-    return {"n_searched": 0} | document if version <= 4 else document
+    chains = document.get("ordered")
+    added = {"n_searched": 0, "gaps": [0.0] * len(chains) if isinstance(chains, list) else []}
+    return added | document

@@ -77,6 +77,7 @@ def check_backend(
     log_scale: Sequence[str | int] = (),
     hard_bounds: Sequence[str | int] | Mapping[Any, str] = (),
     ordered: Sequence[str | int] | Sequence[Sequence[str | int]] = (),
+    gap: float | Sequence[float] = 0.0,
     gradient: bool = False,
 ) -> None:
     """Raise AssertionError unless the backend is fit to be run, in about 3 n_points evaluations.
@@ -85,7 +86,7 @@ def check_backend(
     called again, in another order, and in a worker process. Any gradient must agree with the
     values; `gradient` is as for `run`. The other arguments that follow `seed` are the sampler's.
     """
-    kinds: dict[str, Any] = {"integer": integer, "periodic": periodic, "ordered": ordered}
+    kinds: dict[str, Any] = {"integer": integer, "periodic": periodic, "ordered": ordered, "gap": gap}
     sampler = BossSampler(
         bounds, plausible=plausible, log_scale=log_scale, hard_bounds=hard_bounds, **kinds
     )

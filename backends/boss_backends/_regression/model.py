@@ -15,7 +15,6 @@ from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.types import Seed
 
-from ._fitting.alpha import sampler_options
 from ._fitting.specification import Specification
 from ._language.names import unused
 from ._results.result import RegressionFit, averaged
@@ -51,8 +50,9 @@ class Regression(Specification):
         Replacements for the defaults, by the names that printing the model shows.
     env
         Functions and other objects of yours that the formula names.
-    plausible, integer, periodic, log_scale, ordered
+    plausible, integer, periodic, log_scale, ordered, gap
         As for `BossSampler`. An order changes only the prior of alpha, which is normalised on it.
+        The gap between dates may be a duration.
     link
         For a probability: "logit", the default, "probit" or "cloglog".
     nonlinear
@@ -95,13 +95,12 @@ class Regression(Specification):
                 self, None, np.empty((1, 0)), np.ones(1), (self._fit_at(np.empty(0)),)
             )
         else:
-            declared = sampler_options(self._plan.parameters, self._given.kinds)
             sampler = BossSampler(
                 seed=seed,
                 tolerance=tolerance,
                 thoroughness=thoroughness,
                 guide=self._guide,
-                **declared,
+                **self._plan.sampler_options,
             )
             budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
             self._refuse_foreign(options.get("checkpoint"), sampler)

@@ -191,6 +191,12 @@ class Parameter:
             searched + within - place, self.edges[place], self.edges[place + 1]
         )[()]
 
+    def stretch(self, searched: Array) -> tuple[Array, Array]:
+        """The ends of the stretches that the sampler's numbers count."""
+        assert self.edges is not None
+        places = np.asarray(searched, dtype=int) - self.first
+        return self.edges[places], self.edges[places + 1]
+
     def searched(self, value: Any) -> Any:
         """The inverse of `value`."""
         return (
@@ -216,21 +222,3 @@ def samples(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
     return [
         {name: float(v[i]) for name, v in values.items()} for i in range(n_samples if values else 1)
     ]
-
-
-def sampler_options(parameters: Sequence[Parameter], kinds: Mapping[str, Any]) -> dict[str, Any]:
-    smooth = [p for p in parameters if p.edges is None]
-    return {
-        "bounds": {
-            p.name: p.bounds if p.edges is None else (p.first, p.first + len(p.edges) - 2)
-            for p in parameters
-        },
-        "plausible": {p.name: p.plausible for p in smooth if p.plausible},
-        "integer": [p.name for p in parameters if p.integer or p.edges is not None],
-        "periodic": kinds["periodic"],
-        "ordered": kinds.get("ordered", ()),
-        "log_scale": [p.name for p in smooth if p.name in kinds["log_scale"]],
-        "hard_bounds": {
-            p.name: p.hard for p in parameters if p.hard and p.name not in kinds["periodic"]
-        },
-    }

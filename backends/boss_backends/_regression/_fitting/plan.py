@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -75,6 +76,7 @@ class Plan:
         follows_alpha = any(e.parameters for e in (formula.response, *formula.additions))
         defaults = None if follows_alpha else every.chosen("default priors", dict[str, Any])
         self.formula, self.priors, columns = formula, Priors(given.priors, defaults), every.columns
+        self._kinds = given.kinds
         self._maps: dict[tuple[float, ...], dict[str, Array]] = {}
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
         points = samples(parameters)
@@ -94,12 +96,13 @@ class Plan:
                 strict=True,
             ):
                 self.parameters[axis] = own
-        self.order = Order(self.parameters, chains)
+        self.order = Order(self.parameters, chains, given.kinds.get("gaps", [0.0] * len(chains)))
         self._log_ordered = self.order.log_total
-        for chain in chains:
-            for axis in chain[1:]:
+        for chain, gap in zip(chains, self.order.gaps, strict=True):
+            for before, axis in itertools.pairwise(chain):
+                distance = f" + {gap:.6g}" + " days" * (parameters[axis].kind != "number")
                 self.priors.used[parameters[axis].name] += (
-                    f", at least {parameters[chain[chain.index(axis) - 1]].name}"
+                    f", at least {parameters[before].name}" + distance * (gap > 0)
                 )
         scopes = [self.data.at(point) for point in points]
         self.response = Response(formula, given.family, given.link, scopes, self.priors)
@@ -329,8 +332,26 @@ class Plan:
     def log_mass(self, searched: Array) -> Array:
         """The log prior of the sampler's points."""
         each = (p.log_mass(x) for p, x in zip(self.parameters, searched.T, strict=True))
-        start = np.where(self.order.holds(searched), -self._log_ordered, -np.inf)
-        return sum(each, start + self.order.log_ties(searched))
+        return sum(each, self.order.log_share(searched) - self._log_ordered)
+
+    @property
+    def sampler_options(self) -> dict[str, Any]:
+        """What the sampler is told of alpha."""
+        every, kinds = self.parameters, self._kinds
+        smooth = [p for p in every if p.edges is None]
+        return {
+            "bounds": {
+                p.name: p.bounds if p.edges is None else (p.first, p.first + len(p.edges) - 2)
+                for p in every
+            },
+            "plausible": {p.name: p.plausible for p in smooth if p.plausible},
+            "integer": [p.name for p in every if p.integer or p.edges is not None],
+            "periodic": kinds["periodic"],
+            "ordered": kinds.get("ordered", ()),
+            "gap": self.order.searched_gaps,
+            "log_scale": [p.name for p in smooth if p.name in kinds["log_scale"]],
+            "hard_bounds": {p.name: p.hard for p in every if p.hard and not p.is_periodic},
+        }
 
     @property
     def nothing(self) -> Fixed:

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from boss_asktell._base.checks import as_chains, as_floats
+from boss_asktell._base.checks import as_chains, as_floats, as_gaps
 from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue, listening
 from boss_asktell._base.pickling import Saved
@@ -21,6 +21,7 @@ from .._columns.column import Column
 from .._columns.frames import as_frame, column_names, select
 from .._columns.reading import merged_spellings, read
 from .._columns.scope import Scope
+from .._columns.times import Clock, kind_of
 from .._language.formula import Formula, read_formula, read_varied
 from .._language.names import composed, within_limit
 from .._language.saving import formula_of, plain_formula
@@ -47,6 +48,15 @@ def _kinds(parameters: Mapping[str, Any], plausible: Any, **listed: Any) -> dict
                 f"{argument} names {name!r}, which is not in alpha. {nearest(name, parameters)}"
             )
     return kinds
+
+
+def in_days(gap: Any) -> Any:
+    """A distance or several, with any durations as numbers."""
+    if np.iterable(gap) and not isinstance(gap, str):
+        return list(map(in_days, gap))
+    if kind_of(gap) == "date":
+        raise ValueError(f"gap must be a number or a duration, such as '90 days'; got {gap!r}.")
+    return Clock(()).days(gap)
 
 
 def _chains(
@@ -93,6 +103,7 @@ class Specification(Saved):
         link: str | None = None,
         nonlinear: bool = False,
         varies: Mapping[str, str] | None = None,
+        gap: Any = 0.0,
     ) -> None:
         parameters, doubts = _mapping(alpha, "alpha"), list[Doubt]()
         mend = "A coefficient needs no place in it."
@@ -101,6 +112,7 @@ class Specification(Saved):
             parameters, plausible, integer=integer, periodic=periodic, log_scale=log_scale
         )
         kinds["ordered"] = _chains(parameters, ordered, kinds["periodic"])
+        kinds["gaps"] = as_gaps(in_days(gap), len(kinds["ordered"]))
         with listening(doubts.append):
             names, labels = column_names(data, "data")
             if both := set(parameters) & set(names):

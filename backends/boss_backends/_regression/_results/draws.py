@@ -40,7 +40,7 @@ class _FitDraws:
     theta: Array  # (s,), of the fit
     thetas: Array  # (k, s): the sample's draws of it that lie nearest
     coefficients: dict[str, Array]  # (p, k), by term
-    within: Array  # (d, k): where in its stretch each step falls
+    alphas: Array  # (k, d): the node's, with each step somewhere in its stretch
     kept: dict[str, Any]  # what the batches of one node share
 
     def _once(self, key: str, make: Callable[[], Any]) -> Any:
@@ -50,7 +50,7 @@ class _FitDraws:
 
     def _sum(self, blocks: dict[str, Any], n_rows: int) -> Array:
         parts = (block @ self.coefficients[name] for name, block in blocks.items())
-        return np.asarray(sum(parts, np.zeros((n_rows, self.within.shape[1]))))
+        return np.asarray(sum(parts, np.zeros((n_rows, len(self.alphas)))))
 
     def _blocks(self, terms: list[str], *, centred: bool) -> Any:
         plan = self.plan
@@ -73,12 +73,8 @@ class _FitDraws:
         )
 
     def table_rows(self, cycles: Cycles) -> dict[str, Array]:
-        plan, node, k = self.plan, self.node, self.within.shape[1]
-        places = zip(plan.parameters, node.searched, self.within, strict=True)
-        values = {p.name: np.full(k, p.value(x, share)) for p, x, share in places}
-        if plan.order.chains:
-            ordered = plan.order.sorted(np.transpose(list(values.values()))).T
-            values = dict(zip(values, ordered, strict=True))
+        plan, node = self.plan, self.node
+        values = dict(zip((own.name for own in plan.parameters), self.alphas.T, strict=True))
         labels = plan.coefficient_labels
         fixed = self._sum(
             self._once("fixed", lambda: coefficient_blocks(plan, node.alpha, node.model)),
@@ -130,8 +126,8 @@ def _batches(
     last, kept = None, dict[str, Any]()
     for place, theta, thetas, coefficients in sample.draws(n, rng):
         last, kept = place, kept if place == last else {}
-        within = rng.random((len(plan.parameters), len(thetas)))
-        yield _FitDraws(plan, nodes[place], theta, thetas, coefficients, within, kept)
+        alphas = plan.order.spread(np.tile(nodes[place].searched, (len(thetas), 1)), rng)
+        yield _FitDraws(plan, nodes[place], theta, thetas, coefficients, alphas, kept)
 
 
 def _shuffled(parts: list[dict[str, Array]], order: Indices) -> dict[str, Array]:

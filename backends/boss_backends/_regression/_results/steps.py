@@ -59,11 +59,8 @@ class StepPosterior(Posterior):
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._owner, "posterior")
 
-    def _values(self, counted: Array, within: Any = 0.5) -> Array:
-        shares = np.broadcast_to(within, counted.shape)
-        return np.stack(
-            [p.value(counted[..., j], shares[..., j]) for j, p in enumerate(self._parameters)], -1
-        )
+    def _values(self, counted: Array) -> Array:
+        return np.stack([p.value(counted[..., j]) for j, p in enumerate(self._parameters)], -1)
 
     def marginal(self, parameter: str | int | None = None) -> Marginal:
         counted = self._counted.marginal(parameter)
@@ -80,7 +77,7 @@ class StepPosterior(Posterior):
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         counted = self._counted.sample(n, rng := np.random.default_rng(seed))
-        return self._order.sorted(self._values(counted, rng.random(counted.shape)))
+        return self._order.spread(counted, rng)
 
     def logpdf(self, points: ArrayLike) -> Array:
         self._counted.logpdf(points)  # which refuses what is not points
@@ -93,7 +90,8 @@ class StepPosterior(Posterior):
                 place = own.searched(at[:, j])
                 within += own.log_prior(at[:, j]) - own.log_mass(place)
                 at[:, j] = place
-        return self._counted.logpdf(at) + within - self._order.log_ties(at)
+        shares = np.nan_to_num(self._order.log_share(at), neginf=0.0)
+        return self._counted.logpdf(at) + within - shares
 
     @cached_property
     def mode_sds(self) -> Array:

@@ -15,7 +15,6 @@ from boss_asktell._base.types import Array
 from boss_asktell._base.weights import resample
 
 from ...lgm import Gaussian
-from .._fitting.alpha import sampler_options
 from .._fitting.specification import Specification
 from . import waves
 from .scan import Moving, Scan
@@ -122,19 +121,21 @@ class ScanGuide:
 
     def _high_points(self, scans: Sequence[Scanner], n: int) -> Array:
         """(1 + n, d): roughly their top, and others across their mass and its outskirts."""
-        declared = sampler_options(self._plan.parameters, self._model._given.kinds)
+        declared = self._plan.sampler_options
         ranges = (declared["bounds"] | declared["plausible"]).items()
         whole, logged = (
             np.isin(list(declared["bounds"]), declared[k]) for k in ("integer", "log_scale")
         )
         ends = np.array(
             [np.log(pair) if name in declared["log_scale"] else pair for name, pair in ranges]
-        ).T
+        ).T + np.outer([-0.5, 0.5], whole & ~logged)
+
+        limits = np.transpose(list(declared["bounds"].values()))
 
         def place(unit: Array) -> Array:
             points = ends[0] + unit * (ends[1] - ends[0])
             points = np.exp(points, out=points, where=logged)
-            return np.where(whole, np.round(points), points)
+            return np.where(whole, np.round(points).clip(*limits), points)
 
         def function(unit: Array) -> Array:
             return self._log_posterior(scans, place(unit))
@@ -148,10 +149,12 @@ class ScanGuide:
             sample = trace(function, knots.get(0, np.empty(0)), rng, grain=grains[0] / 2)
             tops = sample.points[[np.argmax(sample.values)]]
         else:
-            density = RuggedDensity(function, grains, knots, rng)
-            first = density.scattered()
-            top, lines = density.crossing(first.points[np.argmax(first.values)])
-            sample = density.sampler(first, lines).settled().sample
+            names = list(declared["bounds"])
+            chains = [list(map(names.index, chain)) for chain in declared["ordered"]]
+            kinds = list(zip(logged, whole, strict=True))
+            density = RuggedDensity(function, grains, knots, rng, ends, kinds, chains)
+            top, sampler = density.settled(density.scattered())
+            sample = sampler.sample
             tops = np.array([top, sample.points[np.argmax(sample.values)]])
         others = sample.points[resample(sample.tempered(0.4), n, rng)]
         return place(np.vstack([tops[np.argmax(function(tops))], others]))
