@@ -202,7 +202,16 @@ class Guidance:
         n_allowed = self.state.thoroughness * (self.state.box.dimension + 4)
         halves = np.reshape([self._halfway(i) for i in self._surprises], (-1, self._data.dimension))
         n_made = len(halves) - len(halves := self._untold(halves))
-        return np.vstack([halves[: int(n_made < n_allowed)], *self._past_the_edge()])
+        return np.vstack([halves[: int(n_made < n_allowed)], self._promised, *self._past_the_edge()])
+
+    @property
+    def _promised(self) -> Array:
+        """The trend's top, if that is far above every value. The surrogate will not rise to it
+        unsupported, so after a shift across a thin ridge it would only creep there.
+        """
+        top = (self.guide_map.peaks[0].point - self._trend.shift).clip(0, 1)[None]
+        is_far = self._trend.level > near_depth(self._data.dimension)
+        return self._untold(top)[: int(is_far)]
 
     def _past_the_edge(self) -> Iterator[Array]:
         """Where the guide is -inf beside its mass, a point at which the truth must be so too."""

@@ -132,4 +132,4 @@ class Regression(Specification):
 
     @cached_property
     def _guide(self) -> ScanGuide | None:
-        return None if self._plan.variation else ScanGuide.of(self)
+        return ScanGuide.of(self)

@@ -134,6 +134,12 @@ class Variation:
         self.coefficients = [e for e in self.effects if isinstance(e, OwnCoefficients)]
         self.labels = [label for effect in self.coefficients for label in effect.labels]
 
+    @property
+    def has_plain_mean(self) -> bool:
+        """Whether only the dispersion varies, and with terms that are free of the fitted mean."""
+        is_apart = self.noise is not None and not self.noise.of_fitted
+        return is_apart and self._has_main and not self._of_alpha
+
     def _moving_products(self, formula: Formula) -> list[tuple[int, Expression]]:
         """The fixed products that hold a parameter which varies, each with that factor of it."""
         names, found = {own.parameter for own in self._of_alpha}, []

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,6 +23,16 @@ from ...lgm._terms.protocol import prior_mean
 
 _MOST_DENSE = 300  # latent values, beyond which a sparse design stays so
 _FLAT = 1e-6  # of a default prior's precision, which keeps H invertible
+_SKETCHED = 24  # random columns, which give C'MC to about 30%
+_SERIES = 10  # terms, which leave 3% of a column that the other terms can absorb
+
+
+class Probes(NamedTuple):
+    """M = diag(diagonal) + sign * P P'"""
+
+    columns: Array  # (n, 1 + q): r, and then P
+    diagonal: Array
+    sign: int
 
 
 class Base:
@@ -33,7 +43,17 @@ class Base:
         at, layout = engine.condition(theta, nodes.latent[np.argmax(nodes.weights)]), engine.layout
         self.hyperparameters = own = Hyperparameters(likelihood, model.terms)
         self.theta = theta
+        self.likelihood, self.values = likelihood, own.values(None, theta)
         designs = {name: model.terms[name]._design() for name in layout.slices}
+        self.coefficients = {name: at.mode[place] for name, place in layout.slices.items()}
+        self.log_sds = np.zeros(n)  # of each row, over the likelihood's own
+        by_row = self.values
+        if model._predictors is not None:  # the predictors of the mean, and of the noise
+            of_mean, of_noise = model._predictors.designs
+            designs = {k: of_mean.get(k, sparse.csr_array(d.shape)) for k, d in designs.items()}
+            self.log_sds += prior_mean(model.terms, of_noise)
+            self.log_sds += sum(d @ self.coefficients[name] for name, d in of_noise.items())
+            by_row = by_row | {"sd": by_row["sd"] * np.exp(self.log_sds)}
         left_out = np.concatenate(
             [moving.get(name, np.zeros(d.shape[1], bool)) for name, d in designs.items()]
         )
@@ -52,7 +72,7 @@ class Base:
             ]
         )
         eta = model.offset + prior_mean(model.terms, designs) + design @ at.mode
-        gradient, self.curvature = likelihood.derivatives(eta, **own.values(None, theta))
+        gradient, self.curvature = likelihood.derivatives(eta, **by_row)
         self.is_diagonal = np.ndim(self.curvature) == 1 and isinstance(self.curvature, np.ndarray)
         if self.is_diagonal and self.curvature.min() < 0:  # as for outliers: take the expected one
             times = getattr(likelihood, "_times", np.ones(n))
@@ -66,12 +86,15 @@ class Base:
         kept = np.flatnonzero(~left_out)
         prior, latent = (linked + sparse.diags_array(diagonal))[kept][:, kept], at.mode[kept]
         removed, self.design = design @ ((at.mode + means) * left_out), design[:, kept]
-        self._weighted = self.weigh(self.design)
-        self._solve = _solver(self.design.T @ self._weighted + prior)
+        self.weighted = self.weigh(self.design)
+        self.solve = _solver(self.design.T @ self.weighted + prior)
         pull = gradient + self.weigh(removed[:, None])[:, 0]
         force = self.design.T @ pull - prior @ latent
-        move = self._solve(force)
-        self.residual = pull - self._weighted @ move
+        move = self.solve(force)
+        self.residual = pull - self.weighted @ move
+        self.prior, self.latent = prior, latent + move
+        self.predictor = eta - removed + self.design @ move
+        self.listed = np.flatnonzero(np.isin(kept, layout.all_listed))
         self.n_free = likelihood._n_observed - int(is_flat.sum())
         self.squares = None
         self.rate = 0.0
@@ -93,41 +116,55 @@ class Base:
         )
 
     @cached_property
-    def probes(self) -> Array | None:
-        """(n, 1 + p): r, and then P with M = W - P P'. None if that would be too large."""
+    def probes(self) -> Probes | None:
+        """M = W - P P'. None if P would be too large."""
         if not self.is_diagonal or sparse.issparse(self.design):
             return None
         p = self.design.shape[1]
-        values, axes = (
-            np.linalg.eigh(self._solve(np.eye(p))) if p else (np.empty(0), np.empty((0, 0)))
-        )
-        return np.column_stack(
-            [self.residual, self._weighted @ (axes * np.sqrt(np.maximum(values, 0)))]
-        )
+        values, axes = np.linalg.eigh(self.solve(np.eye(p))) if p else (np.empty(0), np.empty((0, 0)))
+        columns = self.weighted @ (axes * np.sqrt(np.maximum(values, 0)))
+        return Probes(np.column_stack([self.residual, columns]), self.curvature, -1)
+
+    @cached_property
+    def sketch(self) -> Probes | None:
+        """M is about P P', for a few random columns of covariance M, however large the model is.
+
+        With M = sqrt(W) (I - S) sqrt(W), the root of I - S is taken from its binomial series.
+        """
+        if not self.is_diagonal:
+            return None
+        roots = np.sqrt(self.curvature)[:, None]
+        total = term = np.random.default_rng(0).choice([-1.0, 1.0], (len(roots), _SKETCHED))
+        for j in range(_SERIES):
+            term = roots * (self.design @ self.solve(self.design.T @ (roots * term)))
+            term *= (j - 0.5) / (j + 1)
+            total = total + term
+        columns = roots * total / np.sqrt(_SKETCHED)
+        return Probes(np.column_stack([self.residual, columns]), 0 * self.curvature, 1)
 
     def sums(self, columns: Array) -> tuple[Array, Array]:
         """From (m, n, k) columns C: C'r (k, m) and C'MC (k, k, m)."""
         m, n, k = columns.shape
         flat = columns.transpose(1, 2, 0).reshape(n, k * m)
-        weighted, crossed = self.weigh(flat), self._weighted.T @ flat
-        parts = [(flat, weighted), (-crossed, self._solve(crossed))]
+        weighted, crossed = self.weigh(flat), self.weighted.T @ flat
+        parts = [(flat, weighted), (-crossed, self.solve(crossed))]
         gram = sum(
             np.einsum("nim,njm->ijm", a.reshape(-1, k, m), b.reshape(-1, k, m)) for a, b in parts
         )
         return (self.residual @ flat).reshape(k, m), np.asarray(gram)
 
-    def gain(self, pulls: Array, gram: Array) -> Array:
+    def gain(self, pulls: Array, gram: Array, *, holds_noise: bool = False) -> Array:
         """(m,): in the log evidence, from `sums` of columns whose coefficients are N(0, 1).
 
-        The last column has the coefficient 1.
+        The last column has the coefficient 1. With `holds_noise`, the noise keeps the fit's SD.
         """
         known = 2 * pulls[-1] - gram[-1, -1]
         pulls, gram, k = pulls[:-1] - gram[:-1, -1], gram[:-1, :-1], len(pulls) - 1
         variance = np.ones(gram.shape[-1])  # of the noise, over that of the fit
         for _ in range(2):
-            beta, log_det = _solved(gram + np.eye(k)[:, :, None] * variance, pulls)
+            beta, log_det = solved(gram + np.eye(k)[:, :, None] * variance, pulls)
             explained, penalty = known + (beta * pulls).sum(axis=0), (beta**2).sum(axis=0)
-            if self.squares is None:
+            if self.squares is None or holds_noise:
                 return np.asarray(explained - log_det) / 2
             left = np.maximum(self.squares - explained - variance * penalty, 1e-15 * self.squares)
             variance = left / (freedom := max(self.n_free - k - 1, 1))
@@ -148,8 +185,11 @@ def _solver(matrix: Any) -> Callable[[Array], Array]:
     return lambda right: inverse @ right
 
 
-def _solved(matrices: Array, right: Array) -> tuple[Array, Array]:
-    """(k, k, m) small positive systems together: their solutions and log determinants."""
+def solved(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """(k, k, m) small positive systems together: their solutions and log determinants.
+
+    The pivots are left on the matrices' diagonals.
+    """
     k, right, sizes = len(right), right.copy(), np.einsum("iim->im", matrices).copy()
     for i in range(k):
         matrices[i, i] = np.maximum(matrices[i, i], 1e-14 * np.abs(sizes[i]))  # against rounding

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,19 +17,29 @@ from boss_asktell._base.weights import resample
 from ...lgm import Gaussian
 from .._fitting.specification import Specification
 from . import waves
-from .scan import Moving, Scan
+from .moving import Addition, Moving
+from .refit import Refit
+from .scan import Scan, Scanner, Screened
 
-Scanner = Callable[[Array], Array]  # from (m, d) alphas to log likelihoods
-_RESCANS, _SPOT_CHECKS = 6, 4
+_RESCANS, _SPOT_CHECKS, _COMPARED = 6, 4, 24
 _RIGHT = 0.1  # in log units: a scan so near the exact value at its top needs no other
 _WEAK = 6.0  # a gap in log units that tells a weak signal from a strong one
 
 
-def _blended(first: Scan, other: Scanner, top: float, alphas: Array) -> Array:
+class _Trial(NamedTuple):
+    """An exact fit at one alpha."""
+
+    exact: float  # the log posterior
+    error: float  # of the scans
+    alpha: Array
+    addition: Callable[[], Addition]
+
+
+def _blended(first: Scanner, level: float, other: Scanner, top: float, alphas: Array) -> Array:
     """The first scan where alpha's columns do little; the other where they do most, at `top`."""
     weak, strong = first(alphas), other(alphas)
     idle = 4.0  # about what columns that explain nothing cost the evidence
-    share = np.clip(1 + (weak - top) / (max(top - first.level, 0) + idle), 0, 1)
+    share = np.clip(1 + (weak - top) / (max(top - level, 0) + idle), 0, 1)
     with np.errstate(invalid="ignore"):
         share = np.maximum(share, np.clip((strong - weak) / _WEAK - 1, 0, 1))
         return np.nan_to_num(weak + share * (strong - weak), nan=-np.inf, neginf=-np.inf)
@@ -68,58 +78,97 @@ class ScanGuide:
     def _scans(self) -> list[Scanner]:
         plan, moving = self._plan, self._moving
         alpha = np.array(list(plan.central.alpha.values()))
+        if plan.variation is not None:  # no quadratic follows a break in the noise
+            return [self._refitted(self._addition_at(alpha))]
         central = self._model._model_at(alpha)
-        is_gaussian = type(central.likelihood) is Gaussian
-        first = Scan(moving, self._model._fitted(moving.without(central)), None)
-        if (
-            is_gaussian and not plan.effects and not plan.response.varies
-        ):  # then it is all but exact
-            return [first]
+        nothing = Scan(Addition(moving, self._model._fitted(moving.without(central)), None))
+        first = self._quick(nothing)
+        if type(central.likelihood) is Gaussian:
+            is_all_but_exact = not plan.effects and not plan.response.varies
+            return [first] if is_all_but_exact else self._added_to([first])
+        scan, top = self._moved_on(first, nothing.level)
+        if not (moving.is_rugged and Refit.suits(central.likelihood)):
+            return [scan]
+        if self._agrees(scan, Refit(addition := self._addition_at(top)), first):
+            return [scan]
+        screen = None if moving.has_offset else (first, nothing.level)
+        return [self._refitted(addition, screen)]
 
-        if is_gaussian:
-            return self._added_to([first])
+    def _addition_at(self, alpha: Array) -> Addition:
+        return Addition(self._moving, self._model._fit_at(alpha), alpha)
 
-        return [self._moved_on(first)]
+    def _quick(self, scan: Scan) -> Scanner:
+        """With many latent values, it is computed in full only where its sketch is high."""
+        if not scan.has_sketch:
+            return scan
+        if (top := scan.addition.alpha) is None:
+            top = self._model._from_search(self._high_points([scan.sketched], 0)[0])
+        return Screened.of(scan.sketched, scan, scan.level, top)
 
-    def _tried(
-        self, scans: Sequence[Scanner], searched: Array
-    ) -> tuple[float, float, Callable[[], Scan]]:
-        """The exact value at a point, the scans' error there, and a way to scan from that fit."""
+    def _tried(self, scans: Sequence[Scanner], searched: Array) -> _Trial:
         fit = self._model._fit_at(alpha := self._model._from_search(searched))
         exact = fit.log_marginal_likelihood + self._plan.log_mass(searched[None])[0]
         error = exact - self._log_posterior(scans, searched[None])[0]
-        return exact, error, functools.partial(Scan, self._moving, fit, alpha)
+        return _Trial(exact, error, alpha, functools.partial(Addition, self._moving, fit, alpha))
 
     def _added_to(self, scans: list[Scanner]) -> list[Scanner]:
         """A Gaussian scan is too low where other hyperparameters suit, so more can only help."""
         for _ in range(_RESCANS):
             tried = [self._tried(scans, point) for point in self._high_points(scans, _SPOT_CHECKS)]
-            top = max(exact for exact, *_ in tried)
-            _, error, rescan = max(tried, key=lambda t: t[1] / (1 + (top - t[0]) / _WEAK))
-            if error < 3 * _RIGHT:
+            top = max(trial.exact for trial in tried)
+            worst = max(tried, key=lambda t: t.error / (1 + (top - t.exact) / _WEAK))
+            if worst.error < 3 * _RIGHT:
                 break
-            scans.append(rescan())
+            scans.append(self._quick(Scan(worst.addition())))
         return scans
 
-    def _moved_on(self, first: Scan) -> Scanner:
-        """Any other is a quadratic approximation, which is right only near its own fit."""
-        scan: Scanner = first
-        highest, is_blended = -np.inf, not self._moving.has_offset
+    def _moved_on(self, first: Scanner, level: float) -> tuple[Scanner, Array]:
+        """Any other is right only near its own fit. It comes with the best alpha that was tried."""
+        scan, best, is_blended = first, None, not self._moving.has_offset
         near = 2.0  # as _RIGHT, for the scan without alpha
         for _ in range(_RESCANS):
-            exact, error, rescan = self._tried([scan], point := self._high_points([scan], 0)[0])
+            trial = self._tried([scan], self._high_points([scan], 0)[0])
+            if (rise := np.inf if best is None else trial.exact - best.exact) < 0:
+                break
+            best = trial
             # The first errs by a smooth function of its height, which the sampler learns at once.
-            if exact < highest or abs(error) < (near if scan is first and is_blended else _RIGHT):
+            if abs(trial.error) < (near if scan is first and is_blended else _RIGHT):
                 break
-            scan, is_settled, highest = rescan(), exact < highest + 1, exact
+            scan = self._quick(Scan(trial.addition()))
             if is_blended:
-                top = first(self._model._from_search(point)[None])[0]
-                scan = functools.partial(_blended, first, scan, top)
-            if is_settled:
+                scan = functools.partial(_blended, first, level, scan, first(trial.alpha[None])[0])
+            if rise < 1:
                 break
+        assert best is not None
+        return scan, best.alpha
+
+    def _agrees(self, scan: Scanner, refit: Refit, first: Scanner) -> bool:
+        """Over its own mass, and at the rival lobes of the first scan; but for a level and a slope."""
+        own, rivals = self._high_points([scan], _COMPARED), self._high_points([first], _COMPARED, True)
+        rough, fine = (self._log_posterior([s], np.vstack([own, rivals])) for s in (scan, refit))
+        if not np.isfinite([rough, fine]).all():
+            return False
+        depths = np.minimum(rough.max() - rough, fine.max() - fine)
+        allowed = np.maximum(_RIGHT * (1 + depths / 4), depths / 3 - 5)
+        basis = np.column_stack([np.ones(len(rough)), rough - rough.max()]) / allowed[:, None]
+        return bool(np.abs(fine / allowed - basis @ np.linalg.lstsq(basis, fine / allowed)[0]).max() < 1)
+
+    def _refitted(self, addition: Addition, screen: tuple[Scanner, float] | None = None) -> Scanner:
+        """From better fits in turn, while their hyperparameters change it at its top."""
+        for _ in range(_RESCANS):
+            assert addition.alpha is not None
+            scan: Scanner = Refit(addition)
+            if screen is not None:
+                scan = Screened.of(screen[0], scan, screen[1], addition.alpha)
+            if not self._plan.effects and len(self._plan.rows) <= (screen is None):
+                break  # it has none, or only the noise's level, which is refitted
+            trial = self._tried([scan], self._high_points([scan], 0)[0])
+            if abs(trial.error) < _RIGHT or np.array_equal(trial.alpha, addition.alpha):
+                break
+            addition = trial.addition()
         return scan
 
-    def _high_points(self, scans: Sequence[Scanner], n: int) -> Array:
+    def _high_points(self, scans: Sequence[Scanner], n: int, is_wide: bool = False) -> Array:
         """(1 + n, d): roughly their top, and others across their mass and its outskirts."""
         declared = self._plan.sampler_options
         ranges = (declared["bounds"] | declared["plausible"]).items()
@@ -156,5 +205,7 @@ class ScanGuide:
             top, sampler = density.settled(density.scattered())
             sample = sampler.sample
             tops = np.array([top, sample.points[np.argmax(sample.values)]])
-        others = sample.points[resample(sample.tempered(0.4), n, rng)]
+        rise = sample.values.max() - np.median(sample.values[np.isfinite(sample.values)])
+        power = min(0.4, 8 / (rise + 1e-9)) if is_wide else 0.4
+        others = sample.points[resample(sample.tempered(power), n, rng)]
         return place(np.vstack([tops[np.argmax(function(tops))], others]))

@@ -17,7 +17,7 @@ from boss_asktell._base.types import Array
 
 from .._fitting.plan import Plan
 from .._language.expression import Expression
-from .base import Base
+from .base import Probes
 from .spectrum import Spectrum, n_frequencies
 from .stacking import Stacked
 from .waves import Wave, wave_of
@@ -86,15 +86,15 @@ def shaped_columns(plan: Plan) -> Iterator[Shaped | None]:
 
 
 class _Tabulated:
-    def __init__(self, base: Base, columns: Sequence[Shaped]) -> None:
-        assert base.probes is not None
+    def __init__(self, probes: Probes, columns: Sequence[Shaped]) -> None:
+        self._sign = probes.sign
         self.shapes: list[Any] = [shape for shape, _ in columns]
         distinct = {multiplier.tobytes(): multiplier for _, multiplier in columns}
         self.kinds = [list(distinct).index(multiplier.tobytes()) for _, multiplier in columns]
         own = list(distinct.values())
-        self.single = [m[:, None] * base.probes for m in own]
+        self.single = [m[:, None] * probes.columns for m in own]
         pairs = itertools.combinations_with_replacement(range(len(own)), 2)
-        self.double = {(a, b): (own[a] * own[b] * base.curvature)[:, None] for a, b in pairs}
+        self.double = {(a, b): (own[a] * own[b] * probes.diagonal)[:, None] for a, b in pairs}
 
     def _assembled(
         self, crossed: Sequence[Array], product: Callable[[int, int, Any], Array]
@@ -105,13 +105,13 @@ class _Tabulated:
         for i, j in itertools.combinations_with_replacement(range(k), 2):
             key = tuple(sorted((self.kinds[i], self.kinds[j])))
             explained = np.einsum("mp,mp->m", crossed[i][:, 1:], crossed[j][:, 1:])
-            gram[i, j] = gram[j, i] = product(i, j, key) - explained
+            gram[i, j] = gram[j, i] = product(i, j, key) + self._sign * explained
         return np.array([own[:, 0] for own in crossed]), gram
 
 
 class RunningSums(_Tabulated):
-    def __init__(self, plan: Plan, base: Base, columns: Sequence[Shaped]) -> None:
-        super().__init__(base, columns)
+    def __init__(self, plan: Plan, probes: Probes, columns: Sequence[Shaped]) -> None:
+        super().__init__(probes, columns)
         self._plan, x = plan, plan.central.numbers(self.shapes[0].x)
         order = np.argsort(x)
         self._x, self._top = x[order], x.max()
@@ -157,8 +157,8 @@ class RunningSums(_Tabulated):
 
 
 class Spectra(_Tabulated):
-    def __init__(self, plan: Plan, base: Base, columns: Sequence[Shaped]) -> None:
-        super().__init__(base, columns)
+    def __init__(self, plan: Plan, probes: Probes, columns: Sequence[Shaped]) -> None:
+        super().__init__(probes, columns)
         first = self.shapes[0].wave
         self._ends, (low, high) = first.ends, first.central[first.ends]
         self._x, self._highest = (first.central - low) / (high - low) - 0.5, -1.0
@@ -217,19 +217,19 @@ class Spectra(_Tabulated):
         return self._assembled(crossed, product)
 
 
-def shortcut(plan: Plan, base: Base, columns: Sequence[Shaped | None]) -> Sums | None:
+def shortcut(plan: Plan, probes: Probes | None, columns: Sequence[Shaped | None]) -> Sums | None:
     known = [column for column in columns if column is not None]
-    if not known or len(known) < len(columns) or base.probes is None:
+    if not known or len(known) < len(columns) or probes is None:
         return None
     kinds, n_multipliers = {type(shape) for shape, _ in known}, len({m.tobytes() for _, m in known})
     if (
         len(kinds) > 1
-        or 3 * n_multipliers * (base.probes.size + n_multipliers * len(base.probes))
+        or 3 * n_multipliers * (probes.columns.size + n_multipliers * len(probes.columns))
         > 3 * _MOST_KEPT
     ):
         return None
     if kinds == {Sinusoid}:
-        return Spectra(plan, base, known) if np.ptp(known[0][0].wave.central) else None  # type: ignore[union-attr]
+        return Spectra(plan, probes, known) if np.ptp(known[0][0].wave.central) else None  # type: ignore[union-attr]
     ramps: list[Any] = [shape for shape, _ in known]
     is_plain = all(r.x.columns and not r.x.parameters and not r.knot.columns for r in ramps)
-    return RunningSums(plan, base, known) if is_plain else None
+    return RunningSums(plan, probes, known) if is_plain else None

@@ -41,12 +41,15 @@ class OwnCoefficients(Effect):
 
         self._sizes = scopes[0].chosen(f"sizes of {self.name}", sizes)
 
+    def columns_at(self, scope: Scope) -> Array:
+        return self._coding.block(self._place, scope)
+
     def term(self, scope: Scope, scale: Scale) -> Term:
-        design = self._coding.block(self._place, scope)
+        design = self.columns_at(scope)
         return coefficients(design, self.name, self.labels, self._sizes, scale, self.priors)
 
     def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
-        return term, self._coding.block(self._place, scope)
+        return term, self.columns_at(scope)
 
     def drawn(self, term: Any, coefficients: Array, at_data: Matrix) -> Drawn:
         return {}  # they are rows of the table
@@ -62,12 +65,8 @@ class OfFitted(OwnCoefficients):
         Effect.__init__(self, name, (), priors)
         self.labels, self._sizes = [name], [size]
 
-    def term(self, scope: Scope, scale: Scale) -> Term:
-        design = np.ones((scope.n_rows, 1))
-        return coefficients(design, self.name, self.labels, self._sizes, scale, self.priors)
-
-    def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
-        return term, np.ones((scope.n_rows, 1))
+    def columns_at(self, scope: Scope) -> Array:
+        return np.ones((scope.n_rows, 1))
 
 
 def coefficients(

@@ -71,11 +71,11 @@ class Gaussian(Rowwise):
         precision = self._precisions / hyperparameters["sd"] ** 2
         return precision * (self._filled - eta), precision
 
-    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[float, Array, Array]:
+    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[Any, Array, Array]:
         sds, residuals = hyperparameters["sd"], self._filled - eta
         precisions = self._precisions / sds**2
         squares, logs = precisions * residuals**2, np.log(math.sqrt(2 * math.pi) * sds)
-        value = float((self._log_weight - squares.sum()) / 2 - self._seen @ logs)
+        value = (self._log_weight - squares.sum(axis=-1)) / 2 - logs @ self._seen
         slopes = np.array([precisions * residuals, squares - self._seen])
         return value, slopes, np.array([[precisions, 2 * slopes[0]], [2 * slopes[0], 2 * squares]])
 

@@ -77,15 +77,15 @@ class Rowwise(Repeatable):
             return 0.5
         return hyperparameters["sd"] * self._predictor_scale() / noise
 
-    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[float, Array, Array]:
-        """Where `sd` has a value for each row: the log density; its (2, n) slopes in eta and in
-        log(sd); and minus its (2, 2, n) second derivatives.
+    def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[Any, Array, Array]:
+        """Where `sd` has a value for each of (..., n) rows: the (...) log densities; their
+        (2, ..., n) slopes in eta and in log(sd); and minus their (2, 2, ..., n) second derivatives.
         """
         width = self._width(**hyperparameters)
-        along, across = np.kron([[1, 0, 1], [0, 1, 1]], STENCIL)[..., None]
+        along, across = np.kron([[1, 0, 1], [0, 1, 1]], STENCIL).reshape(2, -1, *[1] * eta.ndim)
         moved = hyperparameters | {"sd": hyperparameters["sd"] * np.exp(across)}
         values = self._seen * self._log_densities(eta + width * along, **moved)
-        slopes, bends = differences(values.reshape(3, len(STENCIL), -1).swapaxes(0, 1), 1)
+        slopes, bends = differences(values.reshape(3, len(STENCIL), *eta.shape).swapaxes(0, 1), 1)
         cross = (bends[2] - bends[0] - bends[1]) / (2 * width)
         matrices = np.array([[bends[0] / width**2, cross], [cross, bends[1]]])
-        return float(values[2].sum()), np.array([slopes[0] / width, slopes[1]]), matrices
+        return values[2].sum(axis=-1), np.array([slopes[0] / width, slopes[1]]), matrices
