@@ -86,7 +86,8 @@ def as_gaps(value: Any, n_chains: int) -> tuple[float, ...]:
     gaps = as_floats(value, "gap")
     if gaps.shape not in ((), (n_chains,)) or not ((gaps >= 0) & (gaps < np.inf)).all():
         raise ValueError(
-            f"gap must be a distance of 0 or more, or one for each list in ordered; got {value!r:.80}."
+            f"gap must be a distance of 0 or more, or one for each list in ordered; got "
+            f"{value!r:.80}."
         )
     if gaps.any() and not n_chains:
         raise ValueError("gap keeps ordered parameters apart. Name them in ordered= as well.")

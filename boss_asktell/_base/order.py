@@ -46,7 +46,9 @@ class Exchangeable:
         """`ends` (2, d) are those of the cube, in units that the axes have in common."""
         low, high = ends[:, list(axes)]
         starts, widths = np.array([low - low.min(), high - low]) / (high.max() - low.min())
-        return cls(list(axes), starts, widths, float((grains[list(axes)] * widths).min()), is_ordered)
+        return cls(
+            list(axes), starts, widths, float((grains[list(axes)] * widths).min()), is_ordered
+        )
 
     def shared(self, points: Array) -> Array:
         """From (m, d) points of the cube to its (m, k) values."""

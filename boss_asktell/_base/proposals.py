@@ -192,7 +192,9 @@ class AlongAxes:
         """(axes, *values.shape), for axes with the same edges."""
         edges = self.edges[axes[0]]
         cells = np.searchsorted(edges[1:-1], values)
-        return np.array([self.shares[axis][cells] for axis in axes]) / (edges[cells + 1] - edges[cells])
+        return np.array([self.shares[axis][cells] for axis in axes]) / (
+            edges[cells + 1] - edges[cells]
+        )
 
     def log_density(self, points: Array) -> Array:
         found = np.zeros(len(points))

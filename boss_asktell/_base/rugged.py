@@ -55,7 +55,10 @@ class RuggedDensity:
 
     def _within(self, points: Array) -> Array:
         """The function, and -inf beyond the cube."""
-        inside, found = (np.abs(points - 0.5) < 0.5 + 1e-12).all(axis=1), np.full(len(points), -np.inf)
+        inside, found = (
+            (np.abs(points - 0.5) < 0.5 + 1e-12).all(axis=1),
+            np.full(len(points), -np.inf),
+        )
         if inside.any():
             found[inside] = self.function(points[inside].clip(0, 1))
         return found
@@ -87,7 +90,9 @@ class RuggedDensity:
         centres = np.arange(0.5, round(1 / grain))[:, None] * grain
         sides = (centres + 0.49999 * grain * np.array([-1, 1])).reshape(-1, 1)
         sides[[0, -1], 0] = 0, 1
-        return WeightedSample(sides, np.full(len(sides), np.log(grain / 2)), along(centres).repeat(2))
+        return WeightedSample(
+            sides, np.full(len(sides), np.log(grain / 2)), along(centres).repeat(2)
+        )
 
     def crossing(self, start: Array, most_sweeps: int = 4) -> tuple[Array, list[WeightedSample]]:
         """A point on the highest lobe of the line along each axis, and those lines.

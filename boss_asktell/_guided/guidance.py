@@ -202,7 +202,9 @@ class Guidance:
         n_allowed = self.state.thoroughness * (self.state.box.dimension + 4)
         halves = np.reshape([self._halfway(i) for i in self._surprises], (-1, self._data.dimension))
         n_made = len(halves) - len(halves := self._untold(halves))
-        return np.vstack([halves[: int(n_made < n_allowed)], self._promised, *self._past_the_edge()])
+        return np.vstack(
+            [halves[: int(n_made < n_allowed)], self._promised, *self._past_the_edge()]
+        )
 
     @property
     def _promised(self) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._base.checks import as_chains, as_gaps, as_floats, one_of
+from .._base.checks import as_chains, as_floats, as_gaps, one_of
 from .._base.circle import wrapped
 from .._base.doubts import Doubt
 from .._base.labels import row_labels, warn_if_unaligned

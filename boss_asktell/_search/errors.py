@@ -138,8 +138,10 @@ def edge_masses(survey: Survey, cell_widths: Array) -> Array:
     """(d, 2): the mass in each bound's cell, or within a quarter of an SD and 2% of the width."""
     weights, points = survey.masses, survey.points
     reach = np.minimum(np.sqrt(weights @ (points - weights @ points) ** 2) / 4, 0.02)
-    if points.shape[1] == 1 and len(survey.peaks) > 1:  # only the lobe that a bound cuts counts
-        reach = np.minimum(reach, np.linalg.norm(survey.peaks[0].root, axis=1) / 4)
+    if len(survey.peaks) > 1:  # only a lobe that a bound cuts counts, however far apart they lie
+        high = survey.peaks[:1] if points.shape[1] == 1 else survey.peaks
+        roots = [peak.root for peak in high if peak.height > survey.peaks[0].height - 5]
+        reach = np.minimum(reach, np.linalg.norm(roots, axis=2).max(axis=0) / 4)
     reach = np.maximum(reach, cell_widths)
     return np.column_stack([weights @ (points <= reach), weights @ (points >= 1 - reach)])
 

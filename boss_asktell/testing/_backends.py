@@ -86,7 +86,12 @@ def check_backend(
     called again, in another order, and in a worker process. Any gradient must agree with the
     values; `gradient` is as for `run`. The other arguments that follow `seed` are the sampler's.
     """
-    kinds: dict[str, Any] = {"integer": integer, "periodic": periodic, "ordered": ordered, "gap": gap}
+    kinds: dict[str, Any] = {
+        "integer": integer,
+        "periodic": periodic,
+        "ordered": ordered,
+        "gap": gap,
+    }
     sampler = BossSampler(
         bounds, plausible=plausible, log_scale=log_scale, hard_bounds=hard_bounds, **kinds
     )

@@ -22,6 +22,9 @@ from ._language.names import name_key
 
 HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
 _RANGE = 0.2  # of a field's extent: the median of its range
+# A break's column may explain as much as the other terms leave: a unit information prior. Wider
+# ones would favour too few breaks. In log(sigma), a step's SD is then about 1.
+BREAK_WIDTH, NOISE_BREAK_WIDTH = 1.0, 0.5
 EVERY_COEFFICIENT = "coefficients"
 
 

@@ -21,6 +21,7 @@ from ._results.result import RegressionFit, averaged
 from ._scan.guide import ScanGuide
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
+RUN_OPTIONS = list(inspect.signature(run).parameters)[2:]
 _RESTATED = (
     "budget",
     "evaluations",
@@ -79,9 +80,25 @@ class Regression(Specification):
         `budget` is by default 200 evaluations a parameter, up to 600. The other `options` are
         `run`'s, such as `n_jobs` and `checkpoint`. Every doubt is issued, and kept in `warnings`.
         """
-        known = list(inspect.signature(run).parameters)[2:]
-        for name in set(options) - set(known):
-            raise TypeError(f"fit takes no option {name!r}. {nearest(name, known)}")
+        for name in set(options) - set(RUN_OPTIONS):
+            raise TypeError(f"fit takes no option {name!r}. {nearest(name, RUN_OPTIONS)}")
+        sampler = self._sampler(seed=seed, tolerance=tolerance, thoroughness=thoroughness)
+        result = self._explored(sampler, budget, options)
+        issue(*result._doubts)
+        return result
+
+    def _sampler(self, **settings: Any) -> BossSampler | None:
+        if not self.names:
+            return None
+        return BossSampler(guide=self._guide, **settings, **self._plan.sampler_options)
+
+    def _explored(
+        self, sampler: BossSampler | None, budget: int | None, options: dict[str, Any]
+    ) -> RegressionFit:
+        """The result, before its joint sample is drawn and checked. It may be run on again."""
+        if sampler is None:
+            fits = (self._fit_at(np.empty(0)),)
+            return RegressionFit(self, None, np.empty((1, 0)), np.ones(1), fits)
         heard: list[Doubt] = []
 
         def hear(doubt: Doubt) -> None:
@@ -90,25 +107,12 @@ class Regression(Specification):
                 heard.append(doubt)
                 issue(self._plan.voice(doubt))
 
-        if not self.names:
-            result = RegressionFit(
-                self, None, np.empty((1, 0)), np.ones(1), (self._fit_at(np.empty(0)),)
-            )
-        else:
-            sampler = BossSampler(
-                seed=seed,
-                tolerance=tolerance,
-                thoroughness=thoroughness,
-                guide=self._guide,
-                **self._plan.sampler_options,
-            )
-            budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
-            self._refuse_foreign(options.get("checkpoint"), sampler)
-            with listening(hear):
-                run(sampler, self._evaluate, budget, **options)
-            result = averaged(self, sampler, options.get("n_jobs"))
-        issue(*result._doubts)
-        result._heard[:0] = heard
+        budget = min(_BUDGET * len(self.names), _MOST) if budget is None else budget
+        self._refuse_foreign(options.get("checkpoint"), sampler)
+        with listening(hear):
+            run(sampler, self._evaluate, budget, **options)
+        result = averaged(self, sampler, options.get("n_jobs"))
+        result._heard.extend(heard)
         return result
 
     def _refuse_foreign(self, path: str | os.PathLike[str] | None, sampler: BossSampler) -> None:

@@ -1,4 +1,6 @@
-"""Parameters that must rise, by a gap or more. Their prior is cut to that region, and normalised there."""
+"""Parameters that must rise, by a gap or more. Their prior is cut to that region, and normalised
+there.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +50,7 @@ def _share_in_order(low: Array, high: Array) -> Array:
     placed = np.zeros((k + 1, len(low)))  # the chance that the first j are in order so far
     placed[0] = 1
     for start, end in itertools.pairwise(cuts):
-        chances = ((low.T <= start) & (high.T >= end)) * (end - start) / (high - low).T
+        chances = ((start >= low.T) & (end <= high.T)) * (end - start) / (high - low).T
         run = placed.copy()
         for r in range(1, k + 1):
             run = run[:-1] * chances[r - 1 :] / r
@@ -78,7 +80,8 @@ class Order:
             for own in members[1:]:
                 reached, (ahead, weights) = np.append(0, np.cumsum(masses)), _atoms(own)
                 below, up_to = (
-                    reached[np.searchsorted(values, ahead - gap, side)] for side in ("left", "right")
+                    reached[np.searchsorted(values, ahead - gap, side)]
+                    for side in ("left", "right")
                 )
                 values, masses = ahead, weights * (up_to if own.integer else (below + up_to) / 2)
             if not masses.sum() > 0:

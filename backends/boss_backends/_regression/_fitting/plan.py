@@ -76,7 +76,7 @@ class Plan:
         follows_alpha = any(e.parameters for e in (formula.response, *formula.additions))
         defaults = None if follows_alpha else every.chosen("default priors", dict[str, Any])
         self.formula, self.priors, columns = formula, Priors(given.priors, defaults), every.columns
-        self._kinds = given.kinds
+        self._kinds, self.breaks = given.kinds, given.kinds.get("breaks", ())
         self._maps: dict[tuple[float, ...], dict[str, Array]] = {}
         parameters = [self._parameter(name, given, columns) for name in given.alpha]
         points = samples(parameters)
@@ -117,6 +117,7 @@ class Plan:
             absorbed=bool(family.categories),
             working=self.response.working,
             at_levels=self._at_levels,
+            breaks=self.breaks,
         )
         shared = [own for members in shared_tags(formula).values() for _, own in members]
         if shared and not formula.varied:
@@ -350,7 +351,12 @@ class Plan:
             "ordered": kinds.get("ordered", ()),
             "gap": self.order.searched_gaps,
             "log_scale": [p.name for p in smooth if p.name in kinds["log_scale"]],
-            "hard_bounds": {p.name: p.hard for p in every if p.hard and not p.is_periodic},
+            "hard_bounds": {p.name: p.hard for p in every if p.hard and not p.is_periodic}
+            | {
+                p.name: "both"
+                for p in every
+                if p.name in self.breaks and np.isfinite(p.bounds).all()
+            },
         }
 
     @property
@@ -397,7 +403,7 @@ class Plan:
         response, scale, terms = self.response, self.scale(scope), dict[str, Any]()
         terms |= self.coefficients(scope).terms
         for effect in self.effects:
-            own = self.variation.scale_of(effect, scale) if self.variation else scale
+            own = self.variation.scale_of(effect, scale, self.breaks) if self.variation else scale
             make = functools.partial(effect.term, scope, own)
             terms[effect.name] = scope.once(effect, effect.varies or response.is_transformed, make)
         terms = terms or {"nothing": self.nothing}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -148,6 +148,17 @@ class Specification(Saved):
         self.__attrs_init__(formula, n_dropped, given, parsed, columns, index, found, choices)
         vars(self).update(_plan=plan, _varies=_mapping(varies, "varies"))
         issue(*found)
+
+    def _respecified(self, formula: str, given: Arguments, varies: dict[str, str]) -> Self:
+        """Another model of the same rows, so that their evidences can be compared."""
+        known = given.vocabulary(list(self._columns))
+        choices = {key: self._choices[key] for key in ("rows", "counted rows")}
+        with listening(lambda _: None):  # it has the same doubts
+            parsed = read_formula(formula, known, special_calls())
+            for key, text in varies.items():
+                parsed.varied.append(read_varied(key, text, parsed, known, special_calls()))
+        changed = {"formula": formula, "_given": given, "_parsed": parsed, "_varies": varies}
+        return self._with(**changed, _choices=choices, _doubts=())
 
     @classmethod
     def _to_plain(cls, fields: dict[str, Any]) -> dict[str, Any]:

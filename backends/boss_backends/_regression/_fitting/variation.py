@@ -7,9 +7,10 @@ The coefficient of a column that moves is a predictor too, so the curve can mult
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from boss_asktell._base.derived import nearest
@@ -24,7 +25,7 @@ from .._columns.spans import root_mean_square
 from .._language.expression import Expression
 from .._language.formula import FITTED, Formula, Grouped, Varied, name_of
 from .._language.names import FormulaError
-from .._priors import Priors, Scale, typical
+from .._priors import NOISE_BREAK_WIDTH, Priors, Scale, typical
 from .._terms import CALLED
 from .._terms.fixed import FixedEffects
 from .._terms.groups import GroupEffect
@@ -227,7 +228,9 @@ class Variation:
             values = curve(self._response.data(scope)["y"][None], np.asarray)[0]
         return typical([np.std(values[np.isfinite(values)])])
 
-    def scale_of(self, effect: Effect, main: Scale) -> Scale:
+    def scale_of(self, effect: Effect, main: Scale, breaks: Collection[str]) -> Scale:
+        if isinstance(effect, OwnCoefficients) and effect.parameters.intersection(breaks):
+            return attrs.evolve(self.scales[self._owners[effect.name]], width=NOISE_BREAK_WIDTH)
         owner = self._owners.get(effect.name)
         return main if owner is None else self.scales.get(owner, Scale(0.0, 1.0, _WIDTH))
 

@@ -78,7 +78,7 @@ def of_bounds(model: Specification, posterior: Posterior) -> Iterator[Doubt]:
     plan, draws = model._plan, None
     for axis, own in enumerate(plan.parameters):
         is_open = not (own.is_stated or own.is_periodic or own.edges is not None)
-        if not is_open or not np.isfinite(np.ptp(own.bounds)):
+        if not is_open or own.name in plan.breaks or not np.isfinite(np.ptp(own.bounds)):
             continue
         for side, (start, end) in (("above", own.bounds), ("below", own.bounds[::-1])):
             way = start + (end - start) * np.array([0.25, 0.5, 0.9, 0.999])

@@ -158,7 +158,7 @@ def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
         for i, own in enumerate(plan.parameters)
         if any(a[1:] and a[1].variable == own.name for a in hinges)
     ]
-    if len(axes) < 2:
+    if len(axes) < 2 or plan.breaks:  # whose priors are not wide
         return
     draws = posterior.sample(_DRAWS, 0)
     extent = np.ptp(plan.central.numbers(hinges[0][0]))
@@ -218,9 +218,8 @@ def of_coefficients(
     if any(doubt.kind == "separated" for doubt in known):  # which says as much
         return []
     named = {name for doubt in known if doubt.kind == "prior only" for name in doubt.about}
-    suspect = np.array(
-        [fixed.is_default[j] and fixed.labels[j] not in named for j in fixed.shown], dtype=bool
-    )
+    suspect = np.array([fixed.labels[j] not in named for j in fixed.shown], dtype=bool)
+    suspect &= (fixed.is_default & ~fixed.is_break)[fixed.shown]
     for i in np.unique(np.searchsorted(totals, totals[-1] * np.array([0.2, 0.5, 0.8]))):
         if not suspect.any():
             break

@@ -78,7 +78,7 @@ def _summaries(names: Sequence[str], estimate: Estimate, level: float) -> Iterat
     return zip(names, *figures, strict=True)
 
 
-def _in_words(own: Parameter | Cycle, x: float, sd: float) -> str:
+def in_words(own: Parameter | Cycle, x: float, sd: float) -> str:
     """A value of alpha, to the precision that its SD warrants."""
     if own.kind != "date":
         return to_precision(x, sd / 10) + " days" * (own.kind == "duration")
@@ -309,7 +309,7 @@ class RegressionFit(Saved):
         listed = posterior.modes[:_MODES_LISTED] if posterior.modes[0][1] < 1 - 1e-9 else ()
         for (place, mass), sds in zip(listed, posterior.mode_sds, strict=False):
             where = [
-                f"{p.name} = {_in_words(p, x, sd)}"
+                f"{p.name} = {in_words(p, x, sd)}"
                 for p, x, sd in zip(parameters, place, sds, strict=True)
             ]
             lines.append(f"A mode with {mass:.1%} of the mass is at {', '.join(where)}.")
@@ -332,7 +332,7 @@ class RegressionFit(Saved):
         for name, mean, sd, *ends in self._rows(level):
             rows.append(summary_row(name, sd, [mean], ends))
             if (own := self._times.get(name)) is not None:
-                middle, low, high = (_in_words(own, x, sd) for x in (mean, *ends))
+                middle, low, high = (in_words(own, x, sd) for x in (mean, *ends))
                 rows[-1][1:] = middle, f"{rows[-1][2]} days", low, high
         error = (
             f"The table's Monte Carlo error is about {max(self.monte_carlo_error, 0.01):.2f} SDs."

@@ -116,12 +116,15 @@ class StepPosterior(Posterior):
         return np.array([self.marginal(name).mean for name in self.names])
 
     @cached_property
+    def sd(self) -> Array:
+        return np.array([self.marginal(name).sd for name in self.names])
+
+    @cached_property
     def covariance(self) -> Array:
-        sd = np.array([self.marginal(name).sd for name in self.names])
         draws = self.sample(_DRAWS, 0)
         periods = np.array([own.period for own in self._parameters])
         offsets = wrapped(draws - self.mean, -periods / 2, periods)
-        offsets *= sd / np.maximum(np.linalg.norm(offsets, axis=0), 1e-300)
+        offsets *= self.sd / np.maximum(np.linalg.norm(offsets, axis=0), 1e-300)
         return offsets.T @ offsets
 
     def summary(self, level: float = 0.95) -> str:

@@ -121,7 +121,9 @@ class Base:
         if not self.is_diagonal or sparse.issparse(self.design):
             return None
         p = self.design.shape[1]
-        values, axes = np.linalg.eigh(self.solve(np.eye(p))) if p else (np.empty(0), np.empty((0, 0)))
+        values, axes = (
+            np.linalg.eigh(self.solve(np.eye(p))) if p else (np.empty(0), np.empty((0, 0)))
+        )
         columns = self.weighted @ (axes * np.sqrt(np.maximum(values, 0)))
         return Probes(np.column_stack([self.residual, columns]), self.curvature, -1)
 

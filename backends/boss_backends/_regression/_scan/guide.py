@@ -19,7 +19,7 @@ from .._fitting.specification import Specification
 from . import waves
 from .moving import Addition, Moving
 from .refit import Refit
-from .scan import Scan, Scanner, Screened
+from .scan import Remembered, Scan, Scanner, Screened
 
 _RESCANS, _SPOT_CHECKS, _COMPARED = 6, 4, 24
 _RIGHT = 0.1  # in log units: a scan so near the exact value at its top needs no other
@@ -103,7 +103,7 @@ class ScanGuide:
             return scan
         if (top := scan.addition.alpha) is None:
             top = self._model._from_search(self._high_points([scan.sketched], 0)[0])
-        return Screened.of(scan.sketched, scan, scan.level, top)
+        return Screened.of(scan.sketched, Remembered(scan), scan.level, top)
 
     def _tried(self, scans: Sequence[Scanner], searched: Array) -> _Trial:
         fit = self._model._fit_at(alpha := self._model._from_search(searched))
@@ -143,21 +143,27 @@ class ScanGuide:
         return scan, best.alpha
 
     def _agrees(self, scan: Scanner, refit: Refit, first: Scanner) -> bool:
-        """Over its own mass, and at the rival lobes of the first scan; but for a level and a slope."""
-        own, rivals = self._high_points([scan], _COMPARED), self._high_points([first], _COMPARED, True)
+        """Over its own mass, and at the rival lobes of the first scan; but for a level and a slope.
+        """
+        own, rivals = (
+            self._high_points([scan], _COMPARED),
+            self._high_points([first], _COMPARED, True),
+        )
         rough, fine = (self._log_posterior([s], np.vstack([own, rivals])) for s in (scan, refit))
         if not np.isfinite([rough, fine]).all():
             return False
         depths = np.minimum(rough.max() - rough, fine.max() - fine)
         allowed = np.maximum(_RIGHT * (1 + depths / 4), depths / 3 - 5)
         basis = np.column_stack([np.ones(len(rough)), rough - rough.max()]) / allowed[:, None]
-        return bool(np.abs(fine / allowed - basis @ np.linalg.lstsq(basis, fine / allowed)[0]).max() < 1)
+        return bool(
+            np.abs(fine / allowed - basis @ np.linalg.lstsq(basis, fine / allowed)[0]).max() < 1
+        )
 
     def _refitted(self, addition: Addition, screen: tuple[Scanner, float] | None = None) -> Scanner:
         """From better fits in turn, while their hyperparameters change it at its top."""
         for _ in range(_RESCANS):
             assert addition.alpha is not None
-            scan: Scanner = Refit(addition)
+            scan: Scanner = Remembered(Refit(addition))
             if screen is not None:
                 scan = Screened.of(screen[0], scan, screen[1], addition.alpha)
             if not self._plan.effects and len(self._plan.rows) <= (screen is None):

@@ -7,7 +7,7 @@ and of the first fixed effects. All other effects follow as the base fit says th
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -81,8 +81,9 @@ class Refit:
                 self._log_sds += own.mean()
                 self._sd_theta = base.theta[j] - 2 * own.mean()
         assert addition.alpha is not None
-        self._constant = 0.0
-        self._constant = addition.fit.log_marginal_likelihood - self(addition.alpha[None])[0]
+        with np.errstate(all="ignore"):
+            here, self._theta_slopes = self._solved(addition.alpha[None])
+        self._constant = addition.fit.log_marginal_likelihood - here[0]
 
     @property
     def _has_noise(self) -> bool:
@@ -120,7 +121,8 @@ class Refit:
         return _Problems(np.array(origins), every, precision, pull, -both[:, k, k] / 2)
 
     def _sd_terms(self, z: Array) -> Array:
-        """(3, m): the log prior of the noise's level, which is z's last; its slope; and its bend."""
+        """(3, m): the log prior of the noise's level, which is z's last; its slope; and its bend.
+        """
         if self._sd_prior is None:
             return np.zeros((3, len(z)))
         step = 0.01
@@ -140,7 +142,9 @@ class Refit:
         else:
             values, scores, bends = likelihood._kernel(outputs[0], slice(None), **base.values)
             values, scores, bends = values.sum(axis=-1), scores[None], bends[None, None]
-        prior = ((problems.pull - (problems.precision @ z[:, :, None])[:, :, 0] / 2) * z).sum(axis=1)
+        prior = ((problems.pull - (problems.precision @ z[:, :, None])[:, :, 0] / 2) * z).sum(
+            axis=1
+        )
         return possible(values + prior + problems.constant + self._sd_terms(z)[0]), scores, bends
 
     def _newton(self, problems: _Problems, z: Array, scores: Array, bends: Array) -> Any:
@@ -169,10 +173,38 @@ class Refit:
         is_better = self._scored(problems, top)[0] > self._scored(problems, zero)[0]
         return np.asarray(top * is_better[:, None])
 
+    def _slopes_in_theta(self, problems: _Problems, z: Array) -> Array:
+        """(m, s): of the log likelihood, in its own hyperparameters, but for a constant."""
+        base, step = self._addition.base, 1e-4
+        own, likelihood = base.hyperparameters, cast(Any, base.likelihood)
+        slopes = np.zeros((len(z), len(base.theta)))
+        if own.indices(None) and not self._has_noise:
+            eta, moves = problems.outputs(z)[0], step * np.eye(len(base.theta))[own.indices(None)]
+            here, *moved = (
+                likelihood._kernel(eta, slice(None), **own.values(None, base.theta + move))[0].sum(
+                    -1
+                )
+                for move in (0, *moves)
+            )
+            slopes[:, own.indices(None)] = np.transpose(moved - here) / step
+        return slopes
+
     def _log_evidences(self, alphas: Array) -> Array:
-        problems = self._problems(alphas)
-        z, found, places = self._start(problems), np.full(len(alphas), -np.inf), np.arange(len(alphas))
-        steps, heights = np.zeros(z.shape), found.copy()
+        """With what a step in the hyperparameters would gain, as far as one step can tell."""
+        values, slopes = self._solved(alphas)
+        whitened = (slopes - self._theta_slopes) @ self._addition.fit._nodes.roots[0]
+        most = 3.0  # in log units
+        return np.asarray(values - most * np.expm1(-(whitened**2).sum(axis=1) / (2 * most)))
+
+    def _solved(self, alphas: Array) -> tuple[Array, Array]:
+        """Laplace's approximation at the base's hyperparameters, and its slopes in them."""
+        every = problems = self._problems(alphas)
+        z, found, places = (
+            self._start(problems),
+            np.full(len(alphas), -np.inf),
+            np.arange(len(alphas)),
+        )
+        steps, modes, heights = np.zeros(z.shape), z.copy(), found.copy()
         for _ in range(_MOST_STEPS):
             values, scores, bends = self._scored(problems, z + steps)
             ahead, lengths, log_dets = self._newton(problems, z + steps, scores, bends)
@@ -181,12 +213,13 @@ class Refit:
             found[places[rose]] = (values + (np.minimum(lengths, 1) - log_dets) / 2)[rose]
             z, heights = z + steps * rose[:, None], np.where(rose, values, heights)
             steps = np.where(rose[:, None], ahead, 0.3 * steps)
+            modes[places] = z
             if not (going := ~is_done & np.isfinite(heights)).any():
                 break
             if not going.all():
                 problems, places = problems.subset(going), places[going]
                 z, steps, heights = z[going], steps[going], heights[going]
-        return found
+        return found, self._slopes_in_theta(every, modes)
 
     def __call__(self, alphas: Array) -> Array:
         width = len(self._addition.base.residual) * (len(self._addition.map) + len(self._freed) + 1)

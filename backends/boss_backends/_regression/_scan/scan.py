@@ -15,6 +15,7 @@ from .shortcuts import Sums, shortcut
 
 Scanner = Callable[[Array], Array]  # from (m, d) alphas to log likelihoods
 CELLS = 2**18  # of the columns that are held at once, which then stay in the cache
+_MOST_REMEMBERED = 2**18  # values, which take 40 MB
 
 
 class Scan:
@@ -82,6 +83,22 @@ def possible(values: Array) -> Array:
 
 
 @attrs.frozen(eq=False)
+class Remembered:
+    """A dear scan that computes no value twice. Draws of steps often fall in the same stretches."""
+
+    scan: Scanner
+    _known: dict[bytes, float] = attrs.field(factory=dict, init=False)
+
+    def __call__(self, alphas: Array) -> Array:
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known.clear()
+        keys = [alpha.tobytes() for alpha in alphas]
+        if new := {key: i for i, key in enumerate(keys) if key not in self._known}:
+            self._known.update(zip(new, self.scan(alphas[[*new.values()]]).tolist(), strict=True))
+        return np.array([self._known[key] for key in keys])
+
+
+@attrs.frozen(eq=False)
 class Screened:
     """A dear scan where a rough one says that alpha could matter, and the rough one elsewhere."""
 
@@ -92,7 +109,8 @@ class Screened:
 
     @classmethod
     def of(cls, rough: Scanner, fine: Scanner, level: float, top: Array) -> Scanner:
-        """`top` is an alpha that is known to be high. If even that rises little, all could matter."""
+        """`top` is an alpha that is known to be high. If even that rises little, all could matter.
+        """
         deep, factor = 12.0, 2.5  # in log units, where no mass is; and by which a rise may be short
         rise = min(scan(top[None])[0] for scan in (rough, fine)) - level
         return cls(rough, fine, level, (rise - deep) / factor) if rise > deep else fine

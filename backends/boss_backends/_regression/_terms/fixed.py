@@ -7,7 +7,7 @@ a change of unit Jacobian, and keeps one scale at every alpha.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -27,7 +27,7 @@ from .._columns.scope import Scope, across
 from .._columns.spans import ALIASED, independent, orthonormal, root_mean_square, spans
 from .._language.formula import Product, name_of
 from .._language.names import unused
-from .._priors import EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, typical
+from .._priors import BREAK_WIDTH, EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, typical
 from .sizing import is_curved, plausible_levels
 
 DEFAULT, STATED = "coefficients", "stated coefficients"  # the LGM's terms
@@ -63,11 +63,13 @@ class FixedEffects:
         absorbed: bool,
         working: Callable[[Scope], Array],
         at_levels: Callable[[Array], Scope],
+        breaks: Collection[str] = (),
     ) -> None:
         """The intercept only centres the rest if `relative`, and is not shown if `absorbed`.
 
         `working` gives the response, roughly, on the scale of the fixed effects. `at_levels` gives
-        the data at those quantiles of alpha's prior.
+        the data at those quantiles of alpha's prior. `breaks` are parameters whose number is
+        unknown.
         """
         unshown = int(relative or absorbed)
         products = [(), *filter(None, products)] if unshown else products
@@ -102,7 +104,14 @@ class FixedEffects:
         kept, self._basis, self._to_basis = orthonormal(np.sqrt(self._shares) * own)
         if freq is not None:
             self._basis = own[:, kept] @ self._to_basis
-        self._first, self._moving = candidates[kept], np.flatnonzero(default & self.moves)
+        of_breaks = [i for i, p in enumerate(products) if any(e.parameters & {*breaks} for e in p)]
+        self.is_break = np.isin(self.owners, of_breaks)
+        self._first, moving = candidates[kept], np.flatnonzero(default & self.moves)
+        self._moving = moving[np.argsort(self.is_break[moving], kind="stable")]
+        self._break_sds = np.empty(0)
+        if n_breaks := int(self.is_break[moving].sum()):
+            left = scopes[0].chosen("spread left", lambda: self._spread_left(working(scopes[0])))
+            self._break_sds = np.full(n_breaks, BREAK_WIDTH * left)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
         curved = scopes[0].chosen("curved terms", self._curved_terms)
 
@@ -150,6 +159,12 @@ class FixedEffects:
     def _remainder(self, columns: Array) -> tuple[Array, Array]:
         shares = self._basis.T @ (self._shares * columns) / len(columns)
         return columns - self._basis @ shares, shares
+
+    def _spread_left(self, y: Array) -> float:
+        """By least squares on the columns that are free of alpha."""
+        x, y = np.sqrt(self._shares) * self._constant, np.sqrt(self._shares[:, 0]) * y
+        basis = orthonormal(x)[1]
+        return typical([float(np.std(y - basis @ (basis.T @ y) / len(y)))])
 
     def _curved_terms(self) -> list[int]:
         owners = np.unique(self.owners[self._moving]).tolist()
@@ -220,8 +235,8 @@ class FixedEffects:
         labels = [self.labels[j] for j in (*self._first, *self._others)]
         # In these units the prior is the fitter's default, so it warns if that sets the answer.
         unit = coefficient_sd(scale, has_level=has_level) / DEFAULT_VARIANCE**0.5
-        default = slice(self._hidden, k + len(self._moving))
-        stated = slice(k + len(self._moving), None)
+        default = slice(self._hidden, k + len(self._moving) - len(self._break_sds))
+        stated = slice(default.stop, None)  # a break's prior is meant to matter, as a stated one is
         found = Coefficients({}, {})
         if labels[default]:
             found.terms[DEFAULT] = Fixed(
@@ -229,7 +244,9 @@ class FixedEffects:
             )._with(columns=tuple(labels[default]))
             found.maps[DEFAULT] = maps[:, default] * unit
         if labels[stated]:
-            means, sds = np.transpose(list(self._stated.values()))
+            means, sds = np.transpose(
+                [*((0, sd) for sd in self._break_sds), *self._stated.values()]
+            )
             found.terms[STATED] = Fixed(design[:, stated], sds**2, mean=means)._with(
                 columns=tuple(labels[stated])
             )

@@ -33,6 +33,7 @@ class OwnCoefficients(Effect):
         product: Product = coding.products[place]
         super().__init__(f"{owner}: {name_of(product)}", product, priors)
         self._coding, self._place = coding, place
+        self.parameters = set[str]().union(*(e.parameters for e in product))
         self.labels = [f"{owner}: {label}" for label in coding.labels[place]]
 
         def sizes() -> list[float]:
@@ -63,7 +64,7 @@ class OfFitted(OwnCoefficients):
 
     def __init__(self, name: str, size: float, priors: Priors) -> None:
         Effect.__init__(self, name, (), priors)
-        self.labels, self._sizes = [name], [size]
+        self.labels, self._sizes, self.parameters = [name], [size], set()
 
     def columns_at(self, scope: Scope) -> Array:
         return np.ones((scope.n_rows, 1))

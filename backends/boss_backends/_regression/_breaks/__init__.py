@@ -1,0 +1,1 @@
+"""How many breaks: one regression for each number, and their average."""
