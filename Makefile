@@ -23,7 +23,7 @@ test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 benchmarks: .venv-benchmarks/ready
-	for name in fitter mixed_models beside_r intervals weak_steps calibration curves formulas periods_and_breaks simulated_cycles guides scale workers rounds unbounded evaluations stops; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done
+	for name in fitter mixed_models beside_r intervals weak_steps calibration curves formulas periods_and_breaks breaks simulated_cycles guides scale workers rounds unbounded evaluations stops; do .venv-benchmarks/bin/python benchmarks/$$name.py || exit; done
 
 .venv/ready: INSTALL = -e ".[dev]"
 .venv-demo/ready: INSTALL = -e ".[examples]"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from boss_asktell import BossSampler
 from boss_asktell._base.checks import as_floats, as_gaps, whole_number
 from boss_asktell._base.derived import nearest
 from boss_asktell._base.doubts import Doubt, issue, listening
@@ -26,7 +27,8 @@ from .template import Template
 
 _ACCURACY = 0.03  # of each probability
 _MUCH = 0.1  # of the mass, at the largest number
-_SENSITIVE = 0.2  # a loss of the likeliest number's probability, when another overtakes it
+_SENSITIVE = 0.2  # by which another number overtakes the likeliest, under other priors
+_MOST_EVALUATIONS = 240  # for each number, unless the user sets a budget
 _NODES = 40  # exact fits a number, which give the probabilities under other priors to about 0.03
 
 
@@ -64,6 +66,34 @@ def _errors(results: Sequence[RegressionFit], log_prior: Array) -> Array:
     return found
 
 
+def _explored(
+    models: Sequence[Regression],
+    samplers: Sequence[BossSampler | None],
+    log_prior: Array,
+    budget: int | None,
+    options: dict[str, Any],
+) -> list[RegressionFit]:
+    """Each number gets enough evaluations to test its scan, and then more while they could matter.
+
+    With a budget of the user's, each is run to its own stop.
+    """
+    spent = [budget or 20 + 8 * len(model.names) for model in models]
+    results = [m._explored(*own, options) for m, *own in zip(models, samplers, spent, strict=True)]
+    while budget is None:
+        errors = _errors(results, log_prior)
+        for count, result in enumerate(results):
+            status = result.posterior and result.posterior.diagnostics
+            if not status or status.converged or spent[count] >= _MOST_EVALUATIONS:
+                errors[count] = 0
+            elif not status.is_guided:  # then its error says nothing of places not yet seen
+                errors[count] = np.inf
+        if errors[count := int(np.argmax(errors))] <= _ACCURACY:
+            break
+        spent[count] = min(2 * spent[count], _MOST_EVALUATIONS)
+        results[count] = models[count]._explored(samplers[count], spent[count], options)
+    return results
+
+
 def _of_the_number(found: Breaks, errors: Array, has_room: bool) -> Iterator[Doubt]:
     table = found._table
     best, most = int(np.argmax(table[1])), len(table[1]) - 1
@@ -73,14 +103,14 @@ def _of_the_number(found: Breaks, errors: Array, has_room: bool) -> Iterator[Dou
             "most", f"{finding} There may be more.", "Raise most=, or model what else changes."
         )
     for row, word in ((table[0], "narrower"), (table[2], "wider")):
-        if (other := int(np.argmax(row))) != best and table[1, best] - row[best] > _SENSITIVE:
+        if (other := int(np.argmax(row))) != best and row[other] - row[best] > _SENSITIVE:
             finding = (
                 f"The likeliest number of breaks, {best}, depends on the priors of their sizes: "
                 f"with "
                 f"ones three times {word} it is {other}, with a probability of {row[other]:.2f}."
             )
             yield Doubt("sensitive", finding, "Report both, or state the sizes' prior in priors=.")
-    if (error := np.linalg.norm(errors)) > _ACCURACY:
+    if (error := errors.max()) > _ACCURACY:
         finding = (
             f"The probabilities may be off by {error:.2f}, as the evidence for "
             f"{np.argmax(errors)} breaks is inexact."
@@ -146,7 +176,8 @@ def find_breaks(
         Of the number: a weight for each from 0, or a discrete distribution of scipy.stats. By
         default it is uniform.
     seed, budget, tolerance
-        As for `Regression.fit`. The budget is for each number.
+        As for `Regression.fit`. A budget is for each number. By default each gets only as many
+        evaluations as the probabilities need, so an unlikely one may not have converged.
     options
         Those of `Regression`, such as `family`; and `n_jobs`, and others of `run`.
     """
@@ -182,19 +213,10 @@ def find_breaks(
     seeds = np.random.default_rng(seed).integers(2**32, size=len(models)).tolist()
     samplers = [m._sampler(seed=s, tolerance=tolerance) for m, s in zip(models, seeds, strict=True)]
     with listening(lambda _: None):  # each result keeps its own
-        # First enough to test each scan, and then more wherever that could change the answer.
-        first = [min(20 + 8 * len(model.names), budget or 1000) for model in models]
-        results = [
-            m._explored(*own, running) for m, *own in zip(models, samplers, first, strict=True)
-        ]
-        for count, error in enumerate(_errors(results, log_prior)):
-            status = (posterior := results[count].posterior) and posterior.diagnostics
-            if status and not status.converged and (error > _ACCURACY / 2 or not status.is_guided):
-                results[count] = models[count]._explored(samplers[count], budget, running)
+        results = _explored(models, samplers, log_prior, budget, running)
         chances = normalised(log_prior + [result.log_evidence for result in results])
-        changes = [
-            log_changes(r, _NODES * (p > NEGLIGIBLE)) for r, p in zip(results, chances, strict=True)
-        ]
+        sizes = _NODES * (chances > NEGLIGIBLE)
+        changes = list(map(log_changes, results, sizes.tolist()))
     found = Breaks(template.model, tuple(results), log_prior, np.array(changes), [])
     best = found.likeliest
     doubts += _of_the_number(found, _errors(results, log_prior), not doubts)

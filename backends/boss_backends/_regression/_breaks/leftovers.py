@@ -23,6 +23,13 @@ def _correlation(z: Array) -> float:
     return float(z[1:] @ z[:-1] / (z @ z + 1e-300))
 
 
+def _pooled(x: Array, scores: Array, precisions: Array) -> tuple[Array, Array]:
+    """The places on the axis, in order, and a standardised residual for the rows at each."""
+    places, codes = np.unique(x, return_inverse=True)
+    z = np.bincount(codes, scores) / np.sqrt(np.bincount(codes, precisions) + 1e-300)
+    return places, z - z.mean()
+
+
 def _left_by(columns: Array, y: Array) -> Array:
     scaled = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
     return np.asarray(y - scaled @ np.linalg.lstsq(scaled, y)[0])
@@ -53,7 +60,9 @@ def _cycle_instead(result: RegressionFit, x: Array, count: int) -> float | None:
     scope = plan.scope(result.model._from_search(result._points[np.argmax(result._weights)]))
     columns, y = plan.fixed.columns(scope), plan.response.working(scope)
     others = columns[:, ~plan.fixed.is_break]
-    period, wave = _strongest_wave(x, _left_by(others, y))
+    period, wave = _strongest_wave(x, left := _left_by(others, y))
+    if not _cycle_in(*_pooled(x, left, np.ones(len(x)))):
+        return None
     squares = [np.sum(_left_by(own, y) ** 2) + 1e-300 for own in (columns, np.c_[others, wave])]
     saved = count + plan.fixed.is_break.sum() - 3  # parameters
     decisive = 6.0  # in BIC
@@ -62,14 +71,12 @@ def _cycle_instead(result: RegressionFit, x: Array, count: int) -> float | None:
 
 
 def of_residuals(result: RegressionFit, x: Array, axis: str, count: int) -> Iterator[Doubt]:
-    """From the fit with the likeliest number. Rows at one place on the axis are pooled."""
-    places, codes = np.unique(x, return_inverse=True)
-    if (n := len(places)) < _FEWEST:
+    """From the fit with the likeliest number of breaks."""
+    if (n := len(np.unique(x))) < _FEWEST:
         return
     sites = Sites.of_fit(result._fits[np.argmax(result._weights)])
     precisions = np.abs(sites.precisions) if sites.likelihood._log_concave else np.ones(len(x))
-    z = np.bincount(codes, sites.slopes) / np.sqrt(np.bincount(codes, precisions) + 1e-300)
-    z -= z.mean()
+    places, z = _pooled(x, sites.slopes, precisions)
     if period := _cycle_in(places, z) or _cycle_instead(result, x, count):
         finding = (
             f"The data have a cycle of period about {period:.3g} in {{about}}, which the model "

@@ -28,7 +28,7 @@ def _standardised(plan: Plan, fit: Fit) -> Array:
     widths, rows = fit.model._listed_widths, []
     for name, width in widths.items():
         term = fit.model.terms[name]
-        columns = getattr(term, "columns", ())
+        columns = getattr(term, "columns", None) or [""] * width
         for j in (j for j, label in enumerate(columns) if name in of_noise or label in labels):
             row = np.eye(1, width, j) / np.sqrt(vars(term)["variance"])
             rows.append(listed_rows(widths, {name: row}, 1)[0])
