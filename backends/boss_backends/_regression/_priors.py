@@ -22,9 +22,11 @@ from ._language.names import name_key
 
 HORIZON = 0.1  # of a smooth's range: its SD is that of a forecast so far ahead
 _RANGE = 0.2  # of a field's extent: the median of its range
-# A break's column may explain as much as the other terms leave: a unit information prior. Wider
-# ones would favour too few breaks. In log(sigma), a step's SD is then about 1.
-BREAK_WIDTH, NOISE_BREAK_WIDTH = 1.0, 0.5
+# The SD of a break's coefficient, for a column of size 1, in SDs of what the other terms leave.
+# With 1, simulated series got too many breaks, and probabilities that were too modest.
+_BREAK_WIDTH = 3.0
+_LINKED_BREAK = 1.5  # its limit through a link: a step's SD is then a factor of 30
+NOISE_BREAK_WIDTH = 1.0  # in log(sigma), where a step's SD is then a factor of 10
 EVERY_COEFFICIENT = "coefficients"
 
 
@@ -45,6 +47,11 @@ def typical(sizes: Iterable[float]) -> float:
 def coefficient_sd(scale: Scale, *, has_level: bool = True) -> float:
     """For a column of size 1. With no intercept, the columns must supply the level too."""
     return scale.width * float(np.hypot(scale.spread, 0 if has_level else scale.location))
+
+
+def break_sd(left: float, *, is_linked: bool) -> float:
+    """Where the number of breaks is unknown. It is narrower, as a wide prior favours too few."""
+    return min(_BREAK_WIDTH * left, _LINKED_BREAK if is_linked else np.inf)
 
 
 def term_sd(scale: Scale, size: float = 1.0) -> Prior:

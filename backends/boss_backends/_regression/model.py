@@ -19,6 +19,7 @@ from ._fitting.specification import Specification
 from ._language.names import unused
 from ._results.result import RegressionFit, averaged
 from ._scan.guide import ScanGuide
+from ._scan.linearised import LinearisedGuide
 
 _BUDGET, _MOST = 200, 600  # a parameter, which a rugged posterior needs; and in all
 RUN_OPTIONS = list(inspect.signature(run).parameters)[2:]
@@ -135,5 +136,5 @@ class Regression(Specification):
             )
 
     @cached_property
-    def _guide(self) -> ScanGuide | None:
-        return ScanGuide.of(self)
+    def _guide(self) -> ScanGuide | LinearisedGuide | None:
+        return ScanGuide.of(self) or LinearisedGuide.of(self)

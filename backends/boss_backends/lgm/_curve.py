@@ -105,11 +105,35 @@ class Curve:
         """From (K, ..., n) to (1, ..., n); or (2, ..., n), if there is a spread."""
         parts = zip(self.centres, self.logged, predictors, strict=True)
         inputs = [centre * np.exp(x) if logged else centre + x for centre, logged, x in parts]
+        return self.joined(inputs, inverse_link)
+
+    def joined(self, inputs: Inputs, inverse_link: Callable[[Array], Array]) -> Array:
+        """Likewise, from the inputs themselves."""
         mean, spread = self._functions
         eta = mean(inputs)
         return (
             eta[None] if spread is None else np.array([eta, spread([*inputs, inverse_link(eta)])])
         )
+
+    def linearised(
+        self, predictors: Array, steps: Array, inverse_link: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The (outputs, ..., n) values, and their (outputs, k, ..., n) slopes.
+
+        Those are across the (K,) steps either way, in the k predictors whose step is not 0.
+        """
+        moving, inputs = np.flatnonzero(steps), []
+        shape = (-1, *[1] * (predictors.ndim - 1))
+        moves = np.diag(steps)[:, moving]
+        for centre, logged, x, own in zip(
+            self.centres, self.logged, predictors, moves, strict=True
+        ):
+            sides = np.concatenate([[0.0], own, -own]).reshape(shape)
+            inputs.append(centre * np.exp(x) * np.exp(sides) if logged else x + (centre + sides))
+        found, k = self.joined(inputs, inverse_link), len(moving)
+        slopes = found[:, 1 : k + 1] - found[:, k + 1 :]
+        slopes /= 2 * steps[moving].reshape(shape)
+        return found[:, 0], slopes
 
     def at(self, rows: Indices) -> Curve:
         spread = self.spread and _at(self.spread, rows)

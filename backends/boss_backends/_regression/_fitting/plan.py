@@ -34,7 +34,7 @@ from .alpha import Parameter, samples
 from .meaning import doubt_the_response
 from .order import Order, with_shared_edges
 from .response import Response, calls, frequencies_of
-from .variation import Variation, shared_tags
+from .variation import Freed, Variation, shared_tags
 
 _MENDS = {
     "default prior": "State one in priors=.",
@@ -118,6 +118,7 @@ class Plan:
             working=self.response.working,
             at_levels=self._at_levels,
             breaks=self.breaks,
+            is_linked=not family.is_identity,
         )
         shared = [own for members in shared_tags(formula).values() for _, own in members]
         if shared and not formula.varied:
@@ -398,8 +399,8 @@ class Plan:
         make = functools.partial(self.response.likelihood, scope, scale, self._taken)
         return scope.once(self.response, self.response.varies, make)
 
-    def model(self, scope: Scope) -> LGM:
-        """Only what depends on alpha is built again."""
+    def model(self, scope: Scope, freed: Mapping[str, Freed] | None = None) -> LGM:
+        """Only what depends on alpha is built again. `freed` is as in `Variation.predictors`."""
         response, scale, terms = self.response, self.scale(scope), dict[str, Any]()
         terms |= self.coefficients(scope).terms
         for effect in self.effects:
@@ -415,7 +416,8 @@ class Plan:
         for e in self.effects:
             rows = functools.partial(e.rows, terms[e.name], scope)
             blocks[e.name] = scope.once((e, "design"), e.varies or response.is_transformed, rows)[1]
-        return model._with(_predictors=self.variation.predictors(scope, blocks, fixed.maps, scale))
+        predictors = self.variation.predictors(scope, blocks, fixed.maps, scale, freed=freed)
+        return model._with(_predictors=predictors)
 
     def own_rows(self) -> Scope:
         """The data's. Those of frequency 0 are new to the fit, and so then are all."""

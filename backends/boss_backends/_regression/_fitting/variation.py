@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -37,6 +37,14 @@ from .response import Response
 MAIN = ""  # the owner of the formula's own terms
 _WIDTH = 2.5  # units that a coefficient may move a parameter by, per SD of its column
 _STEP = 0.05  # units, across which slopes are taken: it rounds a kink, and errs by 1e-3 otherwise
+
+
+class Freed(NamedTuple):
+    """A parameter of alpha that is taken as a latent value."""
+
+    design: dict[str, Matrix]
+    unit: float
+    is_log: bool
 
 
 def shared_tags(formula: Formula) -> dict[tuple[str, str], list[tuple[str, Grouped]]]:
@@ -140,6 +148,11 @@ class Variation:
         """Whether only the dispersion varies, and with terms that are free of the fitted mean."""
         is_apart = self.noise is not None and not self.noise.of_fitted
         return is_apart and self._has_main and not self._of_alpha
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        """Among the predictors, when those are all of alpha and all are freed."""
+        order = list(dict.fromkeys([*(own.parameter for own in self._of_alpha), *names]))
+        return [self._has_main + order.index(name) for name in names]
 
     def _moving_products(self, formula: Formula) -> list[tuple[int, Expression]]:
         """The fixed products that hold a parameter which varies, each with that factor of it."""
@@ -257,8 +270,12 @@ class Variation:
         scale: Scale,
         *,
         with_noise: bool = True,
+        freed: Mapping[str, Freed] | None = None,
     ) -> Predictors:
-        """From each term's design at those rows. `maps` give the formula's own coefficients."""
+        """From each term's design at those rows. `maps` give the formula's own coefficients.
+
+        Each parameter that is `freed` moves from alpha by a latent value of its own.
+        """
         designs: list[dict[str, Matrix]] = []
         centres, logged, steps, fixed = [], [], [], self._fixed
 
@@ -272,10 +289,16 @@ class Variation:
             return "input", len(designs) - 1
 
         parts = [add(self.design_of(MAIN, blocks), scale.spread)] if self._has_main else []
-        inputs = {}
+        inputs, freed = {}, freed or {}
         for own in self._of_alpha:
             centre, unit = scope.alpha[own.parameter], self.scales[own.name].spread
-            inputs[own.parameter] = add(self.design_of(own.name, blocks), unit, centre, own.is_log)
+            design = self.design_of(own.name, blocks)
+            design |= freed[own.parameter].design if own.parameter in freed else {}
+            inputs[own.parameter] = add(design, unit, centre, own.is_log)
+        for name in (name for name in freed if name not in inputs):
+            inputs[name] = add(
+                freed[name].design, freed[name].unit, scope.alpha[name], freed[name].is_log
+            )
         parts += [tree_of(e, scope, inputs) for e in self._response.offsets]
         for i, e in self._moving:
             change = (

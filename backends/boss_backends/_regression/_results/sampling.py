@@ -15,9 +15,12 @@ from boss_asktell._base.types import Array
 
 from ...lgm import Fit
 from ...lgm._sample.fits import AlphaNode
-from ...lgm._sample.joint import AIM, JointSample
+from ...lgm._sample.hyperparameters import AIM
+from ...lgm._sample.joint import JointSample
 from ...lgm._sample.refinement import joint_sample
 from .._fitting.specification import Specification
+from .._scan.open_curve import OpenCurve
+from .exact_draws import ever_more
 from .readouts import coefficient_blocks, hyperparameter_rows
 
 
@@ -109,10 +112,15 @@ def sampled(
         rows = hyperparameter_rows(model._plan, fits[0].model, theta)
         return np.reshape([*rows.values()], (-1, len(theta))).T
 
+    curve, best = OpenCurve.of(model._plan), int(np.argmax(first.weights))
+    draws = (
+        curve and posterior and ever_more(curve, posterior, first.points[best], fits[best], effort)
+    )
     return joint_sample(
         [(_node(model, *each), each[-1]._nodes) for each in parts],
         alpha_rules=rules.finer(effort) if rules else None,
         n_evaluations=sampler.n_evaluations if sampler else 1,
         effort=effort,
         derived=shown,
+        exact_draws=draws or (),
     )

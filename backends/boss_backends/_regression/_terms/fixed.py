@@ -27,7 +27,7 @@ from .._columns.scope import Scope, across
 from .._columns.spans import ALIASED, independent, orthonormal, root_mean_square, spans
 from .._language.formula import Product, name_of
 from .._language.names import unused
-from .._priors import BREAK_WIDTH, EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, typical
+from .._priors import EVERY_COEFFICIENT, Priors, Scale, break_sd, coefficient_sd, typical
 from .sizing import is_curved, plausible_levels
 
 DEFAULT, STATED = "coefficients", "stated coefficients"  # the LGM's terms
@@ -63,7 +63,8 @@ class FixedEffects:
         absorbed: bool,
         working: Callable[[Scope], Array],
         at_levels: Callable[[Array], Scope],
-        breaks: Collection[str] = (),
+        breaks: Collection[str],
+        is_linked: bool,
     ) -> None:
         """The intercept only centres the rest if `relative`, and is not shown if `absorbed`.
 
@@ -110,8 +111,11 @@ class FixedEffects:
         self._moving = moving[np.argsort(self.is_break[moving], kind="stable")]
         self._break_sds = np.empty(0)
         if n_breaks := int(self.is_break[moving].sum()):
-            left = scopes[0].chosen("spread left", lambda: self._spread_left(working(scopes[0])))
-            self._break_sds = np.full(n_breaks, BREAK_WIDTH * left)
+            sd = scopes[0].chosen(
+                "SD of a break",
+                lambda: break_sd(self._spread_left(working(scopes[0])), is_linked=is_linked),
+            )
+            self._break_sds = np.full(n_breaks, sd)
         self._others = np.append(self._moving, list(self._stated)).astype(int)
         curved = scopes[0].chosen("curved terms", self._curved_terms)
 

@@ -63,6 +63,11 @@ class Hyperparameters:
         each = [prior._natural(t) for prior, t in zip(self.priors, thetas.T, strict=True)]
         return np.reshape(each, thetas.T.shape).T
 
+    def columns(self, owner: str | None, thetas: Array) -> dict[str, Any]:
+        """As `values`, at (m, s) thetas together. A free one is then (m, 1)."""
+        free = self._index[owner].items()
+        return self._owned[owner] | {k: self.priors[j]._natural(thetas[:, [j]]) for k, j in free}
+
     def term_sds(self) -> Mask:
         """Which of theta set the size of a term."""
         sds = [name.endswith("sd") and not name.startswith("likelihood.") for name in self.names]

@@ -232,7 +232,7 @@ class CorrectedEngine:
     def pilot(self) -> NewtonEngine:
         return self._laplace
 
-    def log_joints(self, thetas: Array) -> Array:
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
         return np.full(len(thetas), np.nan)
 
     def condition(

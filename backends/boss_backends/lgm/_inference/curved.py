@@ -21,11 +21,15 @@ from .._algebra.bordered import BorderedSystem
 from .._algebra.dense import DenseSystem
 from .._algebra.layout import Hyperparameters, Layout, Precision
 from .._algebra.protocols import Factor
+from .._algebra.small_groups import SmallGroups
 from .._checks import Matrix, to_dense
 from .._curve import Predictors
+from .._likelihoods.correctable import Separable, keeps_density
+from .._likelihoods.gaussian import Gaussian
 from .._terms.protocol import Term, prior_mean
 from .newton import NewtonEngine
 from .protocol import Conditional, Derivatives
+from .together import Together
 from .trust import sampling_doubts
 
 _MAX_STEPS = 60
@@ -47,6 +51,21 @@ class _Point:
     pull: Array = np.empty(0)  # Q u
 
 
+@attrs.frozen(eq=False)
+class _RowBlocks:
+    """A curvature with a small block for each row, which multiplies a dense design."""
+
+    blocks: Array  # (k, k, n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.blocks[0].size,) * 2
+
+    def __matmul__(self, design: Array) -> Array:
+        by_output = design.reshape(*self.blocks.shape[1:], -1)
+        return np.reshape(np.einsum("oqn,qnp->onp", self.blocks, by_output), design.shape)
+
+
 class CurvedEngine(NewtonEngine):
     def __init__(self, likelihood: Any, terms: Mapping[str, Term], predictors: Predictors) -> None:
         self.likelihood, self._curve = likelihood, predictors.curve
@@ -63,9 +82,7 @@ class CurvedEngine(NewtonEngine):
                 block = np.pad(to_dense(block), ((0, 0), (0, term._shape[1] - block.shape[1])))
             blocks.append(block)
         self.offset = np.zeros(k * n) + prior_mean(terms, stacked)
-        self._steps = predictors.steps
-        sides = np.hstack([np.zeros((k, 1)), np.diag(self._steps), -np.diag(self._steps)])
-        self._moves = sides[:, :, None]
+        self._given, self._steps = predictors, predictors.steps
         self._dense = np.hstack(blocks) if is_dense else None
         if self._dense is not None:
             self.system = DenseSystem(self._dense, self.layout)
@@ -99,9 +116,7 @@ class CurvedEngine(NewtonEngine):
         return likelihood.log_density(outputs[0], **values), scores[None], bends[None, None]
 
     def _linearised(self, predictors: Array) -> tuple[Array, Array]:
-        k = len(self._steps)
-        found = self._curve(predictors[:, None] + self._moves, self.likelihood.inverse_link)
-        return found[:, 0], (found[:, 1 : k + 1] - found[:, k + 1 :]) / (2 * self._steps[:, None])
+        return self._curve.linearised(predictors, self._steps, self.likelihood.inverse_link)
 
     def _point(self, u: Array, precision: Precision, values: dict[str, Any]) -> _Point:
         point = _Point(u, *self._linearised(self._predictors(u)))
@@ -127,7 +142,7 @@ class CurvedEngine(NewtonEngine):
         system, bends = DenseSystem(design.reshape(-1, self.layout.size), self.layout), point.bends
         is_diagonal = len(bends) == 1 or not bends[0, 1].any()
         return system.factor(
-            precision, bends.diagonal().T.ravel() if is_diagonal else self._blocks(bends)
+            precision, bends.diagonal().T.ravel() if is_diagonal else _RowBlocks(bends)
         )
 
     def _factored(self, point: _Point, precision: Precision) -> Factor:
@@ -177,6 +192,22 @@ class CurvedEngine(NewtonEngine):
         return Conditional(
             theta, log_joint, here.u, factor, precision, decrement < _NEAR, is_rough=True
         )
+
+    @cached_property
+    def together(self) -> Together | None:
+        """None unless the likelihood is one of ours, and the groups are small."""
+        likelihood = self.likelihood
+        is_ours = isinstance(likelihood, Gaussian | Separable) and keeps_density(
+            likelihood, "_distribution"
+        )
+        design = sparse.csr_array(self._design)
+        structure = SmallGroups.of(self.layout, design, self._shape[1]) if is_ours else None
+        return structure and Together(likelihood, structure, self._given, self.offset)
+
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
+        if self.together is None or not self.layout.hyperparameters.is_in_reach(thetas):
+            return super().log_joints(thetas, starts)
+        return self.together(thetas, starts, 1e-4)[0]
 
     def _value(self, theta: Array, u: Array) -> float:
         """Laplace's formula about a latent vector that is taken as the mode, less theta's prior."""
@@ -231,16 +262,19 @@ class CurvedEngine(NewtonEngine):
 
         def forces(predictors: Array) -> Array:
             outputs, slopes = self._linearised(predictors)
-            return np.asarray((slopes * self._scored(outputs, values)[1][:, None]).sum(axis=0))
-
-        here, bend = forces(centre), np.zeros(centre.shape)
-        for move in roots.T:  # an SD each way: the mean of a quadratic needs no more
-            bend += (
-                np.nan_to_num(
-                    forces(centre + move) + forces(centre - move) - 2 * here, posinf=0, neginf=0
+            if len(outputs) > 1:
+                scores = self._scored(outputs, values)[1]
+            else:
+                scores = np.array(
+                    [[self.likelihood.derivatives(e, **values)[0] for e in outputs[0]]]
                 )
-                / 2
-            )
+            return np.asarray((slopes * scores[:, None]).sum(axis=0))
+
+        # An SD each way along each axis: the mean of a quadratic needs no more.
+        moves = np.concatenate([np.zeros((1, *centre.shape)), roots.T, -roots.T]).swapaxes(0, 1)
+        found = forces(centre[:, None] + moves)
+        bends = found[:, 1 : k + 1] + found[:, k + 1 :] - 2 * found[:, :1]
+        bend = np.nan_to_num(bends, posinf=0, neginf=0).sum(axis=1) / 2
         shift = at.factor.solve(self.system.transposed(bend.ravel()))
         reach = np.abs(self.system.times(shift).reshape(k, -1)) / (
             np.linalg.norm(roots, axis=2).T + 1e-150

@@ -98,7 +98,7 @@ class GaussianEngine:
         ) / 2 + self.layout.hyperparameters.log_prior(theta)
         return Conditional(theta, log_joint + self._constant, u, factor, precision)
 
-    def log_joints(self, thetas: Array) -> Array:
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
         """At (m, s) thetas together; NaN where rounding calls for `condition`.
 
         The largest term's prior is isotropic, so one rotation makes its block of H diagonal at

@@ -81,14 +81,17 @@ def _evaluate(engine: Engine, modes: list[Mode], design: str, k: int) -> _Evalua
     )
     theta = np.concatenate([mode.theta + standard @ mode.root.T for mode in modes])
     listed = layout.all_listed
-    together, latent = engine.log_joints(theta), np.zeros((len(theta), layout.size))
+    latent = np.vstack(
+        [m.guess(own) for m, own in zip(modes, np.split(theta, len(modes)), strict=True)]
+    )
+    together = engine.log_joints(theta, latent)
     succeeded = np.isfinite(together)
     covariances = np.full((len(theta), len(listed), len(listed)), np.nan)
     values = np.where(succeeded, together, -np.inf)
     slack = 5e-5  # in a node's value: small enough to leave the evidence smooth in alpha
     for i in np.flatnonzero(~succeeded).tolist():
         mode = modes[i // len(standard)]
-        at = attempt(engine, theta[i], mode.guess(theta[i]), mode.slopes.variances, slack=slack)
+        at = attempt(engine, theta[i], latent[i].copy(), mode.slopes.variances, slack=slack)
         if at is not None:
             values[i], latent[i], succeeded[i] = at.log_joint, at.mode, at.converged
             covariances[i] = at.covariance(listed)

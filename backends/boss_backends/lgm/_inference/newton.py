@@ -113,7 +113,7 @@ class NewtonEngine:
         log_joint = objective + log_det_ratio / 2 + hyperparameters.log_prior(theta)
         return Conditional(theta, log_joint, u, factor, precision, converged)
 
-    def log_joints(self, thetas: Array) -> Array:
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
         return np.full(len(thetas), np.nan)
 
     def doubts(self, at: Conditional) -> tuple[Doubt, ...]:

@@ -92,8 +92,11 @@ class Engine(LogJoint, Protocol):
     def pilot(self) -> Engine:
         """A cheaper one whose modes in theta are near its own; or itself."""
 
-    def log_joints(self, thetas: Array) -> Array:
-        """At (m, s) thetas together, if that is quicker; NaN wherever `condition` is needed."""
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
+        """At (m, s) thetas together, if that is quicker; NaN wherever `condition` is needed.
+
+        `starts` (m, p) are guesses at the latent modes.
+        """
 
     def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
         """Why the approximation cannot be trusted there."""

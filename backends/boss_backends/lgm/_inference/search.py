@@ -52,7 +52,8 @@ class Mode:
         return self.log_joint + float(np.log(self.root.diagonal()).sum())
 
     def guess(self, theta: Array) -> Array:
-        return _predict(self.latent, self.slopes, theta - self.theta)
+        """The (m, p) latent modes at (m, s) thetas."""
+        return _predict(self.latent, self.slopes, theta - self.theta) + np.zeros((len(theta), 1))
 
     def holds(self, at: Conditional, gradient: Array, move: Array) -> bool:
         """Whether a search is in this mode's basin: lower, and near or about to step there."""
@@ -64,7 +65,7 @@ class Mode:
 
 def _predict(latent: Array, slopes: Derivatives, move: Array) -> Array:
     """The latent mode after a move in theta. It saturates either way, so a long move is damped."""
-    return latent if slopes.drift is None else latent + slopes.drift @ (2 * np.tanh(move / 2))
+    return latent if slopes.drift is None else latent + 2 * np.tanh(move / 2) @ slopes.drift.T
 
 
 def attempt(

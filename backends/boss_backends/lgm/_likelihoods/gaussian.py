@@ -71,6 +71,16 @@ class Gaussian(Rowwise):
         precision = self._precisions / hyperparameters["sd"] ** 2
         return precision * (self._filled - eta), precision
 
+    def _together(self, eta: Array, **hyperparameters: Any) -> tuple[Array, Array, Array]:
+        slopes, precisions = self.derivatives(eta, **hyperparameters)
+        squares = np.einsum("mn,mn->m", slopes, self._filled - eta) - self._log_weight
+        logs = np.log(math.sqrt(2 * math.pi) * np.ravel(hyperparameters["sd"]))
+        return (
+            -squares / 2 - self._seen.sum() * logs,
+            slopes,
+            np.broadcast_to(precisions, eta.shape),
+        )
+
     def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[Any, Array, Array]:
         sds, residuals = hyperparameters["sd"], self._filled - eta
         precisions = self._precisions / sds**2

@@ -77,6 +77,13 @@ class Rowwise(Repeatable):
             return 0.5
         return hyperparameters["sd"] * self._predictor_scale() / noise
 
+    def _together(self, eta: Array, **hyperparameters: Any) -> tuple[Array, Array, Array]:
+        """At (m, n) predictors, with (m, 1) hyperparameters: the (m,) log densities, and the (m, n)
+        slopes and minus the second derivatives.
+        """
+        values = self._log_densities(eta, **hyperparameters) @ self._seen
+        return values, *self.derivatives(eta, **hyperparameters)
+
     def _with_own_sds(self, eta: Array, **hyperparameters: Any) -> tuple[Any, Array, Array]:
         """Where `sd` has a value for each of (..., n) rows: the (...) log densities; their
         (2, ..., n) slopes in eta and in log(sd); and minus their (2, 2, ..., n) second derivatives.

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -24,8 +25,18 @@ from .._inference.integration import Quadrature
 from .emulator import Emulator, Training, Tuning
 from .fits import AlphaNode
 
+AIM = 0.06  # the Monte Carlo error of the worst mean, SD or end of a 95% interval, in posterior SDs
 Exact = Callable[[Array, Indices], Array]  # the log density at (n, s) thetas, each at its node
 _POWER = 0.7  # of the density that is sampled. The tails hold much of a coefficient's variance.
+_WORST = 1.2  # of several figures' errors, over the largest of their standard errors
+
+
+class JointDraws(NamedTuple):
+    """An importance sample of alpha and theta together, by their exact density."""
+
+    theta: Array  # (n, s)
+    log_weights: Array
+    places: Callable[[Sequence[AlphaNode]], Indices]  # of the node that is nearest to each alpha
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -43,6 +54,7 @@ class ThetaSample:
     modes: list[Peak]  # in the cube
     size: float  # of the importance sample
     sample: WeightedSample  # its table has the emulator's two log densities, and then the node
+    drawn: JointDraws | None = None  # if the sample is only those, shared among the nodes
 
     @classmethod
     def first(
@@ -53,8 +65,9 @@ class ThetaSample:
         data: Training,
         rng: np.random.Generator,
         effort: float,
+        ever_more: Iterable[JointDraws] = (),
     ) -> ThetaSample:
-        """From the modes that the rules for the evidence found."""
+        """From the modes that the evidence's rules found; or the first exact draws that suffice."""
         nodes, s = [node for node, _ in anchors], len(own.names)
         weights = np.array([a.weight for a in nodes])
         covariates = np.array([a.covariates for a in nodes])
@@ -78,10 +91,16 @@ class ThetaSample:
         floors = np.where([name.endswith("sd") for name in own.names], beyond, np.inf)
         emulator = Emulator(
             data, own.log_priors, trend, typical, floors, Tuning(4 * straighter, np.ones(s))
-        ).tuned()
-        size = 4096 * effort
+        )
         nothing = WeightedSample(np.empty((0, s)), np.empty(0), np.empty((3, 0)))
-        return cls(own, derived, emulator, nodes, reaches, peaks, size, nothing).at(nodes, rng)
+        found = cls(own, derived, emulator, nodes, reaches, peaks, 4096 * effort, nothing)
+        for drawn in ever_more:
+            found = attrs.evolve(found, drawn=drawn).at(nodes, rng)
+            if found.exact_error <= AIM / effort**0.5:
+                break
+        return (
+            found if found.drawn else attrs.evolve(found, emulator=emulator.tuned()).at(nodes, rng)
+        )
 
     @cached_property
     def _covariates(self) -> Array:
@@ -101,6 +120,8 @@ class ThetaSample:
     ) -> ThetaSample:
         """Drawn afresh, at those nodes."""
         new, s = attrs.evolve(self, nodes=nodes), len(self.reaches)
+        if self.drawn is not None:
+            return new._shared_out(self.drawn)
 
         def function(unit: Array) -> Array:
             spread = (np.arange(len(unit)) * GOLDEN_RATIO + rng.random()) % 1
@@ -126,6 +147,21 @@ class ThetaSample:
         n = int(max(self.size, 24 * len(nodes)))
         sample = sampler.round(n, _POWER, pooled=2).sample
         return attrs.evolve(new, sample=sample.subset(np.argsort(sample.table[2], kind="stable")))
+
+    def _shared_out(self, drawn: JointDraws) -> ThetaSample:
+        order = np.argsort(places := drawn.places(self.nodes), kind="stable")
+        places, log_weights = places[order], drawn.log_weights[order]
+        offsets = drawn.theta[order] - self.emulator.centres(self._covariates)[places]
+        log_volumes = np.log(self._shares / [node.weight for node in self.nodes])[places]
+        table = np.array([log_weights, log_weights, places])
+        unit = special.expit(2 * offsets / self.reaches)
+        return attrs.evolve(self, sample=WeightedSample(unit, log_volumes, table))
+
+    @cached_property
+    def exact_error(self) -> float:
+        """Of the worst figure, in SDs, where the density is exact."""
+        errors = np.linalg.norm(self._influences(self.weights) * self.weights, axis=1)
+        return _WORST * float(errors.max())
 
     def taught(self, data: Training, rng: np.random.Generator) -> ThetaSample:
         """With the emulator fitted again, and a larger sample."""

@@ -13,11 +13,10 @@ from boss_asktell._base.weights import resample
 
 from ..._mixture import NormalMixture
 from .fits import AlphaNode, ConditionalFits
-from .hyperparameters import ThetaSample
+from .hyperparameters import AIM, ThetaSample
 from .weighting import matched
 
-# Monte Carlo errors, in posterior SDs, of the worst mean, SD or end of a 95% interval.
-AIM, TOO_LARGE = 0.06, 0.12
+TOO_LARGE = 2 * AIM  # a Monte Carlo error that earns a warning
 
 
 @attrs.frozen(eq=False)

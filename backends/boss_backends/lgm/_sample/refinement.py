@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -18,8 +18,8 @@ from .._inference.designs import standard_rule
 from .._inference.integration import Quadrature
 from .emulator import Training
 from .fits import AlphaNode, Evaluations
-from .hyperparameters import ThetaSample
-from .joint import AIM, JointSample
+from .hyperparameters import AIM, JointDraws, ThetaSample
+from .joint import JointSample
 from .weighting import fit_weights
 
 _MOST_NODES = 8192  # of alpha, each of which holds a model
@@ -158,6 +158,7 @@ def joint_sample(
     effort: float = 1.0,
     derived: Callable[[Array], Array] | None = None,
     seed: int = 0,
+    exact_draws: Iterable[JointDraws] = (),
 ) -> JointSample:
     """Refined until its error is under AIM / sqrt(effort), or its budget is spent.
 
@@ -173,6 +174,9 @@ def joint_sample(
         that cost, or a second if that is more, times the `effort`.
     derived
         From (n, s) thetas to the (n, k) values that are reported; by default, on their own scales.
+    exact_draws
+        Ever larger samples of theta by its exact density, where that is cheap. They need no
+        emulator.
     """
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         work, aim = _Refinement(anchors, np.random.default_rng(seed)), AIM / effort**0.5
@@ -188,17 +192,26 @@ def joint_sample(
             if len(work.rule.theta) < (s + 1) * (s + 2) // 2:  # too few to fix a quadratic
                 design = work.rule.centres[0] + standard_rule("ccd", 3, s)[0] @ work.rule.roots[0].T
                 work.add(design, np.full(len(design), sample.nodes.index(work.node)))
-            theta = ThetaSample.first(anchors, own, derived, work.training, work.rng, effort)
-        of_latent, of_theta, changes = np.inf, np.inf if s else 0.0, []
+            theta = ThetaSample.first(
+                anchors, own, derived, work.training, work.rng, effort, exact_draws
+            )
+        is_emulated = theta is not None and theta.drawn is None
+        of_latent, changes = np.inf, []
+        of_theta = np.inf if is_emulated else theta.exact_error if theta else 0.0
+        if theta is not None and theta.drawn and not work.node.n_watched:
+            next(rules)  # the coarsest serves only to check the watched values
         # A round has an overhead of its own, which is worth several cheap fits.
         n_least = int(np.clip(0.05 * _SECOND / work.cost(0, 1), 2 * s, 4 * s + s**2))
         for turn in itertools.count():
             size, build = next(rules, (0, list)) if of_latent > aim else (0, list)
             if not size + s:  # the last rule over alpha was exact
                 return sample
+            if not size and not is_emulated:
+                break
             n_new = max(n_least, work.n_chosen * 2 // 3)
             # New nodes test the emulator as they are fitted, so it needs no more unless it failed.
             n_new = n_new if not size else n_new * bool(turn and of_theta > aim)
+            n_new *= is_emulated
             is_full = size > _MOST_NODES or work.n_chosen + n_new > _MOST_CHOSEN
             is_dear = work.spent + work.cost(size, size + n_new) > budget
             if turn > bool(size) and (is_full or is_dear):
@@ -208,7 +221,7 @@ def joint_sample(
                 nodes = build()
                 theta = theta and theta.at(nodes, work.rng)
                 work.start_at(nodes, theta, max(size, 16 * s))
-            if theta is not None:
+            if theta is not None and is_emulated:
                 if n_new:
                     work.add(*theta.most_telling(n_new, work.rng))
                 theta = theta.taught(work.training, work.rng)
@@ -217,11 +230,13 @@ def joint_sample(
             of_latent = changes[-1]
             if of_latent > 1.5 * aim and turn > 1:  # one change understates a slow drift
                 of_latent = max(of_latent, changes[-2] / 2**0.5)
-            if theta is not None and before is not None:
+            if theta is not None and before is not None and is_emulated:
                 of_theta = max(
                     _change(x, theta.figures) for x in (before.figures, theta.hopeful_figures)
                 )
-            if size and not turn:  # the first rule over alpha serves to check the second
+            if (
+                size and not turn and (is_emulated or latent.size or not s)
+            ):  # the first rule over alpha serves to check the second
                 of_latent = np.inf
             if max(of_latent, of_theta) <= aim:
                 break
@@ -229,6 +244,7 @@ def joint_sample(
         n_left = (budget - work.spent) / work.cost(0, 1) - 1024
         if (
             theta is not None
+            and is_emulated
             and of_theta > aim
             and n_left > max(48 * len(nodes), (_ERROR_OF_ONE / of_theta) ** 2)
         ):
