@@ -10,6 +10,7 @@ from boss_asktell._base.doubts import issue, texts
 from boss_asktell._base.progress import counted
 from boss_asktell._base.threads import single_threaded
 
+from ._inference.curved import CentredEngine
 from ._inference.gaussian import GaussianEngine
 from ._inference.integration import integrate, starting_points
 from ._inference.specification import ModelParts
@@ -51,15 +52,18 @@ class LGM(ModelParts):
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
             counted("Fitting: {} values of the hyperparameters tried"),
         ):
-            is_curved = self._predictors is not None
-            engine = self._engine("laplace" if is_curved else approximation, afresh=True)
+            engine = self._engine(approximation, afresh=True)
             if has_one_mode and isinstance(engine, GaussianEngine):
                 starts = [engine.least_squares_theta]
             else:
                 starts = starting_points(engine, self.likelihood)
-            if is_curved:  # from little noise, each group might end on any mode
-                starts = starts[:1]
-            total, doubts, nodes = integrate(engine, starts, k, design, approximation)
-            if is_curved:  # results need the means, which the search did not find
-                nodes = attrs.evolve(nodes, covariances=None)
+            if isinstance(
+                engine, CentredEngine
+            ):  # from little noise, a group might end on any mode
+                total, doubts, nodes = integrate(engine.for_evidence, starts[:1], k, design, "auto")
+                nodes = attrs.evolve(
+                    nodes, covariances=None
+                )  # results need the means, not the modes
+            else:
+                total, doubts, nodes = integrate(engine, starts, k, design, approximation)
             return Fit(self, total, texts(doubts), nodes, doubts)

@@ -83,6 +83,17 @@ class SmallGroups:
         np.add.at(found, where, np.transpose([own.linked for own in each]))
         return found, np.array([own.log_det for own in each])
 
+    def coloured(self, eliminated: Array, white: Array) -> Array:
+        """(q, ..., m, groups) moves of the groups' own values, given the border, from white ones.
+
+        `eliminated` is what `solved` leaves of the matrices.
+        """
+        moves = white * np.sqrt(eliminated[range(self.q), range(self.q)])[:, None]
+        for i in reversed(range(self.q)):
+            moves[i] -= (eliminated[i, i + 1 : self.q, None] * moves[i + 1 :]).sum(axis=0)
+            moves[i] /= eliminated[i, i]
+        return np.asarray(moves)
+
     def solved(self, matrices: Array, right: Array) -> tuple[Array, Array]:
         """From (r, r, m, groups) upper triangles and (r, m, groups), both of which it overwrites:
         the solutions by slot, and the (m,) log determinants. NaN if one is not positive definite.

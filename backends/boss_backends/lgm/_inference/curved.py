@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -30,12 +30,14 @@ from .._terms.protocol import Term, prior_mean
 from .newton import NewtonEngine
 from .protocol import Conditional, Derivatives
 from .together import Together
-from .trust import sampling_doubts
+from .trust import group_doubts, sampling_doubts
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-7  # on the squared length of a step, in posterior SDs
 _NEAR = 0.05  # likewise. Within it the objective, which has the kinks, no longer judges a step.
+_ACROSS, _FARTHEST = 0.5, 4.0  # in SDs: over which a slope is taken, and the longest step
 _DENSE = 1.5e6  # operations of a factorisation, up to which no structure pays
+Kind = TypeVar("Kind", bound="CurvedEngine")
 
 
 @attrs.define(eq=False)
@@ -204,10 +206,21 @@ class CurvedEngine(NewtonEngine):
         structure = SmallGroups.of(self.layout, design, self._shape[1]) if is_ours else None
         return structure and Together(likelihood, structure, self._given, self.offset)
 
-    def log_joints(self, thetas: Array, starts: Array) -> Array:
-        if self.together is None or not self.layout.hyperparameters.is_in_reach(thetas):
-            return super().log_joints(thetas, starts)
-        return self.together(thetas, starts, 1e-4)[0]
+    def _as(self, kind: type[Kind]) -> Kind:
+        """Another kind of engine for the same model, with nothing planned again."""
+        vars(found := object.__new__(kind)).update(vars(self), together=self.together)
+        return found
+
+    @property
+    def _has_groups(self) -> bool:
+        return self.together is not None and self.together.structure.q > 0
+
+    def _values(self, thetas: Array, latent: Array) -> Array:
+        """log p(y, theta), about latent vectors that are taken as the modes."""
+        if self.together is not None:
+            return self.together.laplace(thetas, latent)
+        values = np.array(list(map(self._value, thetas, latent)))
+        return values + self.layout.hyperparameters.log_priors(thetas)
 
     def _value(self, theta: Array, u: Array) -> float:
         """Laplace's formula about a latent vector that is taken as the mode, less theta's prior."""
@@ -227,9 +240,9 @@ class CurvedEngine(NewtonEngine):
                 scores = self._scored(here.outputs, own.values(None, theta + moves[j]))[1]
                 moved = self._residual(attrs.evolve(here, scores=scores))
                 forces[:, j] = (moved - self._residual(here)) / step
-        drift, value = at.factor.solve(forces), at.log_joint - own.log_prior(theta)
-        ahead = [self._value(theta + move, at.mode + drift @ move) for move in moves]
-        gradient = np.nan_to_num((np.array(ahead) - value) / step) + own.log_prior_slopes(theta)[0]
+        drift, moves = at.factor.solve(forces), np.vstack([0 * theta, moves])
+        value, *ahead = self._values(theta + moves, at.mode + moves @ drift.T)
+        gradient = np.nan_to_num((np.array(ahead) - value) / step)
         return Derivatives(gradient, np.diag(information), False, drift)
 
     @cached_property
@@ -303,8 +316,17 @@ class CurvedEngine(NewtonEngine):
         return sampling_doubts(self.layout, self.system, at, curvature, log_likelihood)
 
 
-class CentredEngine(CurvedEngine):
-    """For results: its Gaussians are about the mean. A search needs the mode, and not this."""
+class IntegratedEngine(CurvedEngine):
+    """For the evidence: where the groups are small, each is integrated by a rule of its own."""
+
+    @property
+    def pilot(self) -> CurvedEngine:
+        return self._as(CurvedEngine) if self._has_groups else self
+
+    def _values(self, thetas: Array, latent: Array) -> Array:
+        if self.together is None or not self._has_groups:
+            return super()._values(thetas, latent)
+        return self.together.integrated(thetas, latent).log_joints
 
     def condition(
         self,
@@ -314,5 +336,51 @@ class CentredEngine(CurvedEngine):
         *,
         slack: float = 0.0,
     ) -> Conditional:
-        at = super().condition(theta, start, slack=1e-4)  # which leaves it a hundredth of an SD off
-        return attrs.evolve(at, mode=at.mode + self.shift(at))
+        at = super().condition(theta, start, slack=slack)
+        if not self._has_groups:
+            return at
+        return attrs.evolve(at, log_joint=float(self._values(theta[None], at.mode[None])[0]))
+
+    def log_joints(self, thetas: Array, starts: Array) -> Array:
+        if self.together is None or not self.layout.hyperparameters.is_in_reach(thetas):
+            return super().log_joints(thetas, starts)
+        return self.together(thetas, starts, 1e-4)[0]
+
+    def doubts(self, at: Conditional) -> tuple[Doubt, ...]:
+        if self.together is None or not self._has_groups:
+            return super().doubts(at)
+        return group_doubts(self.together.integrated(at.theta[None], at.mode[None]).divergences[0])
+
+
+class CentredEngine(IntegratedEngine):
+    """For results: its Gaussians are about the mean. A search needs the mode, and not this."""
+
+    @property
+    def for_evidence(self) -> IntegratedEngine:
+        return self._as(IntegratedEngine)
+
+    def condition(
+        self,
+        theta: Array,
+        start: Array | None = None,
+        variances: Array | None = None,
+        *,
+        slack: float = 0.0,
+    ) -> Conditional:
+        at = CurvedEngine.condition(self, theta, start, slack=1e-4)  # a hundredth of an SD off
+        if self.together is None or not self._has_groups:
+            return attrs.evolve(at, mode=at.mode + self.shift(at))
+        # The border takes one Newton step on the groups' integrals, and the groups follow it.
+        border = self.layout.all_listed
+        following = (
+            at.factor.solve((np.arange(self.layout.size)[:, None] == border) * 1.0)
+            if border
+            else np.zeros((self.layout.size, 0))
+        )
+        axes = following @ np.linalg.inv(np.linalg.cholesky(following[border])).T  # an SD long
+        moved = at.mode + _ACROSS * np.vstack([0 * at.mode, axes.T, -axes.T])
+        found = self.together.integrated(np.tile(theta, (len(moved), 1)), moved)
+        ahead, behind = found.log_joints[1:].reshape(2, -1)
+        steps = np.nan_to_num((ahead - behind) / (2 * _ACROSS)).clip(-_FARTHEST, _FARTHEST)
+        log_joint = float(found.log_joints[0])
+        return attrs.evolve(at, log_joint=log_joint, mode=at.mode + found.moves[0] + axes @ steps)

@@ -1,16 +1,20 @@
-"""A curved model's Laplace approximation at many thetas together, with all groups solved at once.
+"""A curved model at many thetas together, with all its groups solved and integrated at once.
 
-One small fit is nearly all Python's overhead, which a batch pays only once.
+One small fit is nearly all Python's overhead, which a batch pays only once. Laplace's error is
+small in each group, but it adds up over groups while the posterior narrows. So each group's effects
+are integrated by a small rule about their mode.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from boss_asktell._base.types import Array
+from boss_asktell._base.weights import log_sum
 
 from .._algebra.small_groups import SmallGroups
 from .._curve import Predictors
@@ -18,6 +22,37 @@ from .._curve import Predictors
 _CELLS = 2**13  # rows of all the fits in a batch, which then stay in the cache
 _MOST_STEPS = 25
 _NEAR = 0.05  # as for a single fit
+
+
+@functools.lru_cache(maxsize=4)
+def _rule(q: int, n_groups: int) -> tuple[Array, Array]:
+    """(q, 4 q, 1, groups) nodes, and the (4 q,) weights of a standard normal.
+
+    They lie either way along q axes, on each of two spheres. The radii are exact to degree 7. The
+    axes are turned at random in each group, so that their errors cancel in the sum.
+    """
+    halves, weights = special.roots_genlaguerre(2, q / 2 - 1)
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(2, n_groups, q, q))).Q
+    nodes = np.sqrt(2 * halves)[:, None, None, None] * np.concatenate([axes, -axes], axis=-1)
+    return nodes.transpose(2, 0, 3, 1).reshape(q, -1, 1, n_groups), (
+        weights / weights.sum() / (2 * q)
+    ).repeat(2 * q)
+
+
+class Integrated(NamedTuple):
+    log_joints: Array  # (m,)
+    moves: Array  # (m, p): to the groups' means, given the border
+    divergences: Array  # (m, groups): about how far each is from its Gaussian, in nats
+
+
+class _Step(NamedTuple):
+    """Gauss and Newton's, from m latent vectors."""
+
+    objective: Array
+    gradient: Array  # by slot
+    step: Array
+    log_dets: Array
+    eliminated: Array  # what is left of the matrices
 
 
 class Together:
@@ -35,7 +70,7 @@ class Together:
         ]
         n, n_groups = len(structure.groups), structure.places.shape[1]
         summing = sparse.csr_array((np.ones(n), (range(n), structure.groups)), (n, n_groups))
-        self.cost = 150.0 * n * design.shape[1] * (1 + bool(self._curve.spread))  # as an engine's
+        self.cost = 200.0 * n * design.shape[1] * (1 + bool(self._curve.spread))  # as an engine's
         few = 40  # groups, up to which a dense product is quicker
         self._summing = summing.toarray() if n_groups <= few else summing
 
@@ -52,15 +87,19 @@ class Together:
         total, scores, bends = self._likelihood._together(outputs[0], **values)
         return total, scores[None], bends[None, None]
 
-    def _newton(self, thetas: Array, u: Array, shifts: Array, priors: Array) -> tuple[Array, ...]:
-        """The objective, its gradient, Gauss and Newton's step, and the log determinant."""
-        structure, r = self.structure, len(u)
-        predictors, by_row = (
-            self._offset + shifts.T[:, :, None],
-            np.take(u, structure.groups, axis=2),
+    def _predictors(self, by_row: Array, shifts: Array) -> Array:
+        """(K, ..., m, n), from each row's (slots, ..., m, n) latent values."""
+        level = (self._offset + shifts.T[:, :, None]).reshape(
+            -1, *[1] * (by_row.ndim - 3), *by_row.shape[-2:]
         )
+        predictors = level + np.zeros(by_row.shape[1:])
         for k, _, slot, design in self._entries:
             predictors[k] += by_row[slot] if design is None else by_row[slot] * design
+        return np.asarray(predictors)
+
+    def _newton(self, thetas: Array, u: Array, shifts: Array, priors: Array) -> _Step:
+        structure, r = self.structure, len(u)
+        predictors = self._predictors(by_row := np.take(u, structure.groups, axis=2), shifts)
         outputs, slopes = self._curve.linearised(
             predictors, self._steps, self._likelihood.inverse_link
         )
@@ -71,20 +110,71 @@ class Together:
         pull = (priors * u).sum(axis=1)
         gradient = self._summed(np.einsum("oamn,omn->amn", jacobian, scores)) - pull
 
-        def solved(bends: Array) -> tuple[Array, Array]:
+        def solved(bends: Array) -> tuple[Array, Array, Array]:
             weighted, matrices = np.einsum("opmn,pamn->oamn", bends, jacobian), priors.copy()
             for a in range(r):
                 matrices[a, a:] += self._summed(
                     np.einsum("omn,obmn->bmn", weighted[:, a], jacobian[:, a:])
                 )
-            return structure.solved(matrices, gradient.copy())
+            return *structure.solved(matrices, gradient.copy()), matrices
 
-        step, log_dets = solved(bends)
+        step, log_dets, eliminated = solved(bends)
         if (bad := np.isnan(log_dets) & np.isfinite(values)).any():
             # Away from the mode even W may be indefinite. Its positive diagonal then serves.
             plain = solved(np.abs(bends) * np.eye(len(bends))[:, :, None, None])
             step[:, bad], log_dets[bad] = plain[0][:, bad], plain[1][bad]
-        return values - (u * pull).sum(axis=(0, 2)) / 2, gradient, step, log_dets
+            eliminated[:, :, bad] = plain[2][:, :, bad]
+        return _Step(values - (u * pull).sum(axis=(0, 2)) / 2, gradient, step, log_dets, eliminated)
+
+    def _log_ratios(
+        self, thetas: Array, u: Array, shifts: Array, priors: Array, eliminated: Array
+    ) -> Array:
+        """(nodes, m, groups): the log of each group's integrand, over its standard normal."""
+        structure, likelihood = self.structure, self._likelihood
+        white = _rule(structure.q, u.shape[2])[0]
+        moved = u[:, None] + np.zeros((white.shape[1], 1, 1))
+        moved[: structure.q] += structure.coloured(eliminated, white)
+        predictors = self._predictors(np.take(moved, structure.groups, axis=3), shifts)
+        eta, *spread = self._curve(predictors, likelihood.inverse_link)
+        values = structure.layout.hyperparameters.columns(None, thetas)
+        values |= {"sd": values["sd"] * np.exp(spread[0])} if spread else {}
+        found = self._summed(likelihood._log_densities(eta, **values) * likelihood._seen)
+        found += (
+            (white**2).sum(axis=0) - np.einsum("ajmg,abmg,bjmg->jmg", moved, priors, moved)
+        ) / 2
+        return np.asarray(np.nan_to_num(found, nan=-np.inf, neginf=-np.inf))
+
+    def _about(self, thetas: Array, latent: Array) -> tuple[Array, _Step, tuple[Array, ...]]:
+        """The rest of Laplace's formula, a step from (m, p) vectors, and what a rule there needs.
+        """
+        (priors, constants), u = self.structure.priors(thetas), self.structure.by_slot(latent)
+        at = self._newton(thetas, u, shifts := np.zeros((len(thetas), len(self._steps))), priors)
+        rest = (constants - at.log_dets) / 2 + self.structure.layout.hyperparameters.log_priors(
+            thetas
+        )
+        return rest, at, (thetas, u, shifts, priors, at.eliminated)
+
+    def laplace(self, thetas: Array, latent: Array) -> Array:
+        """log p(y, theta) at (m, s) thetas, about (m, p) latent vectors that are taken as the
+        modes.
+        """
+        rest, at, _ = self._about(thetas, latent)
+        return np.asarray(rest + at.objective)
+
+    def integrated(self, thetas: Array, latent: Array) -> Integrated:
+        """Likewise, with each group integrated."""
+        rest, at, place = self._about(thetas, latent)
+        white, weights = _rule(self.structure.q, at.step.shape[2])
+        ratios = self._log_ratios(*place)
+        totals = log_sum(ratios + np.log(weights)[:, None, None], 0)
+        shares = weights[:, None, None] * np.exp(ratios := np.maximum(ratios - totals, -700))
+        moves = np.zeros(at.step.shape)
+        moves[: self.structure.q] = (self.structure.coloured(at.eliminated, white) * shares).sum(
+            axis=1
+        )
+        return Integrated(
+            rest + totals.sum(axis=1), self.structure.whole(moves), (shares * ratios).sum(axis=0)
+        )
 
     def _fitted(
         self, thetas: Array, starts: Array, shifts: Array, tolerance: float
@@ -92,17 +182,22 @@ class Together:
         structure, m = self.structure, len(thetas)
         (priors, constants), u = structure.priors(thetas), structure.by_slot(starts)
         found, modes, places = np.full(m, np.nan), u.copy(), np.arange(m)
+        every, factors, dets = priors, priors.copy(), np.zeros(m)
         heights, lengths, gains, step = np.full(m, -np.inf), np.ones(m), np.full(m, np.inf), 0 * u
         for _ in range(_MOST_STEPS):
             ahead = u + lengths[:, None] * step
-            values, gradient, new, log_dets = self._newton(
+            values, gradient, new, log_dets, eliminated = self._newton(
                 thetas[places], ahead, shifts[places], priors
             )
             decrements = (gradient * new).sum(axis=(0, 2))
             is_taken = (values > heights - _NEAR * (gains < 20 * _NEAR)) & np.isfinite(decrements)
             is_done = is_taken & (decrements < tolerance)
-            found[places[is_done]] = (values + (decrements - log_dets) / 2)[is_done]
-            modes[:, places[is_done]] = (ahead + new)[:, is_done]
+            done = places[is_done]
+            found[done], dets[done] = (values + decrements / 2)[is_done], log_dets[is_done]
+            modes[:, done], factors[:, :, done] = (
+                (ahead + new)[:, is_done],
+                eliminated[:, :, is_done],
+            )
             # Barzilai and Borwein's length makes up for the curvature that J' W J leaves out.
             gained = gains - (gradient * step).sum(axis=(0, 2))
             onward = np.where((gained > 0) & (gained < np.inf), lengths * gains / gained, 1).clip(
@@ -120,8 +215,13 @@ class Together:
                 own[going] for own in (places, heights, lengths, gains)
             )
             u, step, priors = u[:, going], step[:, going], priors[:, :, going]
+        if structure.q:
+            log_weights = np.log(_rule(structure.q, modes.shape[2])[1])[:, None, None]
+            ratios = self._log_ratios(thetas, modes, shifts, every, factors)
+            integrals = log_sum(ratios + log_weights, 0).sum(axis=1)
+            found = np.where(np.isnan(found), np.nan, integrals)
         log_priors = structure.layout.hyperparameters.log_priors(thetas)
-        return found + constants / 2 + log_priors, structure.whole(modes)
+        return found + (constants - dets) / 2 + log_priors, structure.whole(modes)
 
     def __call__(
         self, thetas: Array, starts: Array, tolerance: float, shifts: Array | None = None

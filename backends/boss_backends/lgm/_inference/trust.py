@@ -47,6 +47,18 @@ def separation_doubts(
     )
 
 
+def group_doubts(divergences: Array) -> tuple[Doubt, ...]:
+    """From how far each group's effects are from Gaussian, where a small rule integrates them."""
+    far = 0.1  # in nats, on average. Ten rows of a drug's concentration give 0.02.
+    if divergences.mean() < far:
+        return ()
+    finding = (
+        "The groups' effects are far from Gaussian, as with very few rows a group and a strong "
+        "curve: the evidence and the estimates may be biased."
+    )
+    return (Doubt("approximation", finding, "Use fewer or firmer effects, or check against MCMC."),)
+
+
 def sampling_doubts(
     layout: Layout,
     system: System,

@@ -71,6 +71,10 @@ class Gaussian(Rowwise):
         precision = self._precisions / hyperparameters["sd"] ** 2
         return precision * (self._filled - eta), precision
 
+    def _log_densities(self, eta: Array, **hyperparameters: Any) -> Array:
+        sds = hyperparameters["sd"] / (1 if self.weights is None else self.weights) ** 0.5
+        return np.asarray(-0.5 * ((self.y - eta) / sds) ** 2 - np.log(math.sqrt(2 * math.pi) * sds))
+
     def _together(self, eta: Array, **hyperparameters: Any) -> tuple[Array, Array, Array]:
         slopes, precisions = self.derivatives(eta, **hyperparameters)
         squares = np.einsum("mn,mn->m", slopes, self._filled - eta) - self._log_weight
