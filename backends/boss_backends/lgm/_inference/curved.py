@@ -17,16 +17,15 @@ from scipy import sparse
 from boss_asktell._base.doubts import Doubt
 from boss_asktell._base.types import Array
 
-from .._algebra.bordered import BorderedSystem
 from .._algebra.dense import DenseSystem
-from .._algebra.layout import Hyperparameters, Layout, Precision
+from .._algebra.layout import Precision
 from .._algebra.protocols import Factor
-from .._algebra.small_groups import SmallGroups
-from .._checks import Matrix, to_dense
+from .._algebra.stacked import Stacked, row_blocks
+from .._checks import Matrix
 from .._curve import Predictors
 from .._likelihoods.correctable import Separable, keeps_density
 from .._likelihoods.gaussian import Gaussian
-from .._terms.protocol import Term, prior_mean
+from .._terms.protocol import Term
 from .newton import NewtonEngine
 from .protocol import Conditional, Derivatives
 from .together import Together
@@ -36,7 +35,6 @@ _MAX_STEPS = 60
 _TOLERANCE = 1e-7  # on the squared length of a step, in posterior SDs
 _NEAR = 0.05  # likewise. Within it the objective, which has the kinks, no longer judges a step.
 _ACROSS, _FARTHEST = 0.5, 4.0  # in SDs: over which a slope is taken, and the longest step
-_DENSE = 1.5e6  # operations of a factorisation, up to which no structure pays
 Kind = TypeVar("Kind", bound="CurvedEngine")
 
 
@@ -71,38 +69,11 @@ class _RowBlocks:
 class CurvedEngine(NewtonEngine):
     def __init__(self, likelihood: Any, terms: Mapping[str, Term], predictors: Predictors) -> None:
         self.likelihood, self._curve = likelihood, predictors.curve
-        self.layout = Layout(terms, Hyperparameters(likelihood, terms))
-        self._shape = k, n = len(predictors.designs), predictors.n_rows
-        stacked, blocks = predictors.stacked(), []
-        is_dense = n * self.layout.size**2 < _DENSE or not any(t._sparse for t in terms.values())
-        for name, term in terms.items():
-            block = stacked.get(name, np.zeros((k * n, 0)))
-            if term._sparse and not is_dense:  # new levels, which no data touch, come last
-                block = sparse.csr_array(block, copy=True)
-                block.resize((k * n, term._shape[1]))
-            else:
-                block = np.pad(to_dense(block), ((0, 0), (0, term._shape[1] - block.shape[1])))
-            blocks.append(block)
-        self.offset = np.zeros(k * n) + prior_mean(terms, stacked)
-        self._given, self._steps = predictors, predictors.steps
-        self._dense = np.hstack(blocks) if is_dense else None
-        if self._dense is not None:
-            self.system = DenseSystem(self._dense, self.layout)
-        else:
-            self.system = BorderedSystem(blocks, self.layout, self._blocks(np.ones((k, k, n))))
-        self._design: Matrix = (
-            self._dense
-            if is_dense
-            else sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
-        )
+        self._stacked = own = Stacked.of(likelihood, terms, predictors)
+        self.layout, self.system, self.offset = own.layout, own.system, own.offset
+        self._shape, self._design, self._given = own.shape, own.design, predictors
+        self._dense = None if sparse.issparse(own.design) else own.design
         self.cost = 2e5 + 3 * self.system.cost
-
-    def _blocks(self, values: Array) -> Matrix:
-        """(K n, K n), from each row's (K, K) block of curvature."""
-        k, _, n = values.shape
-        columns = np.tile((np.arange(n)[:, None] + n * np.arange(k)).ravel(), k)
-        entries = values.transpose(0, 2, 1).ravel()
-        return sparse.csr_array((entries, columns, k * np.arange(k * n + 1)), (k * n, k * n))
 
     def _predictors(self, u: Array) -> Array:
         return np.asarray(self.system.times(u) + self.offset).reshape(self._shape)
@@ -118,7 +89,7 @@ class CurvedEngine(NewtonEngine):
         return likelihood.log_density(outputs[0], **values), scores[None], bends[None, None]
 
     def _linearised(self, predictors: Array) -> tuple[Array, Array]:
-        return self._curve.linearised(predictors, self._steps, self.likelihood.inverse_link)
+        return self._curve.linearised(predictors, self._given.steps, self.likelihood.inverse_link)
 
     def _point(self, u: Array, precision: Precision, values: dict[str, Any]) -> _Point:
         point = _Point(u, *self._linearised(self._predictors(u)))
@@ -135,7 +106,7 @@ class CurvedEngine(NewtonEngine):
 
     def _curvature(self, point: _Point) -> Matrix:
         weighted = np.einsum("oqn,qkn->okn", point.bends, point.slopes)
-        return self._blocks(np.einsum("okn,ojn->kjn", weighted, point.slopes))
+        return row_blocks(np.einsum("okn,ojn->kjn", weighted, point.slopes))
 
     def _factor_as_it_is(self, point: _Point, precision: Precision) -> Factor:
         if self._dense is None:
@@ -165,12 +136,16 @@ class CurvedEngine(NewtonEngine):
     ) -> Conditional:
         hyperparameters, precision = self.layout.hyperparameters, self.layout.precision(theta)
         values = hyperparameters.values(None, theta)
-        here = self._point(
-            np.zeros(self.layout.size) if start is None else start, precision, values
+        tolerance, start = (
+            max(_TOLERANCE, slack),
+            np.zeros(self.layout.size) if start is None else start,
         )
+        if self._dense is None and self.together is not None:  # its steps cost far less
+            start = self.together.mode(theta, start, tolerance)
+        here = self._point(start, precision, values)
         if not np.isfinite(here.objective):
             raise np.linalg.LinAlgError("the curve is not finite where the search starts")
-        tolerance, length, decrement = max(_TOLERANCE, slack), 1.0, np.inf
+        length, decrement = 1.0, np.inf
         residual, is_fresh = self._residual(here), False
         for _ in range(_MAX_STEPS):
             if is_fresh := decrement > _NEAR:  # nearer than that, an old factor serves as well
@@ -202,8 +177,7 @@ class CurvedEngine(NewtonEngine):
         is_ours = isinstance(likelihood, Gaussian | Separable) and keeps_density(
             likelihood, "_distribution"
         )
-        design = sparse.csr_array(self._design)
-        structure = SmallGroups.of(self.layout, design, self._shape[1]) if is_ours else None
+        structure = self._stacked.small_groups if is_ours else None
         return structure and Together(likelihood, structure, self._given, self.offset)
 
     def _as(self, kind: type[Kind]) -> Kind:

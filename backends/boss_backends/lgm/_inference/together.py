@@ -19,7 +19,7 @@ from boss_asktell._base.weights import log_sum
 from .._algebra.small_groups import SmallGroups
 from .._curve import Predictors
 
-_CELLS = 2**13  # rows of all the fits in a batch, which then stay in the cache
+_CELLS = 2**12  # rows of all the fits in a batch, which then stay in the cache
 _MOST_STEPS = 25
 _NEAR = 0.05  # as for a single fit
 
@@ -176,9 +176,10 @@ class Together:
             rest + totals.sum(axis=1), self.structure.whole(moves), (shares * ratios).sum(axis=0)
         )
 
-    def _fitted(
+    def _modes(
         self, thetas: Array, starts: Array, shifts: Array, tolerance: float
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, ...]:
+        """The objective, or NaN; log det H / Q; the modes; the priors; and H, eliminated."""
         structure, m = self.structure, len(thetas)
         (priors, constants), u = structure.priors(thetas), structure.by_slot(starts)
         found, modes, places = np.full(m, np.nan), u.copy(), np.arange(m)
@@ -215,13 +216,27 @@ class Together:
                 own[going] for own in (places, heights, lengths, gains)
             )
             u, step, priors = u[:, going], step[:, going], priors[:, :, going]
+        return found, dets - constants, modes, every, factors
+
+    def mode(self, theta: Array, start: Array, tolerance: float) -> Array:
+        """At one theta; or the start, if it is not found."""
+        with np.errstate(all="ignore"):
+            found = self._modes(
+                theta[None], start[None], np.zeros((1, len(self._steps))), tolerance
+            )
+        return np.asarray(self.structure.whole(found[2])[0])
+
+    def _fitted(
+        self, thetas: Array, starts: Array, shifts: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        structure = self.structure
+        found, log_dets, modes, priors, eliminated = self._modes(thetas, starts, shifts, tolerance)
         if structure.q:
             log_weights = np.log(_rule(structure.q, modes.shape[2])[1])[:, None, None]
-            ratios = self._log_ratios(thetas, modes, shifts, every, factors)
-            integrals = log_sum(ratios + log_weights, 0).sum(axis=1)
-            found = np.where(np.isnan(found), np.nan, integrals)
+            ratios = self._log_ratios(thetas, modes, shifts, priors, eliminated)
+            found = np.where(np.isnan(found), np.nan, log_sum(ratios + log_weights, 0).sum(axis=1))
         log_priors = structure.layout.hyperparameters.log_priors(thetas)
-        return found + (constants - dets) / 2 + log_priors, structure.whole(modes)
+        return found - log_dets / 2 + log_priors, structure.whole(modes)
 
     def __call__(
         self, thetas: Array, starts: Array, tolerance: float, shifts: Array | None = None
