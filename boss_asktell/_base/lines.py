@@ -59,6 +59,7 @@ def trace(
     accuracy: float = 2e-4,
     grain: float = 0.0,
     n_first: int = FIRST_KNOTS,
+    n_most: int = MOST_KNOTS,
 ) -> WeightedSample:
     """The trapezoid rule, with cells split until every lobe is resolved and integrated.
 
@@ -66,7 +67,7 @@ def trace(
     have a knot on every lobe. No cell's share of the mass, times its change in log density, is
     left above `accuracy`; the default puts 300 cells on a normal. `grain` is the width of a whole
     number. Knots are uneven, so that no period can hide between them. It gives up after adding
-    MOST_KNOTS.
+    `n_most`.
     """
     if isinstance(start, WeightedSample):
         x, table = start.points[:, 0], start.table
@@ -74,7 +75,7 @@ def trace(
         spread = (np.arange(n_first) + rng.uniform(0.25, 0.75, n_first)) / n_first
         x = np.unique(np.concatenate([[0, 1], spread, [] if start is None else start]).clip(0, 1))
         table = np.atleast_2d(function(x[:, None]))
-    most = len(x) + MOST_KNOTS
+    most = len(x) + n_most
     while np.isfinite(y := table[0]).any() and len(x) < most:
         relative = np.maximum(y - y.max(), -1e6)  # so that differences are finite
         rough, finite = _is_rough(x, relative), np.convolve(np.isfinite(y), np.ones(4), "full")

@@ -135,7 +135,8 @@ class Surrogate:
         if (lattice := self._lattice(hopeful, 3000)) is not None:
             return lattice
         if d == 1:
-            return self._line(hopeful, rng, accuracy=0.01, n_first=128)
+            # A GP has no more detail than its evaluations. Any beyond that is its rounding error.
+            return self._line(hopeful, rng, accuracy=0.01, n_first=128, n_most=2048)
         sampler = ImportanceSampler.around(hopeful, self.peaks, self.window.grains, rng)
         return (sampler if d == 2 else sampler.round(1024)).round(512).sample
 
@@ -149,7 +150,7 @@ class Surrogate:
         if (lattice := self._lattice(reported, 200_000)) is not None:
             return lattice
         if self.state.box.dimension == 1:
-            return between_knots(self._line(reported, rng, accuracy=3e-6))
+            return between_knots(self._line(reported, rng, accuracy=3e-6, n_most=2**16))
         sampler = ImportanceSampler.around(reported, self.peaks, self.window.grains, rng, 4096)
         return sampler.round(2048).round(4096).grown(REPORTED_SIZE).sample
 
