@@ -202,3 +202,15 @@ def test_a_peak_that_the_report_would_find_is_tested_before_the_stop(shared):
     found = guides.stop("rat43", -1)
     assert found["marks"] == " dropped"
     assert found["distance"] < 0.05
+
+
+def test_a_guide_that_is_shifted_across_a_thin_ridge_leads_straight_to_it():
+    def logposts(points):
+        a, b = np.atleast_2d(points).T
+        return -(((a + b) / 0.01) ** 2 + (a - b) ** 2) / 2
+
+    sampler = BossSampler([(-9, 9)] * 2, seed=0, guide=lambda p: 0.8 * logposts(p - 0.3))
+    while not sampler.converged and sampler.n_evaluations < 40:
+        sampler.tell(alpha := sampler.ask(), logposts(alpha)[0])
+    assert sampler.converged
+    assert sampler.surrogate().log_evidence == pytest.approx(np.log(np.pi * 0.01), abs=0.1)

@@ -256,3 +256,44 @@ def test_against_long_mcmc(shared, name):
     cases = runpy.run_path(str(shared / "nonlinear.py"))
     score = cases["score"](cases["CASES"][name])
     assert (score["right"], score["warned"]) == (True, False), score
+
+
+def test_many_sparse_groups_add_up_to_no_error():
+    """Laplace's method alone is off by over 1 in this evidence, and by more at some k than others.
+    """
+    data, logs = (
+        decays(groups=300, rows=2).assign(t=np.tile([0.5, 5], 300)),
+        np.linspace(-6, 4, 2000),
+    )
+    data["y"] = np.random.default_rng(0).normal(
+        10 * np.exp(-stats.lognorm(0.6, scale=0.4).rvs(300, 1)[data.g] * data.t)
+    )
+    priors = {"sigma": 1.0, "log(k): sd(1 | g)": 0.6}
+    model = Regression(
+        "y ~ 10 * exp(-k * t)", data, **DECAY, varies={"log(k)": "(1 | g)"}, priors=priors
+    )
+    each = stats.norm.logpdf(data.y, 10 * np.exp(-np.exp(logs)[:, None] * data.t.to_numpy()))
+    by_group = np.exp(each.reshape(2000, 300, 2).sum(axis=2))
+    for k in (0.37, 0.43):
+        exact = np.log(
+            stats.norm.pdf(logs, np.log(k), 0.6) @ by_group * np.diff(logs)[0] / 1.95 ** (1 / 300)
+        ).sum()
+        assert model(k) == pytest.approx(exact, abs=0.4)
+
+
+@pytest.mark.parametrize("seed", [slow(0), slow(1)])
+def test_two_rates_that_can_trade_places_share_the_mass(seed):
+    rng, g, t = (
+        np.random.default_rng(seed),
+        np.arange(96) // 12,
+        np.tile(np.geomspace(0.1, 12, 12), 8),
+    )
+    y = rng.normal(rng.normal(5, 0.6, 8)[g] * (np.exp(-2 * t) + np.exp(-0.2 * t)), 0.2)
+    alpha = {"size": (1, 20), "a": (0.02, 6), "b": (0.02, 6)}
+    options = {"nonlinear": True, "alpha": alpha, "varies": {"size": "(1 | g)"}}
+    model = Regression(
+        "y ~ size * (exp(-a * t) + exp(-b * t))", {"g": g, "t": t, "y": y}, **options
+    )
+    draws = quietly(model.fit, seed=seed).draws(2000, 0)
+    assert np.mean(draws.a > draws.b) == pytest.approx(0.5, abs=0.06)
+    assert draws[["a", "b"]].max(axis=1).mean() == pytest.approx(2, abs=0.25)

@@ -44,13 +44,13 @@ def _strongest_wave(x: Array, z: Array) -> tuple[float, Array]:
 
 
 def _cycle_in(x: Array, z: Array) -> float | None:
-    """The period of a peak in the periodogram that even an AR(1) series would seldom have."""
+    """The period of a wave that fits far better than AR(1) noise alone would let one."""
     period, wave = _strongest_wave(x, z)
-    rest = _left_by(wave, z)
-    r = max(_correlation(rest), _correlation(z) / 2, 0.0)
-    turn = 2 * np.pi * np.ptp(x) / (len(x) - 1) / period
-    spectrum = np.mean(rest**2) * (1 - r**2) / (1 - 2 * r * np.cos(turn) + r**2)
-    excess = len(x) / 2 * np.log1p((z @ z - rest @ rest) / (len(x) * spectrum + 1e-300))
+    before = np.c_[np.ones(len(z) - 1), z[:-1]]
+    squares = [
+        np.sum(_left_by(own, z[1:]) ** 2) + 1e-300 for own in (before, np.c_[before, wave[1:]])
+    ]
+    excess = len(x) / 2 * np.log(squares[0] / squares[1])
     return period if excess > np.log(len(x) / _CHANCE) else None
 
 
