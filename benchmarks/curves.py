@@ -1,4 +1,4 @@
-"""Non-linear mixed models: against long MCMC, beside nlme, on real data, and calibrated."""
+"""Non-linear mixed models: against long MCMC, beside nlme and NUTS, and calibrated."""
 
 from __future__ import annotations
 
@@ -95,27 +95,29 @@ def against_mcmc(seeds: int, names: list[str]) -> None:
 
 
 def on_real_data(names: list[str]) -> None:
-    """nlme starts from our means. Its estimates are a mode, so a skewed posterior leaves a gap."""
-    print_header(["Data", "Rows", "Gap from nlme, SDs", "Seconds", "Warnings"])
-    for name in (name for name in REAL if name in (names or REAL)):
-        formula, alpha, group, varied = REAL[name]
-        data = pd.read_csv(io.StringIO(in_r(f"write.csv(as.data.frame({name}))")))
-        varies = dict.fromkeys(varied, f"(1 | {group})")
-        result, table, seconds = timed(formula, data, nonlinear=True, alpha=alpha, varies=varies)
-        ours, logged = table["mean"][list(alpha)], [f"log({own})" in varied for own in alpha]
-        for own in np.array(list(alpha))[logged]:
-            formula = formula.replace(own, f"exp({own})")
-        random = " + ".join(own.removeprefix("log(").removesuffix(")") for own in varied)
-        start = ", ".join(str(np.log(x) if log else x) for x, log in zip(ours, logged, strict=True))
-        code = (
-            f"cat(fixef(nlme({formula}, d, fixed = {' + '.join(alpha)} ~ 1, random = list({group} "
-            f"= pdDiag({random} ~ 1)), start = c({start}), control = list(returnObject = TRUE))))"
-        )
-        theirs = np.array(in_r(code, data).split(), dtype=float)
-        theirs[logged] = np.exp(theirs[logged])
-        gap = (np.abs(ours - theirs) / table["sd"][list(alpha)]).max()
+    from curves_by_nuts import by_nuts
+
+    errors = ["Mean", "SD", "Interval's end"]
+    print_header(
+        ["Data", "Rows", *errors, "Seconds", "NUTS's effective size", "NUTS, s", "Warnings"]
+    )
+    for name in (name for name in ["Theoph", *REAL] if name in (names or [name])):
+        if name == "Theoph":
+            case = shared_module("nonlinear").CASES["theoph"]
+            formula, data, options, group = case.formula, case.data, case.options, "Subject"
+        else:
+            formula, alpha, group, varied = REAL[name]
+            data = pd.read_csv(io.StringIO(in_r(f"write.csv(as.data.frame({name}))")))
+            varies = dict.fromkeys(varied, f"(1 | {group})")
+            options = {"nonlinear": True, "alpha": alpha, "varies": varies}
+        result, table, seconds = timed(formula, data, **options)
+        theirs, size, slower = by_nuts(result, data, group, list(options["varies"]))
+        off = (table - theirs).div(theirs["sd"], axis=0).abs().max()
+        worst = (f"{x:.2f}" for x in (off["mean"], off["sd"], off[["2.5%", "97.5%"]].max()))
         said = "; ".join(text[:90] for text in result.warnings)
-        print_row(name, str(len(data)), f"{gap:.2f}", f"{seconds:.2g}", said)
+        print_row(
+            name, str(len(data)), *worst, f"{seconds:.2g}", f"{size:.0f}", f"{slower:.0f}", said
+        )
 
 
 def subjects(count: int) -> Any:

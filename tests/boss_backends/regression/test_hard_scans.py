@@ -1,5 +1,4 @@
-"""Periods where a plain scan is lost: several together, beside many groups, and in misfit counts.
-"""
+"""Periods that lose a plain scan: several together, beside many groups, and in misfit counts."""
 
 import numpy as np
 import pytest

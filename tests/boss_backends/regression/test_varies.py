@@ -259,8 +259,7 @@ def test_against_long_mcmc(shared, name):
 
 
 def test_many_sparse_groups_add_up_to_no_error():
-    """Laplace's method alone is off by over 1 in this evidence, and by more at some k than others.
-    """
+    """Each group's log rate is summed over a fine grid."""
     data, logs = (
         decays(groups=300, rows=2).assign(t=np.tile([0.5, 5], 300)),
         np.linspace(-6, 4, 2000),

@@ -78,7 +78,8 @@ def _explored(
     With a budget of the user's, each is run to its own stop.
     """
     spent = [budget or 20 + 8 * len(model.names) for model in models]
-    results = [m._explored(*own, options) for m, *own in zip(models, samplers, spent, strict=True)]
+    each = zip(models, samplers, spent, strict=True)
+    results = [model._explored(sampler, n, options) for model, sampler, n in each]
     while budget is None:
         errors = _errors(results, log_prior)
         for count, result in enumerate(results):

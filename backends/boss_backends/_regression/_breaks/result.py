@@ -53,8 +53,7 @@ class Breaks(Saved):
 
     @cached_property
     def _table(self) -> Array:
-        """(3, numbers): the probabilities under narrower priors, the fitted ones, and wider ones.
-        """
+        """(3, numbers): the probabilities under narrower, the fitted and wider priors."""
         logs = self._log_prior + [fit.log_evidence for fit in self._fits]
         return np.array(
             [normalised(logs + own) for own in np.insert(self._changes.T, 1, 0, axis=0)]
@@ -133,8 +132,7 @@ class Breaks(Saved):
         return np.asarray(sum(each, np.zeros(len(edges) - 1)))
 
     def summary(self, level: float = 0.95) -> str:
-        """The table, the places of the likeliest number of breaks, their priors and every warning.
-        """
+        """The table, where the likeliest number of breaks lie, the priors and every warning."""
         rows = [["breaks", *(frame := self.table()).columns]]
         for count, (prior, evidence, *chances) in enumerate(frame.to_numpy()):
             rows.append(
@@ -201,7 +199,9 @@ class Breaks(Saved):
         self._draw_fit(above, show(self._template.x), level)
         is_even = np.ptp(np.diff(values)) < 0.2 * np.diff(values).min()
         edges = values[:: len(values) // _MOST_BARS + 1]
-        edges = np.union1d(edges, values[-1:]) if is_even else np.linspace(*values[[0, -1]], 101)
+        edges = (
+            np.union1d(edges, values[-1:]) if is_even else np.linspace(values[0], values[-1], 101)
+        )
         below.fill_between(
             show(edges), np.append(self._chances(edges), 0), step="post", linewidth=0
         )

@@ -131,7 +131,7 @@ class Template:
         return " + ".join(dict.fromkeys([*["0"] * (() not in terms), *steady, *each]))
 
     def _repeated_keys(self, entries: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for key, value in entries.items():
             if key == self.name:
                 found |= dict.fromkeys(names, value)

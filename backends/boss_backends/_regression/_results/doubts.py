@@ -189,7 +189,9 @@ def of_close_kinks(plan: Plan, posterior: Posterior) -> Iterator[Doubt]:
             "slope favour them."
         )
         yield Doubt(
-            "close kinks", finding, "State narrower priors, or bounds that keep them apart."
+            "close kinks",
+            finding,
+            "State narrower priors, or keep them apart with ordered= and gap=.",
         )
 
 

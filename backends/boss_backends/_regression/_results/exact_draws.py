@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from boss_asktell import Posterior
 from boss_asktell._base.importance import ImportanceSampler
-from boss_asktell._base.linalg import cholesky
+from boss_asktell._base.linalg import cholesky, solve_lower
 from boss_asktell._base.sample import WeightedSample
 from boss_asktell._base.types import Array, Indices
 
@@ -53,7 +53,7 @@ class _Density:
         self._trend: tuple[Array, Array] | None = None  # of the latent modes, and where it holds
 
     def whitened(self, alphas: Array) -> Array:
-        return np.linalg.solve(self._root, (self._curve.straightened(alphas) - self._centre).T).T
+        return solve_lower(self._root, (self._curve.straightened(alphas) - self._centre).T).T
 
     def to_cube(self, alphas: Array, theta: Array) -> Array:
         return np.asarray(

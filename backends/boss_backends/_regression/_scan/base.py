@@ -47,7 +47,7 @@ class Base:
         designs = {name: model.terms[name]._design() for name in layout.slices}
         self.coefficients = {name: at.mode[place] for name, place in layout.slices.items()}
         self.log_sds = np.zeros(n)  # of each row, over the likelihood's own
-        by_row = self.values
+        by_row: dict[str, Any] = self.values
         if model._predictors is not None:  # the predictors of the mean, and of the noise
             of_mean, of_noise = model._predictors.designs
             designs = {k: of_mean.get(k, sparse.csr_array(d.shape)) for k, d in designs.items()}

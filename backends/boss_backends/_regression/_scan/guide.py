@@ -143,8 +143,7 @@ class ScanGuide:
         return scan, best.alpha
 
     def _agrees(self, scan: Scanner, refit: Refit, first: Scanner) -> bool:
-        """Over its own mass, and at the rival lobes of the first scan; but for a level and a slope.
-        """
+        """But for a level and a slope: over its own mass, and at the first scan's other lobes."""
         own, rivals = (
             self._high_points([scan], _COMPARED),
             self._high_points([first], _COMPARED, True),

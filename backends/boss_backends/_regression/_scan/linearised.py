@@ -135,7 +135,7 @@ class LinearisedGuide:
 
     @classmethod
     def of(cls, model: Specification) -> LinearisedGuide | None:
-        return (curve := OpenCurve.of(model._plan)) and cls(model, curve)
+        return cls(model, curve) if (curve := OpenCurve.of(model._plan)) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._model, "_guide")

@@ -67,8 +67,7 @@ class OpenCurve:
         return np.asarray(np.ptp(self.straightened(ends), axis=0) / 2)
 
     def model(self, alpha: Array, *, is_latent: bool) -> LGM:
-        """Each parameter is a predictor. If latent, it is normal about alpha, with its reach as SD.
-        """
+        """Each parameter is a predictor. If latent, it is normal about alpha with SD `reaches`."""
         plan, n, freed = self.plan, self.plan.data.n_rows, {}
         for j, own in enumerate(plan.parameters):
             design: Any = {TERM: np.tile(np.eye(len(alpha))[j], (n, 1))} if is_latent else {}

@@ -67,7 +67,7 @@ class Refit:
         self._freed = (freed / np.sqrt(freed[listed, range(len(listed))])).T  # in the latent vector
         self._sd_prior: Any = None
         if self._has_noise:
-            terms = [addition.fit.model.terms[effect.name] for effect in moving.of_noise]
+            terms: list[Any] = [addition.fit.model.terms[effect.name] for effect in moving.of_noise]
             means = [np.zeros(t._shape[1]) if t._mean is None else t._mean for t in terms]
             self._noise_means = np.concatenate([np.empty(0), *means])
             self._noise_sds = np.sqrt(np.concatenate([np.empty(0), *(t.variance for t in terms)]))
@@ -121,8 +121,7 @@ class Refit:
         return _Problems(np.array(origins), every, precision, pull, -both[:, k, k] / 2)
 
     def _sd_terms(self, z: Array) -> Array:
-        """(3, m): the log prior of the noise's level, which is z's last; its slope; and its bend.
-        """
+        """(3, m): the log prior of the noise's level, which is z's last; its slope and bend."""
         if self._sd_prior is None:
             return np.zeros((3, len(z)))
         step = 0.01

@@ -109,8 +109,7 @@ class Screened:
 
     @classmethod
     def of(cls, rough: Scanner, fine: Scanner, level: float, top: Array) -> Scanner:
-        """`top` is an alpha that is known to be high. If even that rises little, all could matter.
-        """
+        """`top` is a high alpha. If even that rises little, any alpha could matter."""
         deep, factor = 12.0, 2.5  # in log units, where no mass is; and by which a rise may be short
         rise = min(scan(top[None])[0] for scan in (rough, fine)) - level
         return cls(rough, fine, level, (rise - deep) / factor) if rise > deep else fine

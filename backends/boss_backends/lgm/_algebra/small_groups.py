@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy import sparse
@@ -79,7 +81,7 @@ class SmallGroups:
         each = list(map(layout.precision, thetas))
         slots, groups = np.zeros((2, layout.size + 1), dtype=int)
         slots[self.places], groups[self.places] = np.indices(self.places.shape)
-        where = slots[layout.rows], slots[layout.columns], slice(None), groups[layout.rows]
+        where: Any = slots[layout.rows], slots[layout.columns], slice(None), groups[layout.rows]
         np.add.at(found, where, np.transpose([own.linked for own in each]))
         return found, np.array([own.log_det for own in each])
 

@@ -178,7 +178,7 @@ class CurvedEngine(NewtonEngine):
             likelihood, "_distribution"
         )
         structure = self._stacked.small_groups if is_ours else None
-        return structure and Together(likelihood, structure, self._given, self.offset)
+        return Together(likelihood, structure, self._given, self.offset) if structure else None
 
     def _as(self, kind: type[Kind]) -> Kind:
         """Another kind of engine for the same model, with nothing planned again."""

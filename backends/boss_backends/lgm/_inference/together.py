@@ -83,7 +83,7 @@ class Together:
         values = self.structure.layout.hyperparameters.columns(None, thetas)
         if len(outputs) > 1:
             by_row = values | {"sd": values["sd"] * np.exp(outputs[1])}
-            return self._likelihood._with_own_sds(outputs[0], **by_row)  # type: ignore[no-any-return]
+            return self._likelihood._with_own_sds(outputs[0], **by_row)
         total, scores, bends = self._likelihood._together(outputs[0], **values)
         return total, scores[None], bends[None, None]
 
@@ -145,8 +145,7 @@ class Together:
         return np.asarray(np.nan_to_num(found, nan=-np.inf, neginf=-np.inf))
 
     def _about(self, thetas: Array, latent: Array) -> tuple[Array, _Step, tuple[Array, ...]]:
-        """The rest of Laplace's formula, a step from (m, p) vectors, and what a rule there needs.
-        """
+        """The rest of Laplace's formula, a step from (m, p) vectors, and what a rule needs."""
         (priors, constants), u = self.structure.priors(thetas), self.structure.by_slot(latent)
         at = self._newton(thetas, u, shifts := np.zeros((len(thetas), len(self._steps))), priors)
         rest = (constants - at.log_dets) / 2 + self.structure.layout.hyperparameters.log_priors(
