@@ -94,8 +94,8 @@ class ImportanceSampler:
 
     def _shares(self, proposals: Sequence[Proposal], power: float) -> Array:
         """Of a round: by EM, as each explains the sample, but never so little that it falls out."""
-        if len(proposals) == 1:
-            return np.ones(1)
+        if len(proposals) < 3:  # a lone standing one is there for what the sample has not seen
+            return np.array([2, 1][: len(proposals)]) / (2 + len(self.standing))
         few = self.sample.thinned(self.sample.tempered(power), 500, self.rng)
         logs = np.array([own.log_density(few.points) for own in proposals])
         densities, weights = np.exp(logs - logs.max(axis=0)), few.tempered(power)

@@ -17,6 +17,21 @@ def are_apart(values: Array, gap: float) -> Mask:
     return np.asarray((after >= before + gap - rounding).all(axis=-1))
 
 
+def spread_apart(
+    points: Array, ends: Array, chains: Sequence[Sequence[int]], gaps: Sequence[float]
+) -> Array:
+    """(m, d) points that are even between the (2, d) ends, made even over where they are in order.
+    """
+    found = np.array(points)
+    for chain, gap in zip(map(list, chains), gaps, strict=True):
+        found[:, chain] = np.sort(found[:, chain], axis=1)
+        if gap:
+            low, high = ends[0, chain].min(), ends[1, chain].max()
+            room = max(1 - (len(chain) - 1) * gap / (high - low), 0)
+            found[:, chain] = low + room * (found[:, chain] - low) + gap * np.arange(len(chain))
+    return found
+
+
 def log_tied_orders(keys: Array) -> Array:
     """(m,): the log of the number of ways to arrange the ties among (m, k) sorted keys."""
     found, run = np.zeros(len(keys)), np.ones(len(keys))

@@ -169,6 +169,7 @@ class AlongAxes:
         spare = min(0.9 / len(lines), 0.45)  # so that, in any dimension, a third of the draws count
         for knots, line in zip(edges, lines, strict=True):
             heights, widths = np.maximum(line.values[1:], line.values[:-1]), np.diff(knots)
+            heights = heights if line.has_mass else np.zeros(len(widths))
             sharp, flat = (normalised(power * heights + np.log(widths)) for power in (0.8, 0.3))
             shares.append((1 - spare) * sharp + spare * (0.88 * flat + 0.12 * widths))
         for own in sets:

@@ -63,11 +63,11 @@ class RuggedDensity:
             found[inside] = self.function(points[inside].clip(0, 1))
         return found
 
-    def scattered(self, sorts: Callable[[Array], Array] | None = None) -> WeightedSample:
+    def scattered(self, sorts: Callable[[Array], Array] | None) -> WeightedSample:
         """Evenly over the cube, or its ordered part; more finely if few points have any density."""
         d = len(self.grains)
         for n in (1024 * min(d, 4), 2**15):
-            points = (sorts or self._in_cube)(sobol(n, d, self.rng)).clip(0, 1)
+            points = sobol(n, d, self.rng) if sorts is None else sorts(sobol(n, d, self.rng))
             sample = WeightedSample(points, np.full(n, -np.log(n)), self.function(points))
             if np.isfinite(sample.values).sum() > 30 * d:
                 break
@@ -86,6 +86,8 @@ class RuggedDensity:
             knots, grain = np.unique(np.concatenate(each)) if each else None, chain.grain
             n_first //= 4  # it is traced many times, between other knots each time
         if grain * _MOST_CELLS < 1:
+            if self._chains:  # its own place may be the only room that the gaps leave
+                knots = np.append([] if knots is None else knots, values[axis])
             return trace(along, knots, self.rng, accuracy=np.inf, grain=grain / 2, n_first=n_first)
         centres = np.arange(0.5, round(1 / grain))[:, None] * grain
         sides = (centres + 0.49999 * grain * np.array([-1, 1])).reshape(-1, 1)

@@ -294,16 +294,19 @@ class Box:
     @cached_property
     def n_points(self) -> float:
         """That it holds: finite only if every parameter is a bounded integer."""
+        if self.ordered and self.whole_points is not None:
+            return float(len(self.whole_points))
+        low, high = self._reachable
+        return float(np.prod(high - low + 1)) if self.integer.all() else np.inf
+
+    @cached_property
+    def whole_points(self) -> Array | None:
+        """All that it holds, if they are few enough to list."""
         low, high = self._reachable
         if not self.integer.all() or np.prod(sizes := high - low + 1) > _MOST_COUNTED:
-            return float(np.prod(high - low + 1)) if self.integer.all() else np.inf
-        if not self.ordered:
-            return float(np.prod(sizes))
-        return float(
-            self.in_order(
-                low + np.indices(sizes.astype(int).tolist()).reshape(len(low), -1).T
-            ).sum()
-        )
+            return None
+        points = low + np.indices(sizes.astype(int).tolist()).reshape(len(low), -1).T
+        return np.asarray(points[self.in_order(points)])
 
     @property
     def dimension(self) -> int:

@@ -12,6 +12,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from .._base.order import spread_apart
 from .._base.types import Array, Mask
 from .box import Box
 
@@ -109,8 +110,11 @@ class Window:
         return self.box.in_order(self.place(unit) if self.box.ordered else unit)
 
     def sorts(self, unit: Array) -> Array:
-        """Points of the cube, put in order."""
-        return self.to_unit(self.box.put_in_order(self.place(unit))).clip(0, 1)
+        """Points that are even over the cube, made even over its ordered part."""
+        box, ends = self.box, np.array([self.low, self.high])
+        points = spread_apart(self.place(unit), ends, box.ordered, box.gaps)
+        points = np.where(box.integer, np.round(points), points)
+        return self.to_unit(box.put_in_order(points)).clip(0, 1)
 
     @property
     def turns(self) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import attrs
 import numpy as np
 
@@ -62,6 +64,8 @@ def _free_point(
         and data.cells.prod() <= (2 if data.allows is None else 100) * MAX_EVALUATIONS
     )
     candidates = data.allowed(lattice(data.cells)) if small else data.snap(data.spread(1024, rng))
+    if not small and window.box.n_points <= MAX_EVALUATIONS:  # gaps have left few of them
+        candidates = window.to_unit(cast(Array, window.box.whole_points))
     candidates = candidates if len(candidates) else data.snap(data.spread(1024, rng))
     room = nearest_distance(candidates, taken)
     if room.max() > MIN_SEPARATION:

@@ -218,3 +218,13 @@ def test_five_steps_keep_their_scan(shared):
     results = [quietly(model.fit, seed=seed) for seed in range(2)]
     assert all(r.posterior.diagnostics.is_guided and len(r.history) < 40 for r in results)
     assert results[0].log_evidence == pytest.approx(results[1].log_evidence, abs=0.08)
+
+
+@pytest.mark.parametrize("formula", [STEP, slow("y ~ t + hinge(t, tau)")])
+def test_a_gap_that_barely_leaves_room(formula):
+    found = quietly(find_breaks, formula, series(), alpha=WHOLE, gap=14.5, most=6, seed=0)
+    assert len(found) == 6
+    assert any("At most 5 breaks fit" in text for text in found.warnings)
+    places = quietly(found.__getitem__, 5).posterior
+    assert places.diagnostics.converged
+    assert places.mean == pytest.approx(0.5 + 14.5 * np.arange(5), abs=0.6)

@@ -26,7 +26,7 @@ from .sensitivity import log_changes
 from .template import Template
 
 _ACCURACY = 0.03  # of each probability
-_MUCH = 0.1  # of the mass, at the largest number
+_MUCH = 0.25  # of the mass, at the largest number
 _SENSITIVE = 0.2  # by which another number overtakes the likeliest, under other priors
 _MOST_EVALUATIONS = 240  # for each number, unless the user sets a budget
 _NODES = 40  # exact fits a number, which give the probabilities under other priors to about 0.03

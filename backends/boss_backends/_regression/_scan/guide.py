@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from boss_asktell._base.lines import trace
+from boss_asktell._base.order import spread_apart
 from boss_asktell._base.rugged import RuggedDensity
 from boss_asktell._base.types import Array
 from boss_asktell._base.weights import resample
@@ -146,7 +147,7 @@ class ScanGuide:
         """But for a level and a slope: over its own mass, and at the first scan's other lobes."""
         own, rivals = (
             self._high_points([scan], _COMPARED),
-            self._high_points([first], _COMPARED, True),
+            self._high_points([first], _COMPARED, is_wide=True),
         )
         rough, fine = (self._log_posterior([s], np.vstack([own, rivals])) for s in (scan, refit))
         if not np.isfinite([rough, fine]).all():
@@ -160,21 +161,25 @@ class ScanGuide:
 
     def _refitted(self, addition: Addition, screen: tuple[Scanner, float] | None = None) -> Scanner:
         """From better fits in turn, while their hyperparameters change it at its top."""
+        held = set(self._plan.rows) - ({"likelihood.sd"} if self._plan.variation else set())
         for _ in range(_RESCANS):
             assert addition.alpha is not None
             scan: Scanner = Remembered(Refit(addition))
             if screen is not None:
                 scan = Screened.of(screen[0], scan, screen[1], addition.alpha)
-            if not self._plan.effects and len(self._plan.rows) <= (screen is None):
-                break  # it has none, or only the noise's level, which is refitted
+            if not (self._plan.effects or held):
+                break
             trial = self._tried([scan], self._high_points([scan], 0)[0])
             if abs(trial.error) < _RIGHT or np.array_equal(trial.alpha, addition.alpha):
                 break
             addition = trial.addition()
         return scan
 
-    def _high_points(self, scans: Sequence[Scanner], n: int, is_wide: bool = False) -> Array:
-        """(1 + n, d): roughly their top, and others across their mass and its outskirts."""
+    def _high_points(self, scans: Sequence[Scanner], n: int, *, is_wide: bool = False) -> Array:
+        """(1 + n, d): roughly their top, and others across their mass and its outskirts.
+
+        With `is_wide` the others reach lobes of any height.
+        """
         declared = self._plan.sampler_options
         ranges = (declared["bounds"] | declared["plausible"]).items()
         whole, logged = (
@@ -207,7 +212,16 @@ class ScanGuide:
             chains = [list(map(names.index, chain)) for chain in declared["ordered"]]
             kinds = list(zip(logged, whole, strict=True))
             density = RuggedDensity(function, grains, knots, rng, ends, kinds, chains)
-            top, sampler = density.settled(density.scattered())
+
+            def sorts(unit: Array) -> Array:
+                points = spread_apart(
+                    place(unit), place(np.indices(ends.shape)[0]), chains, declared["gap"]
+                )
+                return (
+                    (np.log(points, out=points, where=logged) - ends[0]) / (ends[1] - ends[0])
+                ).clip(0, 1)
+
+            top, sampler = density.settled(density.scattered(sorts if chains else None))
             sample = sampler.sample
             tops = np.array([top, sample.points[np.argmax(sample.values)]])
         rise = sample.values.max() - np.median(sample.values[np.isfinite(sample.values)])
