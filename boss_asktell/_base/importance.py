@@ -81,11 +81,16 @@ class ImportanceSampler:
             low, high = (middle, high) if is_enough else (low, middle)
         return float(np.exp(low))
 
-    def round(self, n: int, power: float = 1.0, pooled: int = 3) -> ImportanceSampler:
-        """With n more draws, aimed as near to that power of the density as the sample allows."""
+    def round(
+        self, n: int, power: float = 1.0, pooled: int = 3, *, is_near: bool = False
+    ) -> ImportanceSampler:
+        """With n more draws, aimed as near to that power of the density as the sample allows.
+
+        If the sample `is_near` the mass, a few heavy weights are no reason to aim lower.
+        """
         if not self.sample.has_mass:
             return self
-        power = self._next_power(power)
+        power = power if is_near else self._next_power(power)
         mixture = Mixture.fitted(self.sample, power, self.grains, self.rng)
         proposals = [mixture, *self.standing]
         counts = (n + n // 2 * bool(self.standing)) * self._shares(proposals, power)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
 from functools import cached_property
@@ -91,6 +92,9 @@ class Regression(Specification):
     def _sampler(self, **settings: Any) -> BossSampler | None:
         if not self.names:
             return None
+        if isinstance(self._guide, LinearisedGuide):
+            with contextlib.suppress(ValueError):  # the sampler meets it too, and drops the guide
+                settings["initial_points"] = self._guide.long_tails()
         return BossSampler(guide=self._guide, **settings, **self._plan.sampler_options)
 
     def _explored(

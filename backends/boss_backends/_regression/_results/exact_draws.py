@@ -112,7 +112,8 @@ def ever_more(
     if density.together is None or (most := _SPENT / density.together.cost) < 2 * _LEAST:
         return
     theta = (
-        nodes.centres[0] + 1.3 * rng.normal(size=(_FIRST, len(nodes.roots[0]))) @ nodes.roots[0].T
+        nodes.centres[0]
+        + 1.2 * rng.standard_t(5, size=(_FIRST, len(nodes.roots[0]))) @ nodes.roots[0].T
     )
     start = WeightedSample(
         points := density.to_cube(alphas, theta), np.zeros(_FIRST), np.zeros(_FIRST)
@@ -120,10 +121,12 @@ def ever_more(
     density(points[: _FIRST // 8])  # to learn the starts
     sampler = ImportanceSampler(density, np.zeros(points.shape[1]), rng, start, _POWER)
     for _ in range(3):
-        sampler = sampler.round(_FIRST, _POWER, pooled=1 + (sampler.sample is not start))
+        sampler = sampler.round(
+            _FIRST, _POWER, pooled=1 + (sampler.sample is not start), is_near=True
+        )
     n = int(_LEAST * effort)
     while n <= min(most / 2, 8 * _LEAST) * effort:
-        sample = (sampler := sampler.round(n, _POWER, pooled=3)).sample
+        sample = (sampler := sampler.round(n, _POWER, pooled=3, is_near=True)).sample
         sample = sample.subset(np.isfinite(sample.values))
         white, theta = density.from_cube(sample.points)
         places = functools.partial(_nearest, density, white)

@@ -16,7 +16,7 @@ from scipy import stats
 
 from boss_asktell._base.cube import sobol
 from boss_asktell._base.types import Array
-from boss_asktell._base.weights import log_sum
+from boss_asktell._base.weights import log_sum, normalised, resample
 
 from ...lgm import Fit
 from ...lgm._sample.fits import AlphaNode, Evaluations, listed_rows
@@ -28,6 +28,7 @@ _RIVAL = 15.0  # in log units: a pooled minimum that is further below the best g
 _MOST_FITS = 4  # with more minima than that, the posterior is left to the sampler's own search
 _DEGREES, _WIDER = 8, 1.3  # of the t from which theta is drawn; and its scale, in SDs
 _SPENT = 1e8  # on those draws, in the engines' units of cost: about a tenth of a second
+_DRAWS, _LONG = 8000, 1.08  # of the mixture; and how much longer than a Gaussian's a long tail is
 _DEEP = 30.0  # below the top, where the noise would grow to fit, and a Gaussian falls far too fast
 
 
@@ -39,6 +40,10 @@ class _Mode:
     means: Array  # (c, d)
     whitening: Array  # (c, d, d)
     log_heights: Array  # (c,)
+
+    @property
+    def log_masses(self) -> Array:
+        return np.asarray(self.log_heights - np.linalg.slogdet(self.whitening)[1])
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -170,6 +175,30 @@ class LinearisedGuide:
         return float(
             self._log_likelihoods(np.exp(means, out=means, where=self._curve.logged)).max()
         )
+
+    def long_tails(self) -> Array:
+        """(m, d): beyond each end of an interval that is longer than a Gaussian's.
+
+        Exact values there set those ends, which tests across the bulk would leave to the guide.
+        """
+        mode, rng = (
+            max(self._modes, key=lambda own: log_sum(own.log_masses)),
+            np.random.default_rng(0),
+        )
+        parts = resample(normalised(mode.log_masses), _DRAWS, rng)
+        z = rng.normal(size=(_DRAWS, mode.means.shape[1], 1))
+        x = mode.means[parts] + np.linalg.solve(mode.whitening[parts], z)[:, :, 0]
+        found, beyond = [], _DRAWS // 50
+        for own in x.T:
+            ratio = np.ptp(np.quantile(own, [0.005, 0.995])) / np.ptp(
+                np.quantile(own, [0.25, 0.75])
+            )
+            if ratio > _LONG * 3.82:  # which is a Gaussian's
+                order = np.argsort(own)
+                found += [x[order[:beyond]].mean(axis=0), x[order[-beyond:]].mean(axis=0)]
+        points = np.reshape(found, (-1, x.shape[1]))
+        points = np.exp(points, out=points, where=self._curve.logged)
+        return points[np.isfinite(self._plan.log_prior(points))]
 
     def _log_likelihoods(self, alphas: Array) -> Array:
         """Two fits may have found the same mode, so the higher counts."""
