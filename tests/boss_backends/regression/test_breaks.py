@@ -173,6 +173,11 @@ def test_what_looks_like_many_breaks_warns(mean, words):
             {"alpha": {"a": (1, 9), "b": (9, 50)}},
             "exactly one break",
         ),
+        (
+            "y ~ hinge(t, tau)",
+            {"alpha": {"tau": (0, np.inf)}, "plausible": {"tau": (1, 9)}},
+            "is flat",
+        ),
         (STEP, {"most": 11}, "most must be 10 or fewer"),
         (STEP, {"gap": -1}, "gap must be"),
         (STEP, {"gap": "2020-01-01"}, "a number or a duration"),

@@ -129,7 +129,7 @@ def _of_the_number(found: Breaks, errors: Array, has_room: bool) -> Iterator[Dou
 
 
 def _of_the_bounds(template: Template, found: Breaks) -> Iterator[Doubt]:
-    own = found._fits[1]._plan.parameters[found._fits[1].model.names.index(template.names(1)[0])]
+    own = template.first_break(found._fits[1].model)
     x = np.unique(template.x)
     if (idle := 1 - float(np.diff(own.cdf(x[[0, -1]]))[0])) > 0.05:
         finding = (
@@ -188,29 +188,17 @@ def find_breaks(
         raise TypeError(f"find_breaks takes no option {name!r}. {nearest(name, of_model + of_run)}")
     running = {name: options.pop(name) for name in of_run if name in options}
     template = Template(Regression(formula, data, alpha=alpha, **options))
-    if any(template.name in chain for chain in template.model._given.kinds["ordered"]):
-        raise ValueError(
-            f"ordered must not name the break {template.name!r}, which is put in order."
-        )
-    if (most := whole_number(most, "most")) > (limit := MOST_PARAMETERS + 1 - len(alpha)):
+    limit = MOST_PARAMETERS + 1 - len(alpha)
+    if (most := whole_number(most, "most")) > limit:
         raise ValueError(
             f"most must be {limit} or fewer, as alpha may have {MOST_PARAMETERS} in all."
         )
-    log_prior, bounds = _log_prior(prior, most), template.model._given.alpha[template.name]
-    if gap is None:
-        gap, bounds = template.default_spacing(most)
-    gap = as_gaps(in_days(gap), 1)[0]
-    models = [template.with_breaks(count, gap, bounds) for count in (0, 1)]
-    width = np.ptp(models[1]._plan.parameters[models[1].names.index(template.names(1)[0])].bounds)
-    counts = [count for count in range(2, most + 1) if (count - 1) * gap < width * (1 - 1e-3)]
-    models += [template.with_breaks(count, gap, bounds) for count in counts]
+    log_prior = _log_prior(prior, most)
+    models = template.models(most, None if gap is None else as_gaps(in_days(gap), 1)[0])
     log_prior, doubts = log_prior[: len(models)], list[Doubt]()
     if len(models) <= most:
-        finding = (
-            f"At most {len(models) - 1} breaks fit within the bounds, with a gap of {gap:.6g}."
-        )
+        finding = f"At most {len(models) - 1} breaks fit within the bounds, and keep their gap."
         doubts.append(Doubt("no room", finding, "Use a smaller gap= to allow more."))
-
     seeds = np.random.default_rng(seed).integers(2**32, size=len(models)).tolist()
     samplers = [m._sampler(seed=s, tolerance=tolerance) for m, s in zip(models, seeds, strict=True)]
     with listening(lambda _: None):  # each result keeps its own
@@ -225,7 +213,8 @@ def find_breaks(
     doubts += attempted(
         "the residuals", of_residuals, results[best], template.x, template.label, best
     )
-    doubts += map(results[best]._plan.voice, results[best]._doubts_of_fits)
+    cut = [doubt for doubt in results[best]._surrogate[1] if doubt.kind == "cut"]  # of other alphas
+    doubts += map(results[best]._plan.voice, [*cut, *results[best]._doubts_of_fits])
     found._doubts.extend(doubts)
     issue(*(doubt for doubt in doubts if doubt.kind != UNCHECKED))
     return found

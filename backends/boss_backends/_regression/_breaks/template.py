@@ -15,6 +15,7 @@ from boss_asktell._base.types import Array
 
 from .._fitting.alpha import Parameter
 from .._fitting.distributions import is_distribution
+from .._fitting.specification import Specification
 from .._language.expansion import expand
 from .._language.expression import Expression
 from .._language.grammar import parse_terms, split
@@ -67,6 +68,10 @@ class Template:
             raise ValueError(
                 f"The break {name!r} must not be in the response, nor vary by varies=."
             )
+        if any(name in chain for chain in self.model._given.kinds["ordered"]):
+            raise ValueError(f"ordered must not name the break {name!r}, which is put in order.")
+        if self.model._plan.parameters[names.index(name)].prior is None:
+            raise ValueError(f"alpha[{name!r}] is flat, so no evidence counts it. Give it bounds.")
         return name
 
     @property
@@ -101,7 +106,7 @@ class Template:
             )
         return names
 
-    def default_spacing(self, most: int) -> tuple[float, Any]:
+    def _default_spacing(self, most: int) -> tuple[float, Any]:
         """A gap that leaves a few rows between two breaks, and bounds that leave as many outside.
 
         In uneven data that is the widest span of so many rows, unless a hole would make it absurd.
@@ -141,7 +146,7 @@ class Template:
                 found |= {_renamed(key, self.name, name): value for name in names}
         return found
 
-    def with_breaks(self, count: int, gap: float, bounds: Any) -> Regression:
+    def _with_breaks(self, count: int, gap: float, bounds: Any) -> Regression:
         model, names = self.model, self.names(count)
         given, kinds = model._given, dict(model._given.kinds)
         for key in ("integer", "periodic", "log_scale"):
@@ -163,3 +168,15 @@ class Template:
         left, right = split(composed(model.formula), "~")
         formula = f"{left.strip()} ~ {self._repeated_terms(right, names) or '1'}"
         return model._respecified(formula, given, varies)
+
+    def first_break(self, model: Specification) -> Parameter:
+        return model._plan.parameters[model.names.index(self.names(1)[0])]
+
+    def models(self, most: int, gap: float | None) -> list[Regression]:
+        """With 0 to `most` breaks, or as many as the bounds have room for."""
+        bounds = self.model._given.alpha[self.name]
+        gap, bounds = self._default_spacing(most) if gap is None else (gap, bounds)
+        found = [self._with_breaks(count, gap, bounds) for count in (0, 1)]
+        room = 0.999 * np.ptp(self.first_break(found[1]).bounds)
+        counts = [count for count in range(2, most + 1) if (count - 1) * gap < room]
+        return found + [self._with_breaks(count, gap, bounds) for count in counts]

@@ -25,6 +25,13 @@ from .._priors import Priors, Scale, term_sd, typical
 from .protocol import Canvas, Drawn, Effect, Panel
 
 
+def with_levels(term: Any, labels: Any) -> Any:
+    """A term of group effects, with any of those that it lacks, which no data touch."""
+    known = set(term.levels)
+    new = [label for label in dict.fromkeys(labels) if label not in known]
+    return term._with(levels=(*term.levels, *new)) if new else term
+
+
 class GroupEffect(Effect):
     """Default priors are for the slopes' columns centred; a stated one is for them as written."""
 
@@ -104,9 +111,7 @@ class GroupEffect(Effect):
             return lgm.RandomSlopes(self.labels(scope), design, sds, correlation=correlation)
 
     def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
-        labels, known = self.labels(scope), set(term.levels)
-        if new := [label for label in dict.fromkeys(labels) if label not in known]:
-            term = term._with(levels=(*term.levels, *new))
+        term = with_levels(term, labels := self.labels(scope))
         at = labels if self._is_plain else (labels, self.coding.columns(scope) - self._centre)
         return term, term._design(at)
 

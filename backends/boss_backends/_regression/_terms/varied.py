@@ -20,7 +20,7 @@ from .._columns.scope import Scope, across
 from .._language.formula import Product, name_of
 from .._priors import EVERY_COEFFICIENT, Priors, Scale, coefficient_sd, term_sd, typical
 from .fixed import normal_prior
-from .groups import GroupEffect
+from .groups import GroupEffect, with_levels
 from .protocol import Canvas, Drawn, Effect, Panel, even_grid
 
 
@@ -166,9 +166,7 @@ class SharedGroups(Effect):
         return lgm.RandomSlopes(*self._at(scope), sds, correlation=correlation)
 
     def rows(self, term: Any, scope: Scope) -> tuple[Term, Matrix]:
-        at, known = self._at(scope), set(term.levels)
-        if new := [label for label in dict.fromkeys(at[0]) if label not in known]:
-            term = term._with(levels=(*term.levels, *new))
+        term = with_levels(term, (at := self._at(scope))[0])
         return term, term._design(at)
 
     def part(self, design: Matrix, owner: str) -> Matrix:
