@@ -67,13 +67,14 @@ class _AlphaRules:
     def _error(self, rule: QuadratureRule) -> float:
         """Of the ends of alpha's intervals, in SDs; or by their probability, where that is less."""
         levels, found = np.array([0.025, 0.975]), 0.0
+        density = 0.04  # at such an end, per SD: 0.058 for a normal, and less in a long tail
         for name, x in zip(self.posterior.names, rule.points.T, strict=True):
             marginal = self.posterior.marginal(name)
             order = np.argsort(marginal.cdf(x))
             ends = x[order[np.searchsorted(np.cumsum(rule.weights[order])[:-1], levels)]]
             in_sds = np.abs(ends - marginal.quantile(levels)) / (marginal.sd + 1e-300)
             found = max(
-                found, np.minimum(in_sds, np.abs(marginal.cdf(ends) - levels) / 0.058).max()
+                found, np.minimum(in_sds, np.abs(marginal.cdf(ends) - levels) / density).max()
             )
         return found
 
