@@ -28,6 +28,7 @@ from .._scan.open_curve import OpenCurve
 
 _TOLERANCE = 0.05  # on a last step's squared length, which leaves a log density right to 0.03
 _FIRST = 1024  # draws in each round that only adapts the proposal
+_POOLED = 6  # rounds
 _POWER = 0.7  # of the density that is sampled, so that the tails have more than their share
 _LEAST, _SPENT = 4096, 4e9  # draws; and their greatest cost, in the engines' units
 _REACH = 3.0  # of the cube's logistic scale, in SDs of alpha and in units of theta
@@ -106,7 +107,7 @@ def _nearest(density: _Density, white: Array, nodes: Sequence[AlphaNode]) -> Ind
 def ever_more(
     curve: OpenCurve, posterior: Posterior, alpha: Array, fit: Fit, effort: float
 ) -> Iterator[JointDraws]:
-    """Each has about twice the draws of the last. There are none if they would be too dear."""
+    """Each has more draws than the last. There are none if they would be too dear."""
     rng, nodes = np.random.default_rng(0), fit._nodes
     density = _Density(curve, alphas := posterior.sample(_FIRST, rng), alpha, fit)
     if density.together is None or (most := _SPENT / density.together.cost) < 2 * _LEAST:
@@ -120,15 +121,15 @@ def ever_more(
     )
     density(points[: _FIRST // 8])  # to learn the starts
     sampler = ImportanceSampler(density, np.zeros(points.shape[1]), rng, start, _POWER)
-    for _ in range(3):
+    for _ in range(2):
         sampler = sampler.round(
             _FIRST, _POWER, pooled=1 + (sampler.sample is not start), is_near=True
         )
-    n = int(_LEAST * effort)
-    while n <= min(most / 2, 8 * _LEAST) * effort:
-        sample = (sampler := sampler.round(n, _POWER, pooled=3, is_near=True)).sample
-        sample = sample.subset(np.isfinite(sample.values))
+    n, total = int(0.75 * _LEAST * effort), 0
+    while (total := total + n) <= min(most, 16 * _LEAST) * effort:
+        sampler = sampler.round(n, _POWER, pooled=_POOLED, is_near=True)
+        sample = sampler.sample.subset(np.isfinite(sampler.sample.values))
         white, theta = density.from_cube(sample.points)
         places = functools.partial(_nearest, density, white)
         yield JointDraws(theta, sample.values + sample.log_volumes, places)
-        n *= 2
+        n = 2 * total // 3
