@@ -20,8 +20,7 @@ def are_apart(values: Array, gap: float) -> Mask:
 def spread_apart(
     points: Array, ends: Array, chains: Sequence[Sequence[int]], gaps: Sequence[float]
 ) -> Array:
-    """(m, d) points that are even between the (2, d) ends, made even over where they are in order.
-    """
+    """(m, d) points that are even between the (2, d) ends, made even over the ordered part."""
     found = np.array(points)
     for chain, gap in zip(map(list, chains), gaps, strict=True):
         found[:, chain] = np.sort(found[:, chain], axis=1)
