@@ -22,7 +22,9 @@ def api():
 @pytest.mark.parametrize(
     "page",
     [
-        slow(p) if p.stem in ("external", "diagnostics", "own-loop", "nonlinear") else p
+        slow(p)
+        if p.stem in ("external", "diagnostics", "own-loop", "nonlinear", "guides", "lgm")
+        else p
         for p in PAGES
         if blocks(p)
     ],

@@ -15,7 +15,7 @@ import pytest
 from boss_backends import Regression
 from boss_backends.lgm import PCPrior, Poisson
 from everything import answers, everything
-from helpers import ROOT, python, quietly
+from helpers import ROOT, python, quietly, slow
 from saved_regressions import frame, numbers
 
 
@@ -51,7 +51,12 @@ def test_an_older_pickle_opens_and_answers(version, name):
 
 
 @pytest.mark.parametrize(
-    ("version", "formula"), [(v, formula) for v in REGRESSIONS for formula in REGRESSIONS[v]]
+    ("version", "formula"),
+    [
+        slow(v, f) if "ar1" in f or "matern" in f else (v, f)
+        for v in REGRESSIONS
+        for f in REGRESSIONS[v]
+    ],
 )
 def test_an_older_regression_keeps_its_meaning(version, formula):
     saved, expected, terms, _ = REGRESSIONS[version][formula]

@@ -40,6 +40,7 @@ def test_another_prior_costs_little_and_is_exact(done):
     np.testing.assert_equal(done.history, before)
 
 
+@pytest.mark.slow
 def test_a_prior_that_lifts_dismissed_ground_reopens_the_search(done):
     def ratio(alphas):  # it raises a second mode, at (5, 5), to the first's height
         lifted = -(((alphas - 5) / 0.7) ** 2).sum(axis=1) / 2 + (alphas**2).sum(axis=1) / 2

@@ -50,7 +50,7 @@ def test_the_known_mass_is_resolved_before_the_search_ends(capsys):
     assert "known mass resolved" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("sd", "seed"), [(0.4, 0), slow(0.4, 1), slow(1.5, 2)])
+@pytest.mark.parametrize(("sd", "seed"), [slow(0.4, 0), slow(0.4, 1), slow(1.5, 2)])
 def test_undeclared_noise_is_measured_and_named(sd, seed):
     def jittered(alpha):
         return bell(alpha) + np.random.default_rng([seed, zlib.crc32(alpha.tobytes())]).normal(

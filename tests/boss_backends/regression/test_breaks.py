@@ -102,6 +102,7 @@ def test_each_number_has_its_fit(found):
         found[4]
 
 
+@pytest.mark.slow
 def test_predictions_are_averaged_over_the_number(found):
     new, used = {"t": [3, 24.5, 50]}, found.probabilities[lambda p: p > 0.002]
     each, weights = [found[k].predict(new) for k in used.index], used / used.sum()
@@ -112,6 +113,7 @@ def test_predictions_are_averaged_over_the_number(found):
     assert found.predict(new, kind="observation").sd[0] == pytest.approx(0.95, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_figure_shows_where_a_break_is(found):
     below = found.plot().axes[1]
     x, y = below.collections[0].get_paths()[0].vertices.T
@@ -129,6 +131,7 @@ def test_units_dates_and_missing_rows_change_nothing(found):
     assert other.probabilities.to_numpy() == pytest.approx(found.probabilities.to_numpy(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_number_multiplies_its_probability(found):
     prior = stats.poisson(0.5)
     other = find_breaks(STEP, series(), alpha=WHOLE, most=2, prior=prior, seed=1).probabilities

@@ -136,7 +136,7 @@ UNITS = st.tuples(st.sampled_from([1e-6, 1 / 365.25, 1, 1e6]), st.sampled_from([
         ("x * f + I(x**2) + hinge(x, tau)", "gaussian"),
         ("x * step(x, tau) + (x | g)", "gaussian"),
         ("s(x) + harmonics(x, period, 2)", "gaussian"),
-        ("seasonal(x, period, splines=8) + ar1(t)", "gaussian"),
+        slow("seasonal(x, period, splines=8) + ar1(t)", "gaussian"),
         slow("matern(x, t) + hinge(x, tau)", "gaussian"),
         ("x + cyclic(x, period)", "student_t"),
         ("x + hinge(x, tau):f + (1 | g)", "poisson"),

@@ -56,7 +56,7 @@ def test_counts_that_the_model_fits_badly(kind, seed):
     assert_exact(model, quietly(model.fit, seed=seed), 1 / np.linspace(1 / 4, 1 / 10, 600))
 
 
-@pytest.mark.parametrize("is_aligned", [False, slow(True)])
+@pytest.mark.parametrize("is_aligned", [slow(False), slow(True)])
 def test_a_period_beside_many_groups(is_aligned):
     """Where each group's rows are close in time, its effect can absorb most of a wave."""
     rng, g = np.random.default_rng(0), np.arange(1600) % 400
