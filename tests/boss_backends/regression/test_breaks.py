@@ -236,3 +236,9 @@ def test_a_gap_that_barely_leaves_room(formula):
     places = quietly(found.__getitem__, 5).posterior
     assert places.diagnostics.converged
     assert places.mean == pytest.approx(0.5 + 14.5 * np.arange(5), abs=0.6)
+
+
+def test_a_binary_response_gets_longer_segments():
+    data = series().assign(y=lambda d: d.y > 1.5)
+    found = quietly(find_breaks, STEP, data, alpha=WHOLE, most=1, seed=0)
+    assert quietly(found.__getitem__, 1).model.priors["tau1"] == "uniform on [9, 50]"

@@ -75,13 +75,14 @@ def _explored(
 ) -> list[RegressionFit]:
     """Each number gets enough evaluations to test its scan, and then more while they could matter.
 
-    With a budget of the user's, each is run to its own stop.
+    The likeliest is run to its own stop. With a budget of the user's, each is run to its own stop.
     """
     spent = [budget or 20 + 8 * len(model.names) for model in models]
     each = zip(models, samplers, spent, strict=True)
     results = [model._explored(sampler, n, options) for model, sampler, n in each]
     while budget is None:
         errors = _errors(results, log_prior)
+        errors[np.argmax(log_prior + [r.log_evidence for r in results])] = np.inf  # it will be read
         for count, result in enumerate(results):
             status = result.posterior and result.posterior.diagnostics
             if not status or status.converged or spent[count] >= _MOST_EVALUATIONS:
@@ -172,13 +173,14 @@ def find_breaks(
         wherever they are in order and at least `gap` apart.
     gap
         A number, or a duration for dates. By default it leaves about three rows between two
-        breaks, or five for the noise, and the bounds are drawn in to leave as many at each end.
+        breaks, five for the noise and ten for a binary response; and the bounds are drawn in to
+        leave as many at each end.
     prior
         Of the number: a weight for each from 0, or a discrete distribution of scipy.stats. By
         default it is uniform.
     seed, budget, tolerance
         As for `Regression.fit`. A budget is for each number. By default each gets only as many
-        evaluations as the probabilities need, so an unlikely one may not have converged.
+        evaluations as the probabilities need, so any but the likeliest may not have converged.
     options
         Those of `Regression`, such as `family`; and `n_jobs`, and others of `run`.
     """

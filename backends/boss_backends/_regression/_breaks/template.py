@@ -24,7 +24,8 @@ from ..model import Regression
 
 _WORD = re.compile(rf"({QUOTED}|{NUMBER}|{NAME})(?![\w.])(\s*(?:\(|=(?!=)))?")
 # Rows in a segment, by default. Fewer would let an outlier pass for two breaks; an SD needs more.
-_FEWEST, _FEWEST_FOR_NOISE = 3, 5
+# And a short run of all yes or all no is common by chance, yet fits perfectly.
+_FEWEST, _FEWEST_FOR_NOISE, _FEWEST_BINARY = 3, 5, 10
 
 
 def _renamed(text: str, old: str, new: str) -> str:
@@ -113,6 +114,9 @@ class Template:
         """
         varied = (e for own in self.model._parsed.varied for e in own.terms.predictors)
         rows = _FEWEST_FOR_NOISE if any(self.name in e.parameters for e in varied) else _FEWEST
+        plan = self.model._plan
+        if np.max(getattr(plan.model(plan.central).likelihood, "trials", 2)) == 1:
+            rows = max(rows, _FEWEST_BINARY * len(np.unique(self.x)) // len(self.x))
         x, own, given = np.unique(self.x), self.parameter, self.model._given.alpha[self.name]
         rows = max(min(rows, len(x) // 3), 1)
         spans = x[rows:] - x[:-rows]
