@@ -42,7 +42,7 @@ def log_tied_orders(keys: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class Exchangeable:
-    """Axes of the cube whose values form a set, such as breaks or periods. It may be one axis.
+    """Axes of the cube whose values form a set, such as breaks or periods.
 
     They are compared on a shared scale, on which [0, 1] covers all their ranges.
     """

@@ -57,13 +57,11 @@ class LGM(ModelParts):
                 starts = [engine.least_squares_theta]
             else:
                 starts = starting_points(engine, self.likelihood)
-            if isinstance(
-                engine, CentredEngine
-            ):  # from little noise, a group might end on any mode
+            if isinstance(engine, CentredEngine):
+                # Only the first start: from little noise, a group might end on any mode.
                 total, doubts, nodes = integrate(engine.for_evidence, starts[:1], k, design, "auto")
-                nodes = attrs.evolve(
-                    nodes, covariances=None
-                )  # results need the means, not the modes
+                # Results need the means, and the search found the modes.
+                nodes = attrs.evolve(nodes, covariances=None)
             else:
                 total, doubts, nodes = integrate(engine, starts, k, design, approximation)
             return Fit(self, total, texts(doubts), nodes, doubts)

@@ -242,3 +242,11 @@ def test_a_binary_response_gets_longer_segments():
     data = series().assign(y=lambda d: d.y > 1.5)
     found = quietly(find_breaks, STEP, data, alpha=WHOLE, most=1, seed=0)
     assert quietly(found.__getitem__, 1).model.priors["tau1"] == "uniform on [9, 50]"
+
+
+@pytest.mark.parametrize(
+    ("bounds", "words"), [((-30, 90), "beyond the data"), ((28, 59), "lower bound")]
+)
+def test_bounds_that_are_too_wide_or_too_narrow_warn(bounds, words):
+    found = quietly(find_breaks, STEP, series(), alpha={"tau": bounds}, most=1, gap=2, seed=0)
+    assert any(words in text for text in found.warnings)

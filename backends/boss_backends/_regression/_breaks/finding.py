@@ -98,7 +98,7 @@ def _explored(
 
 def _of_the_number(found: Breaks, errors: Array, has_room: bool) -> Iterator[Doubt]:
     table = found._table
-    best, most = int(np.argmax(table[1])), len(table[1]) - 1
+    best, most = found.likeliest, len(found) - 1
     if table[1, -1] > _MUCH and has_room:
         finding = f"The largest number of breaks, {most}, has a probability of {table[1, -1]:.2f}."
         yield Doubt(
@@ -108,8 +108,8 @@ def _of_the_number(found: Breaks, errors: Array, has_room: bool) -> Iterator[Dou
         if (other := int(np.argmax(row))) != best and row[other] - row[best] > _SENSITIVE:
             finding = (
                 f"The likeliest number of breaks, {best}, depends on the priors of their sizes: "
-                f"with "
-                f"ones three times {word} it is {other}, with a probability of {row[other]:.2f}."
+                f"with ones three times {word} it is {other}, with a probability of "
+                f"{row[other]:.2f}."
             )
             yield Doubt("sensitive", finding, "Report both, or state the sizes' prior in priors=.")
     if (error := errors.max()) > _ACCURACY:

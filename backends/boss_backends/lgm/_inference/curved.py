@@ -28,12 +28,11 @@ from .._likelihoods.gaussian import Gaussian
 from .._terms.protocol import Term
 from .newton import NewtonEngine
 from .protocol import Conditional, Derivatives
-from .together import Together
+from .together import NEAR, Together
 from .trust import group_doubts, sampling_doubts
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-7  # on the squared length of a step, in posterior SDs
-_NEAR = 0.05  # likewise. Within it the objective, which has the kinks, no longer judges a step.
 _ACROSS, _FARTHEST = 0.5, 4.0  # in SDs: over which a slope is taken, and the longest step
 Kind = TypeVar("Kind", bound="CurvedEngine")
 
@@ -148,14 +147,14 @@ class CurvedEngine(NewtonEngine):
         length, decrement = 1.0, np.inf
         residual, is_fresh = self._residual(here), False
         for _ in range(_MAX_STEPS):
-            if is_fresh := decrement > _NEAR:  # nearer than that, an old factor serves as well
+            if is_fresh := decrement > NEAR:  # nearer than that, an old factor serves as well
                 factor = self._factored(here, precision)
             step = factor.solve(residual)
             if (decrement := float(step @ residual)) < tolerance:
                 break
             for tried in length * 0.4 ** np.arange(12):
                 ahead = self._point(here.u + tried * step, precision, values)
-                if ahead.objective > here.objective - _NEAR * (decrement < 20 * _NEAR):
+                if ahead.objective > here.objective - NEAR * (decrement < 20 * NEAR):
                     break
             else:
                 break
@@ -167,7 +166,7 @@ class CurvedEngine(NewtonEngine):
         log_joint = here.objective + (precision.log_det - factor.log_det) / 2
         log_joint += hyperparameters.log_prior(theta)
         return Conditional(
-            theta, log_joint, here.u, factor, precision, decrement < _NEAR, is_rough=True
+            theta, log_joint, here.u, factor, precision, decrement < NEAR, is_rough=True
         )
 
     @cached_property

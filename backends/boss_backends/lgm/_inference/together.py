@@ -21,7 +21,8 @@ from .._curve import Predictors
 
 _CELLS = 2**12  # rows of all the fits in a batch, which then stay in the cache
 _MOST_STEPS = 25
-_NEAR = 0.05  # as for a single fit
+# On a step's squared length in SDs. Within it the objective, which has kinks, no longer judges it.
+NEAR = 0.05
 
 
 @functools.lru_cache(maxsize=4)
@@ -190,7 +191,7 @@ class Together:
                 thetas[places], ahead, shifts[places], priors
             )
             decrements = (gradient * new).sum(axis=(0, 2))
-            is_taken = (values > heights - _NEAR * (gains < 20 * _NEAR)) & np.isfinite(decrements)
+            is_taken = (values > heights - NEAR * (gains < 20 * NEAR)) & np.isfinite(decrements)
             is_done = is_taken & (decrements < tolerance)
             done = places[is_done]
             found[done], dets[done] = (values + decrements / 2)[is_done], log_dets[is_done]

@@ -234,9 +234,8 @@ def joint_sample(
                 of_theta = max(
                     _change(x, theta.figures) for x in (before.figures, theta.hopeful_figures)
                 )
-            if (
-                size and not turn and (is_emulated or latent.size or not s)
-            ):  # the first rule over alpha serves to check the second
+            # The first rule over alpha serves to check the second.
+            if size and not turn and (is_emulated or latent.size or not s):
                 of_latent = np.inf
             if max(of_latent, of_theta) <= aim:
                 break
